@@ -1,0 +1,15 @@
+# Finds torch, LAMMPS and MPI in the building Python, and defines the target `libtorch`.
+find_package(Python REQUIRED COMPONENTS Interpreter)
+execute_process(
+  COMMAND ${Python_EXECUTABLE} ${CMAKE_CURRENT_LIST_DIR}/dependencies.py
+  OUTPUT_FILE ${CMAKE_BINARY_DIR}/found.cmake
+  COMMAND_ERROR_IS_FATAL ANY)
+include(${CMAKE_BINARY_DIR}/found.cmake)
+
+# Torch's own CMake package demands a CUDA toolkit wherever torch was built with one.
+find_package(OpenMP REQUIRED)
+add_library(libtorch INTERFACE)
+target_include_directories(libtorch SYSTEM INTERFACE
+  ${MLIP_TORCH_DIR}/include ${MLIP_TORCH_DIR}/include/torch/csrc/api/include)
+target_link_libraries(libtorch INTERFACE
+  ${MLIP_TORCH_DIR}/lib/libc10.so ${MLIP_TORCH_DIR}/lib/libtorch_cpu.so OpenMP::OpenMP_CXX)

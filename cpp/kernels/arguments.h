@@ -1,0 +1,119 @@
+// What the kernels take: plain pointers and sizes, owned by the caller and checked by it.
+#pragma once
+
+#include <cstdint>
+
+namespace torchmlip {
+
+// Channels are stored in blocks of this many, a multiple of every SIMD width.
+inline constexpr int kChannelBlock = 16;
+inline constexpr int kMaxDegree = 4;
+inline constexpr int kMaxWidth = 2 * kMaxDegree + 1;
+inline constexpr int kMaxHarmonics = (kMaxDegree + 1) * (kMaxDegree + 1);
+// Table rows that one distance reads: the spline is quintic.
+inline constexpr int kSplineTaps = 6;
+
+// An array, and the direction along which a pass on dual numbers differentiates (null: zero).
+template <class T>
+struct Input {
+  const T* value;
+  const T* tangent;
+};
+
+// One coupling of a source degree with an edge degree.
+struct ConvolutionPath {
+  int source_first;  // first component of the source
+  int source_width;  // 2 l1 + 1
+  int edge_degree;   // l2
+  int term_begin;
+  int term_end;
+};
+
+// output[output] += value * moment[moment], with moment = i * (2 l2 + 1) + j.
+template <class T>
+struct CouplingTerm {
+  int moment;
+  int output;
+  T value;
+};
+
+// output[a, k, c] = sum over edges e of atom a, and over paths p, of
+//   weight[e, p, c] * G_p[i, j, k] * source[neighbor(e), i, c] * Y_j(direction of e)
+template <class T>
+struct Convolution {
+  int64_t channels;       // a multiple of kChannelBlock
+  int64_t source_stride;  // numbers from one atom's source to the next; 0 if all share one
+  int64_t output_width;   // components of the output
+  int max_degree;         // of the harmonics
+  int path_count;
+  const ConvolutionPath* paths;
+  const CouplingTerm<T>* terms;
+
+  const int64_t* offsets;    // [owned + 1], the edges of atom a are offsets[a] .. offsets[a + 1]
+  const int64_t* neighbors;  // [edges]
+  Input<T> source;           // [atoms, components, channels]
+  Input<T> vectors;          // [edges, 3]
+  Input<T> weights;          // [paths, channel blocks, weight_rows, kChannelBlock]
+  int64_t weight_rows;
+
+  // With intervals == 0 there is a row of weights for each edge. Otherwise the rows are B-spline
+  // coefficients on [0, cutoff]: intervals + kSplineTaps - 1 for each table.
+  int64_t intervals;
+  T cutoff;
+  int64_t element_count;
+  const int64_t* species;      // [atoms]
+  const int64_t* pair_tables;  // [elements, elements], the table by centre and neighbour
+};
+
+// Shaped like the inputs; null where not wanted. `vectors` is assigned, the others are added to.
+template <class T>
+struct ConvolutionGradients {
+  T* source;
+  T* vectors;
+  T* weights;
+};
+
+// The terms before `term_end`, from the previous pair's on, share the factor x[first] * x[second].
+struct PolynomialPair {
+  int32_t first;
+  int32_t second;
+  int32_t term_end;
+};
+
+// The terms that name this slot share the factor x[third] and are added to y[output].
+struct PolynomialSlot {
+  int32_t third;
+  int32_t output;
+};
+
+// The monomials of a polynomial of degree three at most. Factor `input_width` is the constant 1.
+struct PolynomialTerms {
+  int input_width;
+  int output_width;
+  int pair_count;
+  int slot_count;
+  int term_count;
+  const PolynomialPair* pairs;
+  const PolynomialSlot* slots;
+  const int32_t* term_slots;  // [terms]
+};
+
+// y[a, o, c] = sum over terms t with output o of coefficient[element(a), t, c] * three factors of x
+template <class T>
+struct Polynomial {
+  PolynomialTerms terms;
+  int64_t channels;        // a multiple of kChannelBlock
+  const int64_t* order;    // [atoms], atom indices with equal elements side by side
+  const int64_t* species;  // [atoms]
+  Input<T> input;          // [atoms, input_width, channels]
+  Input<T> coefficients;   // [elements, channel blocks, terms, kChannelBlock]
+};
+
+// Shaped like the inputs; null where not wanted. `input` is assigned, `coefficients` is added to.
+template <class T>
+struct PolynomialGradients {
+  T* input;
+  T* coefficients;
+};
+
+}  // namespace torchmlip

@@ -1,0 +1,100 @@
+// Real spherical harmonics of a unit vector and their gradient, in e3nn's order and sign, with
+// |Y_l|^2 = 2l + 1. The polar axis is y:
+//   Y_{l,+m}, Y_{l,-m} = norm(l, m) * d^m P_l / dy^m * (real, imaginary part of (z + ix)^m)
+#pragma once
+
+#include "kernels/number.h"
+
+namespace torchmlip::MLIP_TARGET {
+
+// sqrt((2l + 1) (2 - [m = 0]) (l - m)! / (l + m)!)
+MLIP_INLINE constexpr double harmonic_norm(int l, int m) {
+  constexpr double norms[kMaxDegree + 1][kMaxDegree + 1] = {
+      {1.0},
+      {1.7320508075688772, 1.7320508075688772},
+      {2.23606797749979, 1.2909944487358056, 0.6454972243679028},
+      {2.6457513110645907, 1.0801234497346435, 0.3415650255319866, 0.13944333775567927},
+      {3.0, 0.9486832980505138, 0.22360679774997896, 0.05976143046671968, 0.021128856368212913}};
+  return norms[l][m];
+}
+
+// T is the scalar type, N the number type.
+template <class T, class N>
+class Harmonics {
+ public:
+  MLIP_INLINE explicit Harmonics(const N (&unit)[3]) {
+    real_[0] = N{} + T(1);
+    imaginary_[0] = N{};
+    MLIP_UNROLL
+    for (int m = 1; m <= kMaxDegree; ++m) {
+      real_[m] = real_[m - 1] * unit[2] - imaginary_[m - 1] * unit[0];
+      imaginary_[m] = imaginary_[m - 1] * unit[2] + real_[m - 1] * unit[0];
+    }
+    T diagonal = 1;  // (2m - 1)!!
+    MLIP_UNROLL
+    for (int m = 0; m <= kMaxDegree; ++m) {
+      legendre_[m][m] = N{} + diagonal;
+      diagonal *= T(2 * m + 1);
+      MLIP_UNROLL
+      for (int l = m + 1; l <= kMaxDegree; ++l) {
+        legendre_[l][m] = unit[1] * legendre_[l - 1][m] * (T(2 * l - 1) / T(l - m));
+        if (l > m + 1) legendre_[l][m] += legendre_[l - 2][m] * (T(1 - l - m) / T(l - m));
+      }
+    }
+  }
+
+  // Fills values[0 .. (max_degree + 1)^2].
+  MLIP_INLINE void evaluate(int max_degree, N* values) const {
+    MLIP_UNROLL
+    for (int l = 0; l <= kMaxDegree; ++l) {
+      if (l > max_degree) continue;
+      MLIP_UNROLL
+      for (int m = 0; m <= l; ++m) {
+        const N polar = legendre_[l][m] * T(harmonic_norm(l, m));
+        values[l * l + l + m] = polar * real_[m];
+        if (m > 0) values[l * l + l - m] = polar * imaginary_[m];
+      }
+    }
+  }
+
+  // The gradient of sum_j seeds[j] * Y_j by the three components, taken as independent. Y_0 is
+  // constant, so seeds[0] is not read.
+  MLIP_INLINE void pull_back(int max_degree, const N* seeds, N (&gradient)[3]) const {
+    gradient[0] = gradient[1] = gradient[2] = N{};
+    MLIP_UNROLL
+    for (int l = 1; l <= kMaxDegree; ++l) {
+      if (l > max_degree) continue;
+      gradient[1] += seeds[l * l + l] * legendre_[l][1] * T(harmonic_norm(l, 0));
+      MLIP_UNROLL
+      for (int m = 1; m <= l; ++m) {
+        const N cosine = seeds[l * l + l + m] * T(harmonic_norm(l, m));
+        const N sine = seeds[l * l + l - m] * T(harmonic_norm(l, m));
+        const N polar = legendre_[l][m] * T(m);
+        gradient[0] += polar * (sine * real_[m - 1] - cosine * imaginary_[m - 1]);
+        gradient[2] += polar * (cosine * real_[m - 1] + sine * imaginary_[m - 1]);
+        if (m < l) gradient[1] += legendre_[l][m + 1] * (cosine * real_[m] + sine * imaginary_[m]);
+      }
+    }
+  }
+
+ private:
+  N real_[kMaxDegree + 1];
+  N imaginary_[kMaxDegree + 1];
+  N legendre_[kMaxDegree + 1][kMaxDegree + 1];
+};
+
+// The gradient by an edge vector, from those by its length (seeds[0]) and its harmonics (the rest).
+template <class T, class N>
+MLIP_INLINE void edge_vector_gradient(const N (&unit)[3], const N& inverse_length, int max_degree,
+                                      const N* seeds, N (&gradient)[3]) {
+  N angular[3];
+  Harmonics<T, N>(unit).pull_back(max_degree, seeds, angular);
+  const N outward = angular[0] * unit[0] + angular[1] * unit[1] + angular[2] * unit[2];
+  const N radial = seeds[0] - outward * inverse_length;
+  MLIP_UNROLL
+  for (int axis = 0; axis < 3; ++axis) {
+    gradient[axis] = angular[axis] * inverse_length + unit[axis] * radial;
+  }
+}
+
+}  // namespace torchmlip::MLIP_TARGET

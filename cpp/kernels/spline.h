@@ -1,0 +1,32 @@
+// Uniform quintic B-splines. They need one table row per knot, where piecewise polynomials need one
+// per power, and far fewer knots than cubics for the same error, so tables stay in cache.
+#pragma once
+
+#include "kernels/number.h"
+
+namespace torchmlip::MLIP_TARGET {
+
+// The factors of kSplineTaps consecutive rows at `fraction` (0 to 1) of an interval, and their
+// derivatives by that fraction. Cox-de Boor recursion.
+template <class T, class N>
+MLIP_INLINE void spline_taps(const N& fraction, N (&taps)[kSplineTaps], N (&slopes)[kSplineTaps]) {
+  taps[0] = N{} + T(1);
+  MLIP_UNROLL
+  for (int degree = 1; degree < kSplineTaps; ++degree) {
+    N rising{};
+    N previous{};
+    MLIP_UNROLL
+    for (int k = 0; k < degree; ++k) {
+      const N lower = taps[k];
+      const N share = lower * (T(1) / T(degree));
+      slopes[k] = previous - lower;
+      taps[k] = rising + share * (-fraction + T(k + 1));
+      rising = share * (fraction + T(degree - k - 1));
+      previous = lower;
+    }
+    taps[degree] = rising;
+    slopes[degree] = previous;
+  }
+}
+
+}  // namespace torchmlip::MLIP_TARGET

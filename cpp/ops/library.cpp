@@ -1,0 +1,48 @@
+// The operators without gradients: the neighbour search and the choice of instruction set.
+#include <ATen/ops/empty.h>
+#include <torch/library.h>
+
+#include "kernels/neighbors.h"
+#include "ops/checks.h"
+#include "ops/instruction_set.h"
+
+namespace torchmlip {
+namespace {
+
+template <class T>
+at::Tensor to_tensor(const std::vector<T>& values, at::IntArrayRef shape, at::ScalarType type) {
+  const at::Tensor tensor = at::empty(shape, type);
+  std::copy(values.begin(), values.end(), static_cast<T*>(tensor.mutable_data_ptr()));
+  return tensor;
+}
+
+std::tuple<at::Tensor, at::Tensor, at::Tensor> neighbors(const at::Tensor& positions,
+                                                         const at::Tensor& cell,
+                                                         const at::Tensor& periodic,
+                                                         double cutoff) {
+  const at::Tensor points = checked(positions, "positions", at::kDouble, {-1, 3});
+  const at::Tensor rows = checked(cell, "cell", at::kDouble, {3, 3});
+  const at::Tensor flags = checked(periodic, "periodic", at::kBool, {3});
+  const EdgeList edges =
+      find_neighbors(static_cast<const Vector3*>(points.const_data_ptr()), points.size(0),
+                     *static_cast<const std::array<Vector3, 3>*>(rows.const_data_ptr()),
+                     *static_cast<const std::array<bool, 3>*>(flags.const_data_ptr()), cutoff);
+  const auto count = static_cast<int64_t>(edges.centers.size());
+  return {to_tensor(edges.centers, {count}, at::kLong),
+          to_tensor(edges.neighbors, {count}, at::kLong),
+          to_tensor(edges.vectors, {count, 3}, at::kDouble)};
+}
+
+}  // namespace
+
+TORCH_LIBRARY(torchmlip, library) {
+  library.def(
+      "neighbors(Tensor positions, Tensor cell, Tensor periodic, float cutoff) -> "
+      "(Tensor, Tensor, Tensor)",
+      neighbors);
+  library.def("instruction_set() -> str", instruction_set);
+  library.def("available_instruction_sets() -> str[]", available_instruction_sets);
+  library.def("use_instruction_set(str name) -> ()", use_instruction_set);
+}
+
+}  // namespace torchmlip

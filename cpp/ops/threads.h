@@ -1,0 +1,88 @@
+// Threads over atoms, with results that repeat for a given thread count.
+#pragma once
+
+#include <ATen/Parallel.h>
+#include <ATen/core/Tensor.h>
+#include <ATen/ops/zeros_like.h>
+
+#include <algorithm>
+#include <vector>
+
+#ifdef __x86_64__
+#include <xmmintrin.h>
+#endif
+
+namespace torchmlip {
+
+// Weights fade to nothing at the cutoff, and x86 computes on subnormal numbers very slowly.
+class FlushSubnormals {
+#ifdef __x86_64__
+ public:
+  FlushSubnormals() { _mm_setcsr(saved_ | kFlushBits); }
+  ~FlushSubnormals() { _mm_setcsr(saved_); }
+
+ private:
+  static constexpr unsigned kFlushBits = 0x8040;
+  const unsigned saved_ = _mm_getcsr();
+#endif
+};
+
+// Atoms cut into one contiguous share for each thread.
+class Shares {
+ public:
+  // With `edge_offsets`, shares have equal numbers of edges, else of atoms.
+  explicit Shares(int64_t atoms, const int64_t* edge_offsets = nullptr) {
+    constexpr int64_t kFewestAtoms = 4;  // for less, waking a thread costs more than it saves
+    const int64_t count = std::clamp<int64_t>(atoms / kFewestAtoms, 1, at::get_num_threads());
+    for (int64_t share = 0; share < count; ++share) {
+      bounds_.push_back(edge_offsets ? std::lower_bound(edge_offsets, edge_offsets + atoms,
+                                                        edge_offsets[atoms] * share / count) -
+                                           edge_offsets
+                                     : atoms * share / count);
+    }
+    bounds_.push_back(atoms);
+  }
+
+  int64_t count() const { return static_cast<int64_t>(bounds_.size()) - 1; }
+
+  // work(share, first atom, end atom)
+  template <class Work>
+  void run(const Work& work) const {
+    at::parallel_for(0, count(), 1, [&](int64_t first, int64_t last) {
+      [[maybe_unused]] const FlushSubnormals flush;
+      for (int64_t share = first; share < last; ++share) {
+        work(share, bounds_[share], bounds_[share + 1]);
+      }
+    });
+  }
+
+ private:
+  std::vector<int64_t> bounds_;
+};
+
+// A gradient that several atoms add to. Each share adds to its own copy; the copies are summed in
+// order.
+class SharedSum {
+ public:
+  SharedSum(const at::Tensor& like, bool wanted, const Shares& shares) {
+    for (int64_t share = 0; wanted && share < shares.count(); ++share) {
+      copies_.push_back(at::zeros_like(like));
+    }
+  }
+
+  template <class T>
+  T* data(int64_t share) const {
+    return copies_.empty() ? nullptr : copies_[share].mutable_data_ptr<T>();
+  }
+
+  at::Tensor total() && {
+    if (copies_.empty()) return {};
+    for (size_t share = 1; share < copies_.size(); ++share) copies_[0].add_(copies_[share]);
+    return copies_[0];
+  }
+
+ private:
+  std::vector<at::Tensor> copies_;
+};
+
+}  // namespace torchmlip

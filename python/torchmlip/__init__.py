@@ -1,0 +1,28 @@
+"""Train equivariant interatomic potentials and run them in LAMMPS, OpenMM and ASE.
+
+The public names are listed in docs/api.md. Importing this package does not import torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchmlip.errors import MLIPError
+
+if TYPE_CHECKING:
+    from torchmlip.deployment.build import deploy
+    from torchmlip.deployment.model import load
+    from torchmlip.training.run import train
+
+    __version__: str
+
+__all__ = ["MLIPError", "__version__", "deploy", "load", "train"]
+
+_HOMES = {"deploy": "deployment.build", "load": "deployment.model", "train": "training.run"}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version(__name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

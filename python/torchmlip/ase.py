@@ -1,0 +1,53 @@
+"""The ASE calculator."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from torchmlip.deployment.model import load
+from torchmlip.errors import MLIPError
+from torchmlip.files import PathLike
+
+__all__ = ["MLIPCalculator"]
+
+
+class MLIPCalculator(Calculator):
+    """Energies, forces and stresses from a model file.
+
+    Args:
+        model: A model file. A list of them is a committee, whose mean is returned.
+        device: auto, cpu or cuda.
+    """
+
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "stresses"]  # noqa: RUF012
+
+    def __init__(self, model: PathLike | Sequence[PathLike], device: str = "auto") -> None:
+        super().__init__()
+        is_list = isinstance(model, Sequence) and not isinstance(model, str)
+        paths: Any = model if is_list else [model]
+        if not paths:
+            raise MLIPError("The list of model files is empty. Name at least one.")
+        self._models = [load(path, device) for path in paths]
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = tuple(all_changes),
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        assert self.atoms is not None
+        members = [model.predict(self.atoms) for model in self._models]
+        shared = set.intersection(*map(set, members))
+        self.results = {name: sum(m[name] for m in members) / len(members) for name in shared}
+        self.results["free_energy"] = self.results["energy"]
+        for name in ("stress", "stresses"):
+            if name in shared:
+                self.results[name] = full_3x3_to_voigt_6_stress(self.results[name])
+            elif name in properties:
+                raise PropertyNotImplementedError(
+                    "A stress needs a periodic cell with a volume, and a conservative model."
+                )

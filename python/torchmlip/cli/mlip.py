@@ -1,0 +1,106 @@
+"""The `mlip` command."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from torchmlip.cli.common import JsonFlag, make_app, user_facing
+from torchmlip.errors import MLIPError
+from torchmlip.files import refuse_to_overwrite
+
+app = make_app("Train and evaluate machine-learned interatomic potentials.")
+
+KeyOption = Annotated[
+    str | None, typer.Option(metavar="KEY", help="This label's name in the files.")
+]
+
+
+def print_metrics(title: str, metrics: dict[str, float]) -> None:
+    from torchmlip.data.metrics import metric_rows
+
+    heading = f"{title} ({metrics['frames']} frames)"
+    print(f"{heading:<24}{'MAE':>12}{'RMSE':>12}")
+    for name, mae, rmse, unit in metric_rows(metrics):
+        print(f"  {name:<22}{mae:>12}{rmse:>12}  {unit}")
+
+
+@app.command()
+def train(
+    arguments: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[CONFIG.yaml] [KEY=VALUE ...]",
+            help="A configuration, and keys that override it. 'data.train=frames.xyz' is enough.",
+        ),
+    ] = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in 'output'.")] = False,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the run in 'output'.")
+    ] = False,
+) -> None:
+    """Train a model, and write model.pt and a report to the run folder."""
+    with user_facing():
+        from torchmlip.training import run
+        from torchmlip.training.config import read_config, with_overrides
+
+        overrides = list(arguments or [])
+        has_file = bool(overrides) and ("=" not in overrides[0] or Path(overrides[0]).is_file())
+        values = read_config(overrides.pop(0)) if has_file else {}
+        result = run.train(with_overrides(values, overrides), resume=resume, overwrite=overwrite)
+        for name, metrics in result.metrics.items():
+            print_metrics(name, metrics)
+        print(f"Model:  {result.model}\nReport: {result.report}")
+        if not result.finished:
+            config = result.folder / "config.yaml"
+            raise MLIPError(
+                f"The run was stopped early. Continue it with: mlip train {config} --resume"
+            )
+
+
+@app.command("eval")
+def evaluate(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")],
+    data: Annotated[
+        list[str], typer.Argument(metavar="DATA...", help="Extended XYZ files, folders or globs.")
+    ],
+    as_json: JsonFlag = False,
+    output: Annotated[
+        Path | None, typer.Option(help="Write the predictions as extended XYZ.")
+    ] = None,
+    report: Annotated[Path | None, typer.Option(help="Write a page with parity plots.")] = None,
+    energy_key: KeyOption = None,
+    forces_key: KeyOption = None,
+    stress_key: KeyOption = None,
+    virial_key: KeyOption = None,
+) -> None:
+    """Compare a model's predictions with the labels of some frames."""
+    with user_facing():
+        from torchmlip.data.frames import LabelKeys, find_files, read_frames
+        from torchmlip.data.metrics import error_metrics
+        from torchmlip.deployment.model import load, predict_frames
+
+        for path in filter(None, (output, report)):
+            refuse_to_overwrite(path, [model, *find_files(data)])
+        loaded = load(model)
+        frames = read_frames(data, LabelKeys(energy_key, forces_key, stress_key, virial_key))
+        if output is None and all(label is None for frame in frames for label in frame.labels):
+            raise MLIPError(
+                f"No frame of {', '.join(data)} has an energy, forces or a stress. Name the keys with "
+                "--energy-key and --forces-key, or ask for predictions alone with --output."
+            )
+        predictions = predict_frames(loaded, frames)
+        if output is not None:
+            from torchmlip.data.writing import write_predictions
+
+            write_predictions(output, frames, predictions)
+        if report is not None:
+            from torchmlip.training.report import write_report
+
+            write_report(report, str(model), loaded.metadata, {"data": (frames, predictions)})
+        metrics = error_metrics(frames, predictions)
+        if as_json:
+            print(json.dumps(metrics))
+        else:
+            print_metrics("data", metrics)

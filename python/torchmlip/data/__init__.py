@@ -1,0 +1,1 @@
+"""Labelled structures: reading them, and turning them into graphs and batches."""

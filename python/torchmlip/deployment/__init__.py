@@ -1,0 +1,1 @@
+"""The model file: making it, and opening it."""

@@ -1,0 +1,126 @@
+"""Export: freeze a trained model, compile it, check it and write the model file."""
+
+import json
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+import torchmlip
+from torchmlip.data.batches import require_known
+from torchmlip.deployment import torchscript
+from torchmlip.deployment.entry_points import EntryPoints
+from torchmlip.deployment.metadata import FORMAT_VERSION
+from torchmlip.deployment.trained import TrainedModel, read_trained
+from torchmlip.deployment.verification import compare, probe_structures
+from torchmlip.errors import MLIPError
+from torchmlip.files import PathLike, refuse_to_overwrite, replacing
+from torchmlip.nn.freezing import FreezeTarget
+
+logger = logging.getLogger(__name__)
+
+
+class Tolerances(NamedTuple):
+    tables: float  # of each radial function, relative to the largest
+    check: float  # of energies and forces, relative to the largest force or to 1 eV/Å
+
+
+TOLERANCES = {"float32": Tolerances(3e-7, 1e-3), "float64": Tolerances(1e-9, 1e-5)}
+
+
+def deploy(
+    source: PathLike,
+    path: PathLike,
+    *,
+    dtype: str | None = None,
+    portable: bool = False,
+    elements: Sequence[str] | None = None,
+) -> dict[str, Any]:
+    """Write the model file `path`, and return its metadata.
+
+    Args:
+        source: A run folder, a checkpoint or a model file.
+        dtype: float32 or float64; by default that of the source.
+        portable: Use no custom operator, so that stock PyTorch loads the file. It is much slower.
+        elements: Keep only these; by default those of the source.
+    """
+    trained, metadata = read_trained(source)
+    if not metadata:  # unlike a model file, a checkpoint holds more than the new file will
+        refuse_to_overwrite(path, [Path(source), Path(source) / "checkpoint.pt"])
+    dtype = dtype or metadata.get("dtype", trained.dtype)
+    elements = elements or metadata.get("elements", trained.statistics.elements)
+    return export(trained, path, dtype, list(dict.fromkeys(elements)), portable)
+
+
+def export(
+    trained: TrainedModel, path: PathLike, dtype: str, elements: list[str], portable: bool = False
+) -> dict[str, Any]:
+    if dtype not in TOLERANCES:
+        raise MLIPError(f"The dtype must be float32 or float64, not '{dtype}'.")
+    options, statistics = trained.options, trained.statistics
+    require_known(elements, statistics.elements)
+    for hazard in options.hazards():
+        logger.warning(hazard)
+
+    potential = trained.potential()
+    parameters = potential.parameter_count()
+    species = [statistics.elements.index(element) for element in elements]
+    shortest = 0.8 * min(statistics.shortest_distances.values(), default=0.6)
+    potential.freeze_(FreezeTarget(TOLERANCES[dtype].tables, shortest, species))
+    potential.set_precision_(dtype)
+    entry_points = EntryPoints(potential, elements, portable).eval()
+    module = torchscript.compile_module(entry_points)
+
+    metadata = {
+        "format_version": FORMAT_VERSION,
+        "architecture": options.architecture,
+        "elements": elements,
+        "cutoff": options.cutoff,
+        "reach": options.reach,
+        "units": {"energy": "eV", "length": "Angstrom"},
+        "dtype": dtype,
+        "parameters": parameters,
+        "conservative": entry_points.conservative,
+        "portable": portable,
+        "operators": torchscript.custom_operators(module),
+        "halo_width": entry_points.halo_width,
+        "reference_energies": {
+            statistics.elements[s]: statistics.reference_energies[s] for s in species
+        },
+        "shortest_distances": {
+            pair: distance
+            for pair, distance in statistics.shortest_distances.items()
+            if set(pair.split("-")) <= set(elements)
+        },
+        "hazards": options.hazards(),
+        "check": check(trained, module, dtype, elements),
+        "provenance": {"torchmlip": torchmlip.__version__, "torch": str(torch.__version__)},
+    }
+    records = {"metadata.json": json.dumps(metadata, indent=1).encode(), **trained.records()}
+    with replacing(path) as temporary:
+        temporary.write_bytes(torchscript.to_bytes(module, records))
+    return metadata
+
+
+def check(
+    trained: TrainedModel, module: torch.jit.ScriptModule, dtype: str, elements: list[str]
+) -> dict[str, float]:
+    """Compare the module, as an engine will load it, with the trained model in float64."""
+    structures = probe_structures(trained.statistics, elements, trained.options.cutoff)
+    reloaded = torchscript.from_bytes(torchscript.to_bytes(module))
+    found = compare(EntryPoints(trained.potential(), elements), reloaded, structures)
+    energy, force, largest = found.values()
+    summary = (
+        f"{energy:.1e} eV in an atom's energy and {force:.1e} eV/Å in a force "
+        f"(the largest force is {largest:.3g} eV/Å)"
+    )
+    allowed = TOLERANCES[dtype].check * max(largest, 1.0)
+    if not (energy <= allowed and force <= allowed):
+        mend = "Try --dtype float64." if dtype == "float32" else "Did the training diverge?"
+        raise MLIPError(
+            f"The exported model differs from the trained one by {summary}, so no file was written. {mend}"
+        )
+    logger.info(f"The exported model differs from the trained one by at most {summary}")
+    return found

@@ -1,0 +1,71 @@
+"""The module at the top of a model file, with the two ways to call it."""
+
+import torch
+from ase.data import atomic_numbers
+from torch import Tensor, nn
+
+from torchmlip.models.potential import Potential, total_forces
+from torchmlip.ops.graph import make_graph, strain_gradients_from
+from torchmlip.ops.library import keep_constants, use_twins_
+from torchmlip.ops.neighbors import NeighborSearch
+
+
+class EntryPoints(nn.Module):
+    """`elements` may be fewer than the potential's. cpp/runtime/model.cpp reads the attributes."""
+
+    species_of_element: Tensor
+    species_of_number: Tensor
+
+    def __init__(self, potential: Potential, elements: list[str], portable: bool = False) -> None:
+        super().__init__()
+        self.potential = potential
+        self.architecture = potential.options.architecture
+        self.precision = str(potential.precision.dtype).removeprefix("torch.")
+        self.elements = elements
+        self.reach = potential.options.reach
+        self.halo_width = potential.network.halo_width
+        self.conservative = potential.network.conservative
+        self.portable = portable
+        self.search = NeighborSearch(self.reach)
+
+        species = torch.tensor([potential.statistics.elements.index(name) for name in elements])
+        by_number = torch.full([len(atomic_numbers)], -1)
+        by_number[[atomic_numbers[name] for name in elements]] = species
+        keep_constants(self, species_of_element=species, species_of_number=by_number)
+        if portable:
+            use_twins_(self)
+
+    @torch.jit.export
+    def evaluate_edges(
+        self, vectors: Tensor, species: Tensor, centers: Tensor, neighbors: Tensor, owned: int
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """For an engine with a neighbour list: energies, edge gradients and direct forces."""
+        structures = species.new_zeros([owned])
+        graph = make_graph(self.species_of_element[species], centers, neighbors, structures, 1)
+        response = self.potential(vectors, graph)
+        return response.energies, response.edge_gradients, response.direct_forces
+
+    def forward(
+        self,
+        numbers: Tensor,
+        positions: Tensor,
+        cell: Tensor,
+        periodic: Tensor,
+        with_strain: bool = False,
+    ) -> dict[str, Tensor]:
+        """For one structure: `energy`, `energies`, `forces` and, if asked, `strain_gradients`."""
+        species = self.species_of_number[numbers]
+        if bool((species < 0).any()):
+            raise ValueError("The model knows only the elements " + ", ".join(self.elements) + ".")
+        centers, neighbors, vectors = self.search(positions, cell, periodic)
+        graph = make_graph(species, centers, neighbors, torch.zeros_like(species), 1)
+        response = self.potential(vectors, graph)
+        results = {
+            "energy": response.energies.sum(),
+            "energies": response.energies,
+            "forces": total_forces(response, graph),
+        }
+        if with_strain and self.conservative:
+            gradients = response.edge_gradients.double()
+            results["strain_gradients"] = strain_gradients_from(gradients, vectors, graph)
+        return results

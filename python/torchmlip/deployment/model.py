@@ -1,0 +1,90 @@
+"""A model file, opened for predictions in Python."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from ase import Atoms
+from torch import Tensor
+
+from torchmlip.data.batches import find_edges, require_known
+from torchmlip.data.frames import Frame, Labels, volume_of
+from torchmlip.deployment import torchscript
+from torchmlip.deployment.metadata import read_metadata
+from torchmlip.errors import MLIPError, cause_of
+from torchmlip.files import PathLike
+from torchmlip.ops.library import resolve_device
+
+
+def structure_tensors(atoms: Atoms, device: str = "cpu") -> list[Tensor]:
+    """The first arguments of a model file's `forward`."""
+    arrays = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc)
+    return [torch.tensor(np.ascontiguousarray(array), device=device) for array in arrays]
+
+
+class Model:
+    """What `torchmlip.load` returns.
+
+    Attributes:
+        metadata: What `mlip-deploy info --json` prints.
+        module: The TorchScript module.
+    """
+
+    def __init__(self, path: PathLike, device: str = "auto") -> None:
+        self.metadata = read_metadata(path)
+        self._device = resolve_device(device)
+        try:
+            self.module = torchscript.from_bytes(Path(path).read_bytes(), self._device)
+        except RuntimeError as error:
+            raise MLIPError(
+                f"{path} is damaged or needs another torch ({cause_of(error)}). "
+                "Export it again with 'mlip-deploy build'."
+            ) from None
+
+    def predict(self, atoms: Atoms, stress: bool = True) -> dict[str, Any]:
+        """`energy`, `energies` and `forces`, in eV and Å.
+
+        With `stress`, a periodic cell and a conservative model, also `stress` [3, 3] and each
+        atom's share of it, `stresses` [atoms, 3, 3].
+        """
+        volume = volume_of(atoms) if stress else 0.0
+        with torch.inference_mode(False):  # which would forbid the gradients that the forces are
+            try:
+                tensors = structure_tensors(atoms, self._device)
+                returned = torchscript.call(self.module, *tensors, volume > 0)
+            except (RuntimeError, torch.jit.Error) as error:
+                raise self._explain(atoms, cause_of(error)) from None
+        results = {name: tensor.cpu().numpy() for name, tensor in returned.items()}
+        results["energy"] = float(results["energy"])
+        if not np.isfinite(results["energy"] + results["forces"].sum()):
+            raise self._explain(atoms, "The energy or a force is not finite. Check the structure.")
+        if "strain_gradients" in results:
+            results["stresses"] = results.pop("strain_gradients") / volume
+            results["stress"] = results["stresses"].sum(0)
+        return results
+
+    def _explain(self, atoms: Atoms, symptom: str) -> MLIPError:
+        """The checks are left until something has gone wrong, to keep them out of each step."""
+        try:
+            require_known(atoms.get_chemical_symbols(), self.metadata["elements"])
+            find_edges(atoms, self.metadata["cutoff"])
+        except MLIPError as cause:
+            return cause
+        return MLIPError(symptom)
+
+
+def load(path: PathLike, device: str = "auto") -> Model:
+    """Open a model file. `device` is auto, cpu or cuda."""
+    return Model(path, device)
+
+
+def predict_frames(model: Model, frames: list[Frame]) -> list[Labels]:
+    predictions = []
+    for frame in frames:
+        try:
+            results = model.predict(frame.atoms)
+        except MLIPError as error:
+            raise MLIPError(f"{frame.origin}: {error}") from None
+        predictions.append(Labels(results["energy"], results["forces"], results.get("stress")))
+    return predictions

@@ -1,0 +1,58 @@
+"""Checking an exported model against the trained one, on structures made for the purpose."""
+
+import math
+from itertools import cycle, islice
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, covalent_radii
+from torch import nn
+
+from torchmlip.deployment import torchscript
+from torchmlip.deployment.model import structure_tensors
+from torchmlip.models.contract import Statistics
+
+ATOMS = 24
+
+
+def closest_approach(statistics: Statistics, first: str, second: str) -> float:
+    """The shortest distance in training, or a bond length for a pair that never met there."""
+    bond = covalent_radii[atomic_numbers[first]] + covalent_radii[atomic_numbers[second]]
+    return statistics.shortest_distances.get("-".join(sorted([first, second])), float(bond))
+
+
+def probe_structures(statistics: Statistics, elements: list[str], cutoff: float) -> list[Atoms]:
+    """Random periodic packings of all elements, about as dense as the training data."""
+    generator = np.random.default_rng(0)
+    volume_per_atom = 4 / 3 * math.pi * cutoff**3 / max(statistics.mean_neighbors, 4)
+    symbols = cycle(elements)
+    structures = []
+    for _ in range(max(2, math.ceil(len(elements) / ATOMS))):
+        chosen = list(islice(symbols, ATOMS))
+        side = (ATOMS * volume_per_atom) ** (1 / 3)
+        fractions = np.zeros((0, 3))
+        while (count := len(fractions)) < ATOMS:
+            limits = [
+                closest_approach(statistics, chosen[count], other) for other in chosen[:count]
+            ]
+            trials = generator.random((200, 1, 3))
+            distances = side * np.linalg.norm((trials - fractions + 0.5) % 1 - 0.5, axis=2)
+            fitting = trials[(distances >= limits).all(1)]
+            if len(fitting):
+                fractions = np.concatenate([fractions, fitting[0]])
+            else:
+                side *= 1.05
+        structures.append(Atoms(chosen, fractions * side, cell=[side] * 3, pbc=True))
+    return structures
+
+
+def compare(trained: nn.Module, exported: nn.Module, structures: list[Atoms]) -> dict[str, float]:
+    """The largest differences, in eV and eV/Å, and the largest force, to judge them by."""
+    rows = []
+    for atoms in structures:
+        tensors = structure_tensors(atoms)
+        expected, found = trained(*tensors), torchscript.call(exported, *tensors)
+        differences = [found[name] - expected[name] for name in ("energies", "forces")]
+        rows.append([float(values.abs().max()) for values in (*differences, expected["forces"])])
+    names = ("atom_energy_difference", "force_difference", "largest_force")
+    return dict(zip(names, np.max(rows, axis=0).tolist(), strict=True))

@@ -1,0 +1,57 @@
+"""Reading text as people save it, and writing files so that a failure loses nothing."""
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from torchmlip.errors import MLIPError
+
+PathLike = str | os.PathLike[str]
+
+
+def require_file(path: PathLike, kind: str) -> Path:
+    path = Path(path)
+    if path.is_dir():
+        raise MLIPError(f"{path} is a folder, not a {kind}. Name a file.")
+    if not path.exists():
+        raise MLIPError(f"The {kind} {path} does not exist. Check the path.")
+    return path
+
+
+def read_text(path: PathLike, kind: str) -> str:
+    """The text of a UTF-8 file, or of a UTF-16 file with a byte-order mark, with plain line ends."""
+    try:
+        raw = require_file(path, kind).read_bytes()
+        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+    except OSError as error:
+        raise MLIPError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise MLIPError(f"{path} is not text. A {kind} must be saved as UTF-8.") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path that replaces `path` only if the block succeeds."""
+    path = Path(path)
+    if path.is_dir():
+        raise MLIPError(f"Cannot write {path}: it is a folder. Name a file.")
+    temporary = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        temporary.touch()
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise MLIPError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def refuse_to_overwrite(output: PathLike, inputs: list[Path]) -> None:
+    if any(Path(output).resolve() == path.resolve() for path in inputs):
+        raise MLIPError(f"{output} is also an input and would be lost. Choose another name.")

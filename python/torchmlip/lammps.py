@@ -1,0 +1,52 @@
+"""Lets LAMMPS find `pair_style mlip`. Each `lmp` imports this module, so it does not import torch."""
+
+import contextlib
+import ctypes
+import importlib.metadata
+import importlib.util
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from torchmlip.errors import MLIPError
+from torchmlip.installation import library_folder
+
+__all__ = ["create", "plugin_folder"]
+
+
+def plugin_folder() -> str:
+    """The folder for LAMMPS_PLUGIN_PATH. Also tells the plugin where this Python's torch is."""
+    torch = importlib.util.find_spec("torch")
+    if torch is not None and torch.origin is not None:
+        os.environ.setdefault("TORCHMLIP_TORCH_DIR", str(Path(torch.origin).parent))
+    return str(library_folder())
+
+
+def create(cmdargs: Sequence[str] | None = None, comm: Any = None) -> Any:
+    """A `lammps.lammps` that knows `pair_style mlip`.
+
+    Args:
+        cmdargs: LAMMPS's command-line arguments.
+        comm: An mpi4py communicator.
+    """
+    try:
+        import lammps
+    except ImportError:
+        raise MLIPError('LAMMPS is not installed. Run: pip install "torchmlip[lammps]"') from None
+
+    # A virtual environment's MPI lies outside the loader's search path.
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+        for file in importlib.metadata.files("mpich") or []:
+            if file.name == "libmpi.so.12":
+                ctypes.CDLL(str(file.locate()), ctypes.RTLD_GLOBAL)
+
+    folders = [plugin_folder(), *os.environ.get("LAMMPS_PLUGIN_PATH", "").split(os.pathsep)]
+    os.environ["LAMMPS_PLUGIN_PATH"] = os.pathsep.join(dict.fromkeys(filter(None, folders)))
+    instance = lammps.lammps(cmdargs=list(cmdargs) if cmdargs else None, comm=comm)
+    if not instance.has_style("pair", "torchmlip"):
+        instance.close()
+        raise MLIPError(
+            'This LAMMPS did not load the pair style. Run: pip install "torchmlip[lammps]"'
+        )
+    return instance

@@ -1,0 +1,1 @@
+"""The architectures, and what turns any of them into a potential."""

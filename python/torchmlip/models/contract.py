@@ -1,0 +1,76 @@
+"""What an architecture provides. It knows nothing of engines, files or MPI."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, NamedTuple
+
+from pydantic import Field
+from torch import Tensor, nn
+
+from torchmlip.nn.freezing import FreezeTarget, Freezable, freeze_children_
+from torchmlip.ops.graph import Graph
+from torchmlip.schema import Schema
+
+
+class ModelOptions(Schema):
+    """The `model` section of a configuration. Each architecture adds its own keys."""
+
+    architecture: str
+    preset: Literal["small", "medium", "paper"] = "small"
+    cutoff: float = Field(5.0, gt=0, le=20)
+    zbl: bool = True
+
+    @property
+    def reach(self) -> float:
+        """The graph holds all edges shorter than this. A second, longer cutoff goes here."""
+        return self.cutoff
+
+    def hazards(self) -> list[str]:
+        """A warning for each chosen option that makes the model unfit for dynamics."""
+        return []
+
+
+class Statistics(Schema):
+    """What a model takes from its training data before training starts."""
+
+    elements: list[str]
+    mean_neighbors: float
+    energy_scale: float  # eV for one unit of the network's output
+    reference_energies: list[float]  # eV, by element
+    anchored: bool = False  # whether a lone atom has exactly its reference energy
+    shortest_distances: dict[str, float] = Field(default_factory=dict)  # Å, by pair, as "H-O"
+
+
+class Output(NamedTuple):
+    energies: Tensor  # [owned]
+    forces: Tensor | None  # [owned, 3], from a direct-force model only
+
+
+class Network(Freezable):
+    """Maps edge vectors to the energies of the owned atoms.
+
+    It never sees a cell or a position, reaches other ranks only through `Halo` and `AllReduce`, and
+    makes the same calls to them whatever the graph holds, even no atom. Once frozen it must compile
+    to TorchScript.
+
+    Args:
+        halo_width: The numbers in the widest row that it exchanges. Wider rows work too.
+        conservative: False if it returns forces of its own.
+    """
+
+    def __init__(self, halo_width: int, conservative: bool = True) -> None:
+        super().__init__()
+        self.halo_width = halo_width
+        self.conservative = conservative
+
+    def forward(self, vectors: Tensor, graph: Graph) -> Output:
+        raise NotImplementedError
+
+    def frozen(self, target: FreezeTarget) -> nn.Module:
+        freeze_children_(self, target)
+        return self
+
+
+class Architecture(NamedTuple):
+    options: type[ModelOptions]
+    presets: Mapping[str, Mapping[str, Any]]  # the options that each preset sets
+    network: Callable[[Any, Statistics], Network]

@@ -1,0 +1,44 @@
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchmlip.models.contract import ModelOptions
+
+ACTIVATION_GAIN = 1.679  # gives SiLU of a standard normal variable a mean square of 1
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "small": {"channels": 32, "hidden_l": 1, "n_radial": 8},
+    "medium": {"channels": 64, "hidden_l": 2, "n_radial": 8},
+    "paper": {"channels": 256, "hidden_l": 2, "n_radial": 4, "zbl": False},
+}
+
+
+class PACEOptions(ModelOptions):
+    channels: int = Field(ge=1, le=2048)
+    hidden_l: int = Field(ge=0, le=3)
+    n_radial: int = Field(ge=1, le=64)
+    l_max: int = Field(3, ge=0, le=4)
+    radial: Literal["bessel", "exp_bernstein"] = "bessel"
+    booster: Literal["first", "one_product", "none", "both"] = "first"
+    self_interaction: Literal["separate", "none"] = "separate"
+    si_bias: bool = False
+    norm: Literal["constant", "count"] = "constant"
+    pair_envelope: bool = True
+
+    @model_validator(mode="after")
+    def check_combination(self) -> Self:
+        if self.hidden_l > self.l_max:
+            raise ValueError(f"hidden_l ({self.hidden_l}) must not exceed l_max ({self.l_max})")
+        if self.si_bias and self.self_interaction == "none":
+            raise ValueError("si_bias needs self_interaction=separate")
+        if not self.pair_envelope and self.booster != "none":
+            raise ValueError("pair_envelope=false applies to booster=none only")
+        return self
+
+    def hazards(self) -> list[str]:
+        chosen = {"norm=count": self.norm == "count", "pair_envelope=false": not self.pair_envelope}
+        return [
+            f"With {option}, the energy jumps when a neighbour crosses the cutoff."
+            for option, is_chosen in chosen.items()
+            if is_chosen
+        ]

@@ -1,0 +1,140 @@
+"""The edge booster, and the weights of PACE's two convolutions.
+
+On one edge, coupling Y_l1(u) with Y_l2(u) only rescales Y_l3(u). So the boosted edge feature is
+g_l(length, elements) · Y_l(u), and only the functions g are ever computed.
+"""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.models.pace.options import ACTIVATION_GAIN, PACEOptions
+from torchmlip.nn.linear import perceptron
+from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis, envelope
+from torchmlip.ops.coupling import collinear_factor, even_paths
+from torchmlip.ops.library import keep_constants
+
+BASES = {"bessel": BesselBasis, "exp_bernstein": ExponentialBernsteinBasis}
+
+
+class PathNetwork(nn.Module):
+    """Maps [..., inputs] to [..., paths, channels]."""
+
+    def __init__(self, inputs: int, paths: int, channels: int) -> None:
+        super().__init__()
+        self.layers = perceptron([inputs, 64, 64, 64, paths * channels], ACTIVATION_GAIN)
+        self.shape = [paths, channels]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x).unflatten(-1, self.shape)
+
+
+def path_norms(paths: list[tuple[int, int, int]]) -> list[float]:
+    """One over the root of the number of paths that end in the same degree."""
+    ends = [path[2] for path in paths]
+    return [1 / math.sqrt(ends.count(end)) for end in ends]
+
+
+def booster_width(options: PACEOptions) -> int:
+    """The channels of each product: two products share the model's channels."""
+    return (
+        math.ceil(options.channels / 2)
+        if options.booster in ("first", "both")
+        else options.channels
+    )
+
+
+def pair_gate(inputs: int, width: int) -> nn.Sequential:
+    """The factor that an edge's two atoms put on each channel of the booster."""
+    return nn.Sequential(
+        nn.Linear(inputs, width, bias=False, dtype=torch.float64),
+        nn.LayerNorm(width, dtype=torch.float64),
+        nn.SiLU(),
+        nn.Linear(width, width, bias=False, dtype=torch.float64),
+    )
+
+
+class SecondProduct(nn.Module):
+    source_degrees: Tensor
+    collect: Tensor
+
+    def __init__(self, options: PACEOptions, code_width: int) -> None:
+        super().__init__()
+        paths = even_paths(options.l_max, options.l_max)
+        self.of_length = PathNetwork(options.n_radial, len(paths), booster_width(options))
+        self.of_pair = PathNetwork(code_width, len(paths), booster_width(options))
+        collect = torch.zeros(options.l_max + 1, len(paths), dtype=torch.float64)
+        for index, (path, norm) in enumerate(zip(paths, path_norms(paths), strict=True)):
+            collect[path[2], index] = norm * collinear_factor(*path)
+        keep_constants(self, source_degrees=torch.tensor([p[0] for p in paths]), collect=collect)
+
+    def forward(self, first: Tensor, basis: Tensor, codes: Tensor, pairs: Tensor) -> Tensor:
+        weights = self.of_length(basis) + self.of_pair(codes)[pairs]
+        return self.collect @ (weights * first.index_select(-2, self.source_degrees))
+
+
+class Booster(nn.Module):
+    """g, [..., l_max + 1, channels], before the pair gate."""
+
+    def __init__(self, options: PACEOptions, code_width: int) -> None:
+        super().__init__()
+        self.channels = options.channels
+        self.first = PathNetwork(options.n_radial, options.l_max + 1, booster_width(options))
+        has_two = options.booster in ("first", "both")
+        self.second = SecondProduct(options, code_width) if has_two else None
+
+    def forward(self, basis: Tensor, codes: Tensor, pairs: Tensor) -> Tensor:
+        first = self.first(basis)
+        if self.second is None:
+            return first
+        second = self.second(first, basis, codes, pairs)
+        return torch.cat([first.expand_as(second), second], -1)[..., : self.channels]
+
+
+def spread_gate(gate: Tensor, channels: int) -> Tensor:
+    """Both products carry the same gate: [..., booster width] to [..., channels]."""
+    return torch.cat([gate, gate], -1)[..., :channels]
+
+
+class RadialFunctions(nn.Module):
+    """The weights of both convolutions, in the form that `RadialWeights` asks for."""
+
+    edge_degrees: Tensor
+
+    def __init__(self, options: PACEOptions, element_count: int) -> None:
+        super().__init__()
+        self.element_count = element_count
+        self.channels = options.channels
+        self.cutoff = options.cutoff
+        self.bare = options.booster == "none"
+        self.pair_envelope = options.pair_envelope
+        code_width = 2 * element_count
+        self.basis = BASES[options.radial](options.n_radial, options.cutoff)
+        self.gate = pair_gate(code_width, booster_width(options))
+        self.booster = Booster(options, code_width)
+        self.second_booster = Booster(options, code_width) if options.booster == "both" else None
+        paths = even_paths(options.hidden_l, options.l_max)
+        self.of_length = PathNetwork(options.n_radial, len(paths), options.channels)
+        self.of_pair = PathNetwork(code_width, len(paths), options.channels)
+        keep_constants(self, edge_degrees=torch.tensor([path[1] for path in paths]))
+
+    def forward(self, lengths: Tensor, pairs: Tensor) -> list[Tensor]:
+        basis = self.basis(lengths)
+        present, pairs = torch.unique(pairs, return_inverse=True)
+        ends = torch.stack([present % self.element_count, present // self.element_count], 1)
+        codes = torch.nn.functional.one_hot(ends, self.element_count).flatten(1).to(basis.dtype)
+
+        gate = spread_gate(self.gate(codes), self.channels)[pairs].unsqueeze(-2)
+        boosted = self.booster(basis, codes, pairs) * gate
+        of_pair = self.of_pair(codes)[pairs]
+        if self.bare:
+            # No booster takes these weights to zero at the cutoff.
+            if self.pair_envelope:
+                of_pair = of_pair * envelope(lengths / self.cutoff)[..., None, None]
+            return [boosted, self.of_length(basis) + of_pair]
+        features = boosted
+        if self.second_booster is not None:
+            features = self.second_booster(basis, codes, pairs)  # the network applies its gate
+        weights = self.of_length(basis) + of_pair
+        return [boosted, weights * features.index_select(-2, self.edge_degrees)]

@@ -1,0 +1,121 @@
+"""A network with what all architectures share: units, reference energies, core and gradients."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.models.contract import ModelOptions, Output, Statistics
+from torchmlip.models.registry import ARCHITECTURES
+from torchmlip.nn.freezing import FreezeTarget, freeze_children_
+from torchmlip.nn.repulsion import ZBL
+from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species
+from torchmlip.ops.library import keep_constants
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+class Response(NamedTuple):
+    """The forces are those that follow from `edge_gradients`, plus `direct_forces`."""
+
+    energies: Tensor  # [owned], float64, eV
+    edge_gradients: Tensor  # [edges, 3], eV/Å; of the core alone in a direct-force model
+    direct_forces: Tensor | None  # [owned, 3]
+
+
+def total_forces(response: Response, graph: Graph) -> Tensor:
+    """[atoms, 3] in float64, for a graph without ghosts."""
+    forces = forces_from(response.edge_gradients.double(), graph)
+    direct = response.direct_forces
+    return forces if direct is None else forces + direct
+
+
+class Potential(nn.Module):
+    """Built in float64. Call `set_precision_` instead of `to(dtype)`: energies stay float64."""
+
+    reference_energies: Tensor
+    precision: Tensor
+
+    def __init__(self, options: ModelOptions, statistics: Statistics) -> None:
+        super().__init__()
+        self.options = options
+        self.statistics = statistics
+        self.network = ARCHITECTURES[options.architecture].network(options, statistics)
+        self.core = ZBL(statistics.elements, options.cutoff) if options.zbl else None
+        self.energy_scale = statistics.energy_scale
+        self.anchored = statistics.anchored
+        keep_constants(
+            self,
+            reference_energies=torch.tensor(statistics.reference_energies, dtype=torch.float64),
+            precision=torch.zeros(0, dtype=torch.float64),  # empty; carries the network's dtype
+        )
+
+    def set_precision_(self, dtype: str) -> None:
+        exact = self.reference_energies
+        self.to(DTYPES[dtype])
+        self.reference_energies = exact
+
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.parameters())
+
+    @torch.no_grad()
+    def freeze_(self, target: FreezeTarget) -> None:
+        """Turn this into its form for inference. Call it in float64."""
+        self.eval().requires_grad_(False)
+        if self.anchored:
+            nothing = torch.zeros(0, dtype=torch.long)
+            graph = with_lone_atoms(
+                make_graph(nothing, nothing, nothing, nothing, 0), len(self.reference_energies)
+            )
+            lone = self.network(self.precision.new_zeros(0, 3), graph).energies
+            self.reference_energies = self.reference_energies - self.energy_scale * lone
+            self.anchored = False
+        freeze_children_(self, target)
+
+    def forward(self, vectors: Tensor, graph: Graph, create_graph: bool = False) -> Response:
+        """Set `create_graph` to train on the gradients."""
+        was_enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)  # a caller's no_grad must not cost it the forces
+        vectors = vectors.detach().to(self.precision.dtype).requires_grad_()
+        output = self.run_network(vectors, graph)
+        energies = output.energies * self.energy_scale
+        direct = output.forces
+        # The empty sum ties the total to the vectors even where nothing else depends on them.
+        differentiated = vectors[:0].sum()
+        if direct is None:
+            differentiated = differentiated + energies.sum()
+        else:
+            direct = direct * self.energy_scale
+        if self.core is not None:
+            repulsion = self.core(vectors, graph)
+            energies = energies + repulsion
+            differentiated = differentiated + repulsion.sum()
+        gradients = torch.autograd.grad([differentiated], [vectors], create_graph=create_graph)[0]
+        assert gradients is not None
+        energies = energies.double() + self.reference_energies[owned_species(graph)]
+        torch.set_grad_enabled(was_enabled)
+        if create_graph:
+            return Response(energies, gradients, direct)
+        return Response(energies.detach(), gradients, None if direct is None else direct.detach())
+
+    def run_network(self, vectors: Tensor, graph: Graph) -> Output:
+        if not self.anchored:
+            return self.network(vectors, graph)
+        count = graph.species.size(0)
+        energies, forces = self.network(
+            vectors, with_lone_atoms(graph, self.reference_energies.size(0))
+        )
+        anchored = energies[:count] - energies[count:][graph.species]
+        return Output(anchored, None if forces is None else forces[:count])
+
+
+def with_lone_atoms(graph: Graph, element_count: int) -> Graph:
+    """A graph without ghosts, followed by one atom of each element as a structure of its own."""
+    lone = torch.arange(element_count, device=graph.species.device)
+    return make_graph(
+        torch.cat([graph.species, lone]),
+        graph.centers,
+        graph.neighbors,
+        torch.cat([graph.structures, graph.structure_count + lone]),
+        graph.structure_count + element_count,
+    )

@@ -1,0 +1,23 @@
+"""The architectures by name. A new one needs one line here."""
+
+from typing import Any
+
+from torchmlip.errors import MLIPError, suggest
+from torchmlip.models.contract import Architecture, ModelOptions
+from torchmlip.models.pace import PACE_ARCHITECTURE
+from torchmlip.schema import parse, require_mapping
+
+ARCHITECTURES: dict[str, Architecture] = {
+    "pace": PACE_ARCHITECTURE,
+}
+
+
+def resolve_options(values: Any) -> ModelOptions:
+    """The `model` section of a configuration, with its preset filled in."""
+    values = {"architecture": "pace", "preset": "small", **require_mapping(values, "model")}
+    name = str(values["architecture"])
+    if name not in ARCHITECTURES:
+        raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
+    architecture = ARCHITECTURES[name]
+    preset = architecture.presets.get(str(values["preset"]), {})
+    return parse(architecture.options, {**preset, **values}, "model")

@@ -1,0 +1,52 @@
+"""Radial bases. Each maps lengths [...] to [..., size] and is zero from the cutoff on."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.ops.library import keep_constants
+
+
+def envelope(x: Tensor) -> Tensor:
+    """1 − 21x⁵ + 35x⁶ − 15x⁷ below x = 1, factored so that nothing cancels near 1."""
+    x = x.clamp(max=1.0)
+    return (1 - x) ** 3 * (1 + x * (3 + x * (6 + x * (10 + 15 * x))))
+
+
+class BesselBasis(nn.Module):
+    frequencies: Tensor
+
+    def __init__(self, size: int, cutoff: float) -> None:
+        super().__init__()
+        self.cutoff = cutoff
+        keep_constants(self, frequencies=torch.arange(1, size + 1).double() * (math.pi / cutoff))
+
+    def forward(self, lengths: Tensor) -> Tensor:
+        lengths = lengths.clamp(min=1e-10)[..., None]  # tables start at zero
+        factor = math.sqrt(2 / self.cutoff) * envelope(lengths / self.cutoff) / lengths
+        return torch.sin(self.frequencies * lengths) * factor
+
+
+class ExponentialBernsteinBasis(nn.Module):
+    powers: Tensor
+    binomials: Tensor
+
+    def __init__(self, size: int, cutoff: float) -> None:
+        super().__init__()
+        self.cutoff = cutoff
+        # softplus of this is the decay rate, which starts at 0.5 per Å.
+        self.rate = nn.Parameter(torch.tensor(math.log(math.expm1(0.5)), dtype=torch.float64))
+        binomials = [float(math.comb(size - 1, k)) for k in range(size)]
+        keep_constants(
+            self,
+            powers=torch.arange(size).double(),
+            binomials=torch.tensor(binomials, dtype=torch.float64),
+        )
+
+    def forward(self, lengths: Tensor) -> Tensor:
+        lengths = lengths.clamp(min=1e-10)[..., None]
+        exponent = -torch.nn.functional.softplus(self.rate) * lengths
+        logarithm = self.powers.flip(0) * exponent + self.powers * torch.log(-torch.expm1(exponent))
+        squared = (lengths / self.cutoff).clamp(max=0.9995) ** 2  # the bump underflows to 0 there
+        return self.binomials * torch.exp(logarithm - squared / (1 - squared))

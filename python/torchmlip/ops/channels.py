@@ -1,0 +1,21 @@
+"""The kernels' layout of channels: in blocks of 16, padded with zeros."""
+
+import torch
+from torch import Tensor
+
+
+def pad_channels(values: Tensor, block: int = 16) -> Tensor:
+    missing = -values.size(-1) % block
+    return values if missing == 0 else torch.nn.functional.pad(values, [0, missing])
+
+
+def to_blocks(values: Tensor, block: int = 16) -> Tensor:
+    """[groups, rows, channels] to [groups, blocks, rows, 16], which puts a block's rows together."""
+    padded = pad_channels(values)
+    blocks = padded.unflatten(2, [padded.size(2) // block, block])
+    return blocks.transpose(1, 2).contiguous()
+
+
+def from_blocks(blocks: Tensor) -> Tensor:
+    """The inverse of `to_blocks`, with the padding left in."""
+    return blocks.transpose(1, 2).flatten(2)

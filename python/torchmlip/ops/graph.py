@@ -1,0 +1,51 @@
+"""The graph that every model reads, and the step from edge gradients to forces and virials."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Graph(NamedTuple):
+    """Atoms are the owned ones, then the ghosts. Edges are sorted by centre, which is owned."""
+
+    species: Tensor  # [atoms], indices into the model's elements
+    centers: Tensor  # [edges]
+    neighbors: Tensor  # [edges]
+    offsets: Tensor  # [owned + 1], atom a is the centre of the edges offsets[a] .. offsets[a + 1]
+    structures: Tensor  # [owned], the structure of a batch that each atom belongs to
+    structure_count: int
+
+
+def make_graph(
+    species: Tensor, centers: Tensor, neighbors: Tensor, structures: Tensor, structure_count: int
+) -> Graph:
+    firsts = torch.arange(structures.size(0) + 1, device=centers.device)
+    offsets = torch.searchsorted(centers, firsts)
+    return Graph(species, centers, neighbors, offsets, structures, structure_count)
+
+
+def owned_species(graph: Graph) -> Tensor:
+    return graph.species[: graph.structures.size(0)]
+
+
+def sum_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
+    shape = list(values.shape)
+    shape[0] = count
+    return values.new_zeros(shape).index_add(0, index, values)
+
+
+def forces_from(gradients: Tensor, graph: Graph) -> Tensor:
+    """[atoms, 3] from dE/d(edge vector), each vector being neighbour minus centre."""
+    # With atoms along the last axis, index_add runs one tight loop instead of one call per edge.
+    by_axis = gradients.t()
+    forces = by_axis.new_zeros([3, graph.species.size(0)]).index_add(1, graph.centers, by_axis)
+    return forces.index_add(1, graph.neighbors, by_axis, alpha=-1).t().contiguous()
+
+
+def strain_gradients_from(gradients: Tensor, vectors: Tensor, graph: Graph) -> Tensor:
+    """Each atom's share of dE/d(strain), [atoms, 3, 3]. An edge gives half to either end."""
+    outer = (vectors.t()[:, None] * gradients.t()[None]).flatten(0, 1)  # [9, edges]
+    sums = outer.new_zeros([9, graph.species.size(0)]).index_add(1, graph.centers, outer)
+    tensors = sums.index_add(1, graph.neighbors, outer).t().reshape(-1, 3, 3)
+    return 0.25 * (tensors + tensors.transpose(1, 2))

@@ -1,0 +1,27 @@
+"""Real spherical harmonics in plain torch: the twin of cpp/kernels/harmonics.h."""
+
+import math
+
+import torch
+from torch import Tensor
+
+
+def harmonics(directions: Tensor, max_degree: int) -> Tensor:
+    """[..., (max_degree + 1)²] of unit vectors, in e3nn's order and sign, with |Y_l|² = 2l + 1."""
+    x, y, z = directions[..., 0], directions[..., 1], directions[..., 2]
+    real, imaginary = torch.ones_like(x), torch.zeros_like(x)  # of (z + ix)^m
+    values = [real for _ in range((max_degree + 1) * (max_degree + 1))]
+    diagonal = 1.0  # (2m - 1)!!
+    for m in range(max_degree + 1):
+        # The m-th derivatives of the Legendre polynomials of this degree and the one below.
+        polar, below = torch.full_like(y, diagonal), torch.zeros_like(y)
+        for degree in range(m, max_degree + 1):
+            ratio = math.factorial(degree - m) / math.factorial(degree + m)
+            norm = math.sqrt((2 * degree + 1) * (1 if m == 0 else 2) * ratio)
+            values[degree * (degree + 1) - m] = norm * polar * imaginary
+            values[degree * (degree + 1) + m] = norm * polar * real
+            above = ((2 * degree + 1) * y * polar - (degree + m) * below) / (degree + 1 - m)
+            polar, below = above, polar
+        real, imaginary = real * z - imaginary * x, imaginary * z + real * x
+        diagonal *= 2 * m + 1
+    return torch.stack(values, -1)

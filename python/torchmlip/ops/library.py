@@ -1,0 +1,63 @@
+"""Loading the compiled operators, and switching modules between them and their twins."""
+
+import logging
+from typing import Final
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.errors import MLIPError
+from torchmlip.installation import built_against, library_folder
+
+
+def load_library() -> None:
+    found, wanted = torch.__version__.partition("+")[0], built_against("torch")
+    if found != wanted:
+        raise MLIPError(
+            f"torchmlip was built against torch {wanted}, but torch {found} is installed. Install "
+            f"torch=={wanted}, or build torchmlip again with 'pip install --no-build-isolation'."
+        )
+    torch.ops.load_library(str(library_folder() / "libtorchmlip.so"))
+    try:
+        instruction_set()
+    except RuntimeError as error:  # TORCHMLIP_ISA names one that is not there
+        raise MLIPError(str(error)) from None
+
+
+def instruction_set() -> str:
+    return torch.ops.torchmlip.instruction_set()
+
+
+def resolve_device(name: str) -> str:
+    """`auto` goes where the kernels are."""
+    if name in ("auto", "cpu"):
+        return "cpu"
+    if name != "cuda":
+        raise MLIPError(f"The device must be auto, cpu or cuda, not '{name}'.")
+    if not torch.cuda.is_available():
+        raise MLIPError("The device cuda was asked for, but torch finds no GPU. Use cpu.")
+    logging.getLogger(__name__).warning("On a GPU the kernels' plain-torch twins are used.")
+    return name
+
+
+class Operator(nn.Module):
+    """A module that calls a compiled operator on the CPU, and its twin on other devices."""
+
+    native: Final[bool]  # a constant, so TorchScript leaves the operator out of a portable file
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.native = True
+
+
+def use_twins_(module: nn.Module) -> None:
+    """Make every operator inside `module` run in plain torch."""
+    for child in module.modules():
+        if isinstance(child, Operator):
+            vars(child)["native"] = False
+
+
+def keep_constants(module: nn.Module, **tensors: Tensor) -> None:
+    """Attach tensors that follow from a module's options, and so stay out of checkpoints."""
+    for name, tensor in tensors.items():
+        module.register_buffer(name, tensor, persistent=False)

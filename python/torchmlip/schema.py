@@ -1,0 +1,41 @@
+"""Strict settings, with errors that name the key."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from torchmlip.errors import MLIPError, suggest
+
+
+class Schema(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+S = TypeVar("S", bound=Schema)
+
+
+def require_mapping(values: Any, section: str) -> Mapping[str, Any]:
+    if not isinstance(values, Mapping):
+        raise MLIPError(f"'{section}' must hold keys and values, not {values!r}.")
+    return values
+
+
+def parse(schema: type[S], values: Any, section: str) -> S:
+    """Validate one section of a configuration."""
+    for key in require_mapping(values, section):
+        if key not in schema.model_fields:
+            hint = suggest(f"{section}.{key}", [f"{section}.{k}" for k in schema.model_fields])
+            raise MLIPError(f"Unknown key '{section}.{key}'. {hint}")
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        message = first["msg"].removeprefix("Value error, ")
+        if not first["loc"]:
+            raise MLIPError(f"In '{section}': {message}.") from None
+        key = f"{section}.{first['loc'][0]}"
+        if first["type"] == "missing":
+            raise MLIPError(f"'{key}' is required. Add it, for example as {key}=VALUE.") from None
+        value = values[first["loc"][0]]
+        raise MLIPError(f"'{key}' cannot be {value!r}. {message}.") from None
