@@ -11,6 +11,7 @@ set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_COMPILE_WARNING_AS_ERROR ${MLIP_WERROR})
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 add_compile_options(-Wall -Wextra -ftree-vectorize)
+add_compile_options(-fmacro-prefix-map=${PROJECT_SOURCE_DIR}/=)  # short file names in errors
 include_directories(cpp)
 
 find_program(CCACHE ccache)

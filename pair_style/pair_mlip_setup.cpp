@@ -175,6 +175,9 @@ void PairMLIP::init_style() {
     error->warning(FLERR, "The forces of {} are not conservative: energy will drift",
                    request_.path);
   }
+  // A hybrid style reads its sub-styles' buffer sizes before pair_coeff has told us ours.
+  force->pair->comm_forward = std::max(force->pair->comm_forward, comm_forward);
+  force->pair->comm_reverse = std::max(force->pair->comm_reverse, comm_reverse);
   neighbor->add_request(this, NeighConst::REQ_FULL);
 }
 

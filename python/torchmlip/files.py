@@ -21,7 +21,7 @@ def require_file(path: PathLike, kind: str) -> Path:
 
 
 def read_text(path: PathLike, kind: str) -> str:
-    """The text of a UTF-8 file, or of a UTF-16 file with a byte-order mark, with plain line ends."""
+    """UTF-8, or UTF-16 with a byte-order mark, as text with plain line ends."""
     try:
         raw = require_file(path, kind).read_bytes()
         is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))

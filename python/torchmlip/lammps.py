@@ -1,4 +1,4 @@
-"""Lets LAMMPS find `pair_style mlip`. Each `lmp` imports this module, so it does not import torch."""
+"""Lets LAMMPS find `pair_style mlip`. Each `lmp` imports this, so it must not import torch."""
 
 import contextlib
 import ctypes

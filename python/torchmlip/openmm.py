@@ -123,7 +123,7 @@ def _import_openmmtorch(required: bool) -> Any:
 
 
 class _InOpenMMUnits(nn.Module):
-    """From all particles' positions and the box in nm, to the energy and forces in kJ/mol and nm."""
+    """From all particles' positions and the box to the energy and forces, in kJ/mol and nm."""
 
     indices: Tensor
     numbers: Tensor

@@ -87,8 +87,8 @@ def evaluate(
         frames = read_frames(data, LabelKeys(energy_key, forces_key, stress_key, virial_key))
         if output is None and all(label is None for frame in frames for label in frame.labels):
             raise MLIPError(
-                f"No frame of {', '.join(data)} has an energy, forces or a stress. Name the keys with "
-                "--energy-key and --forces-key, or ask for predictions alone with --output."
+                f"No frame of {', '.join(data)} has an energy, forces or a stress. Name the keys "
+                "with --energy-key and --forces-key, or ask for predictions alone with --output."
             )
         predictions = predict_frames(loaded, frames)
         if output is not None:

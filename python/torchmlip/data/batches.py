@@ -40,8 +40,8 @@ class Batch(NamedTuple):
 def require_known(symbols: Sequence[str], elements: Sequence[str]) -> None:
     if unknown := sorted(set(symbols) - set(elements)):
         raise MLIPError(
-            f"The model does not know {', '.join(unknown)}: its elements are {', '.join(elements)}. "
-            "Train on data that has all the elements."
+            f"The model does not know {', '.join(unknown)}: its elements are "
+            f"{', '.join(elements)}. Train on data that has all the elements."
         )
 
 
@@ -54,8 +54,8 @@ def find_edges(atoms: Atoms, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
         raise MLIPError(cause_of(error)) from None
     for edge in (vectors.norm(dim=1) < OVERLAP).nonzero()[:1, 0]:
         raise MLIPError(
-            f"Atoms {int(centers[edge])} and {int(neighbors[edge])} (counted from 0) are on the same "
-            "spot. Remove one of them."
+            f"Atoms {int(centers[edge])} and {int(neighbors[edge])} (counted from 0) are on the "
+            "same spot. Remove one of them."
         )
     return centers, neighbors, vectors
 

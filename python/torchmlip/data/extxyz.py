@@ -1,4 +1,4 @@
-"""Extended XYZ. ASE parses the comment line; the rest is here so that errors can name their line."""
+"""Extended XYZ. ASE parses the comment line; the rest is ours, so that errors name their line."""
 
 import logging
 import re
@@ -31,7 +31,7 @@ class LineError(Exception):
 
 
 def read_extxyz(path: Path) -> Iterator[Atoms]:
-    """Each frame, with all its keys in `info` and all its columns in `arrays`, as they are named."""
+    """Each frame, with all its keys in `info` and all its columns in `arrays`."""
     text = read_text(path, "data file")
     lines = FORTRAN_EXPONENT.sub(r"\1e\2", text).rstrip().split("\n")
     first, frame = 0, 0
@@ -42,7 +42,7 @@ def read_extxyz(path: Path) -> Iterator[Atoms]:
         frame += 1
         try:
             end = first + 2 + atom_count(lines[first])
-            if end > len(lines) and frame > 1 and not any(map(is_count, lines[first + 1 :])):
+            if frame > 1 and end >= len(lines) and is_cut_off(lines[first:], end - first):
                 logger.warning(f"{path} is cut off: frame {frame} is incomplete and left out.")
                 return
             if end > len(lines):
@@ -53,6 +53,13 @@ def read_extxyz(path: Path) -> Iterator[Atoms]:
                 f"{path}, frame {frame}, line {first + error.offset + 1}: {error}."
             ) from None
         first = end
+
+
+def is_cut_off(rest: list[str], frame_lines: int) -> bool:
+    """Whether the file ends inside this frame, as opposed to its atom count being wrong."""
+    if len(rest) < frame_lines:
+        return not any(map(is_count, rest[1:]))
+    return frame_lines > 3 and len(rest[-1].split()) < len(rest[-2].split())
 
 
 def is_count(line: str) -> bool:
@@ -72,7 +79,10 @@ def parse_frame(comment: str, rows: list[str]) -> Atoms:
         info = key_val_str_to_dict(STRUCTURAL_KEY.sub(lambda m: SPELLINGS[m[1].lower()], comment))
         lattice = info.pop("Lattice", None)
         cell = np.zeros((3, 3)) if lattice is None else np.asarray(lattice, dtype=float).T
-        pbc = np.broadcast_to(info.pop("pbc", lattice is not None), 3)
+        flags = info.pop("pbc", lattice is not None)
+        if isinstance(flags, str):  # ASE takes only capital letters
+            flags = key_val_str_to_dict(f'pbc="{flags.upper()}"')["pbc"]
+        pbc = np.broadcast_to(flags, 3)
         if pbc.dtype.kind not in "bi":
             raise ValueError('pbc must be three flags, such as "T T T"')
     except (ValueError, IndexError) as error:

@@ -120,7 +120,8 @@ def check(
     if not (energy <= allowed and force <= allowed):
         mend = "Try --dtype float64." if dtype == "float32" else "Did the training diverge?"
         raise MLIPError(
-            f"The exported model differs from the trained one by {summary}, so no file was written. {mend}"
+            f"The exported model differs from the trained one by {summary}, "
+            f"so no file was written. {mend}"
         )
     logger.info(f"The exported model differs from the trained one by at most {summary}")
     return found

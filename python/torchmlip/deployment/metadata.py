@@ -15,8 +15,8 @@ FORMAT_VERSION = 1
 
 def not_a_model(path: PathLike) -> MLIPError:
     return MLIPError(
-        f"{path} is not a torchmlip model file, or is cut off. Use the model.pt of a run folder, or "
-        "make one with 'mlip-deploy build'."
+        f"{path} is not a torchmlip model file, or is cut off. Use the model.pt of a run folder, "
+        "or make one with 'mlip-deploy build'."
     )
 
 

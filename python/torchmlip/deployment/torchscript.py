@@ -35,7 +35,7 @@ def to_bytes(module: torch.jit.ScriptModule, extra_files: dict[str, bytes] | Non
 
 
 def from_bytes(content: bytes, device: str = "cpu") -> torch.jit.ScriptModule:
-    with without_deprecation_warnings():
+    with without_deprecation_warnings(), torch.inference_mode(False):
         return torch.jit.load(io.BytesIO(content), map_location=device)
 
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 from pydantic import Field
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import FreezeTarget, Freezable, freeze_children_
+from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph
 from torchmlip.schema import Schema
 

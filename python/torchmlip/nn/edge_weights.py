@@ -5,7 +5,7 @@ import logging
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import FreezeTarget, Freezable
+from torchmlip.nn.freezing import Freezable, FreezeTarget
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.convolution import EdgeWeights
 from torchmlip.ops.graph import Graph
@@ -14,7 +14,7 @@ from torchmlip.ops.spline import interpolation, spline_basis
 
 logger = logging.getLogger(__name__)
 
-TRAINING_SPACING = 0.07  # Å between knots
+TRAINING_SPACING = 0.05  # Å between knots
 FROZEN_INTERVALS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
 MOST_TABLE_NUMBERS = 2**27  # tables grow with the square of the element count
 
@@ -39,7 +39,7 @@ class RadialWeights(Freezable):
         self.smooth = smooth
 
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
-        if not torch.jit.is_scripting():  # noqa: SIM102 (TorchScript skips only this form)
+        if not torch.jit.is_scripting():
             if self.training and self.smooth:
                 intervals = max(32, round(self.cutoff / TRAINING_SPACING))
                 if self.element_count**2 * intervals <= 4 * len(vectors):
@@ -90,7 +90,7 @@ class RadialWeights(Freezable):
                 return RadialTables(tables, by_pair.view(self.element_count, -1), intervals)
         logger.warning(
             "Accurate radial tables would be too large, so the model file evaluates its radial "
-            "networks on every edge, which is slower. Fewer elements (--elements) make them smaller."
+            "networks on every edge, which is slower. Keep fewer elements with --elements."
         )
         return self
 
@@ -101,6 +101,9 @@ class Table(nn.Module):
     def __init__(self, table: Tensor) -> None:
         super().__init__()
         keep_constants(self, blocks=to_blocks(table.detach()))
+
+    def forward(self) -> Tensor:
+        return self.blocks
 
 
 class RadialTables(nn.Module):
@@ -115,6 +118,4 @@ class RadialTables(nn.Module):
         self.intervals = intervals
 
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
-        return [
-            EdgeWeights(table.blocks, self.pair_tables, self.intervals) for table in self.tables
-        ]  # type: ignore[arg-type]
+        return [EdgeWeights(table(), self.pair_tables, self.intervals) for table in self.tables]

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import FreezeTarget, Freezable
+from torchmlip.nn.freezing import Freezable, FreezeTarget
 from torchmlip.ops.library import keep_constants
 
 

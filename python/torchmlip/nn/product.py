@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import FreezeTarget, Freezable
+from torchmlip.nn.freezing import Freezable, FreezeTarget
 from torchmlip.nn.linear import normal_parameter
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.coupling import clebsch_gordan, coupled_degrees

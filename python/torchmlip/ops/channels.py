@@ -10,7 +10,7 @@ def pad_channels(values: Tensor, block: int = 16) -> Tensor:
 
 
 def to_blocks(values: Tensor, block: int = 16) -> Tensor:
-    """[groups, rows, channels] to [groups, blocks, rows, 16], which puts a block's rows together."""
+    """[groups, rows, channels] to [groups, blocks, rows, 16]: a block's rows lie together."""
     padded = pad_channels(values)
     blocks = padded.unflatten(2, [padded.size(2) // block, block])
     return blocks.transpose(1, 2).contiguous()

@@ -34,7 +34,10 @@ class EdgeWeights(NamedTuple):
 
 
 class Convolution(Operator):
-    """out[a, k, c] = Σ_edges Σ_paths weight[c] · coupling[i, j, k] · source[neighbour, i, c] · Y_j"""
+    """out[a, k, c] = Σ weight[c] · coupling[i, j, k] · source[neighbour, i, c] · Y_j
+
+    The sum runs over the edges of atom a, the paths, i and j.
+    """
 
     paths: Tensor
     coupling: Tensor
@@ -65,20 +68,21 @@ class Convolution(Operator):
     def convolve(
         self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
     ) -> Tensor:
-        if self.native and source.is_cpu:
-            return torch.ops.torchmlip.convolution(
-                source,
-                vectors,
-                weights.blocks,
-                graph.offsets,
-                graph.neighbors,
-                graph.species,
-                self.paths,
-                self.coupling,
-                weights.pair_tables,
-                weights.intervals,
-                self.cutoff,
-            )
+        if self.native:
+            if source.is_cpu:
+                return torch.ops.torchmlip.convolution(
+                    source,
+                    vectors,
+                    weights.blocks,
+                    graph.offsets,
+                    graph.neighbors,
+                    graph.species,
+                    self.paths,
+                    self.coupling,
+                    weights.pair_tables,
+                    weights.intervals,
+                    self.cutoff,
+                )
         return self.twin(source, vectors, weights, graph)
 
     def twin(self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:

@@ -1,4 +1,4 @@
-"""Clebsch-Gordan coefficients of real harmonics, with signs that do not depend on e3nn's version."""
+"""Clebsch-Gordan coefficients of real harmonics, with signs independent of e3nn's version."""
 
 import functools
 import math

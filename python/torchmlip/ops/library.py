@@ -1,7 +1,6 @@
 """Loading the compiled operators, and switching modules between them and their twins."""
 
 import logging
-from typing import Final
 
 import torch
 from torch import Tensor, nn
@@ -43,7 +42,8 @@ def resolve_device(name: str) -> str:
 class Operator(nn.Module):
     """A module that calls a compiled operator on the CPU, and its twin on other devices."""
 
-    native: Final[bool]  # a constant, so TorchScript leaves the operator out of a portable file
+    # A constant: under a bare `if self.native:` the operator stays out of portable files.
+    __constants__ = ("native",)
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,7 +54,7 @@ def use_twins_(module: nn.Module) -> None:
     """Make every operator inside `module` run in plain torch."""
     for child in module.modules():
         if isinstance(child, Operator):
-            vars(child)["native"] = False
+            child.native = False
 
 
 def keep_constants(module: nn.Module, **tensors: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""Neighbour search that runs inside TorchScript, for any cell and any mix of periodic directions."""
+"""Neighbour search inside TorchScript, for any cell and any mix of periodic directions."""
 
 import torch
 from torch import Tensor
@@ -20,8 +20,9 @@ class NeighborSearch(Operator):
         self, positions: Tensor, cell: Tensor, periodic: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         positions, cell = positions.detach().double(), cell.detach().double()
-        if self.native and positions.is_cpu:
-            return torch.ops.torchmlip.neighbors(positions, cell, periodic, self.cutoff)
+        if self.native:
+            if positions.is_cpu:
+                return torch.ops.torchmlip.neighbors(positions, cell, periodic, self.cutoff)
         return self.twin(positions, cell, periodic)
 
     def twin(

@@ -54,10 +54,17 @@ class Polynomial(Operator):
         return output if padded.size(2) == x.size(2) else output[:, :, : x.size(2)]
 
     def evaluate(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
-        if self.native and x.is_cpu:
-            return torch.ops.torchmlip.polynomial(
-                x, coefficients, species, self.pairs, self.slots, self.term_slots, self.output_width
-            )
+        if self.native:
+            if x.is_cpu:
+                return torch.ops.torchmlip.polynomial(
+                    x,
+                    coefficients,
+                    species,
+                    self.pairs,
+                    self.slots,
+                    self.term_slots,
+                    self.output_width,
+                )
         return self.twin(x, coefficients, species)
 
     def twin(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:

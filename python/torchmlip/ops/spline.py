@@ -1,4 +1,4 @@
-"""Uniform quintic B-splines on [0, cutoff]: fitting tables, and the twin of cpp/kernels/spline.h."""
+"""Uniform quintic B-splines on [0, cutoff]: fitting, and the twin of cpp/kernels/spline.h."""
 
 import functools
 
@@ -29,7 +29,7 @@ def spline_basis(lengths: Tensor, intervals: int, cutoff: float) -> Tensor:
 
 @functools.cache
 def interpolation(intervals: int, cutoff: float) -> tuple[Tensor, Tensor]:
-    """Sample lengths, and the [intervals + 5, samples] matrix from a function's samples to its table.
+    """Sample lengths, and the [intervals + 5, samples] matrix from samples to a table.
 
     The spline passes through the samples, and its value, slope and curvature vanish at the cutoff.
     """

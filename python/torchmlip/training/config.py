@@ -91,8 +91,8 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
             f"version {CONFIG_VERSION}. Upgrade torchmlip."
         )
     for key in values.keys() - {"format_version", "data", "model", "training", "output"}:
-        raise MLIPError(f"Unknown key '{key}'. {suggest(str(key), all_keys())}")
-    sections = {
+        raise MLIPError(f"Unknown key '{key}'. {suggest_top_level(str(key))}")
+    sections: dict[str, Any] = {
         name: {} if values.get(name) is None else values[name]
         for name in ("data", "model", "training")
     }
@@ -107,15 +107,13 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
     return Config(parse(DataConfig, sections["data"], "data"), model, training, folder)
 
 
-def all_keys() -> list[str]:
-    schemas = [("data", DataConfig), ("training", TrainingConfig)]
-    schemas_of_models = [("model", architecture.options) for architecture in ARCHITECTURES.values()]
-    keys = [
-        f"{name}.{key}"
-        for name, schema in (*schemas, *schemas_of_models)
-        for key in schema.model_fields
-    ]
-    return ["data", "model", "training", "output", *keys]
+def suggest_top_level(key: str) -> str:
+    schemas: list[tuple[str, type[Schema]]] = [("data", DataConfig), ("training", TrainingConfig)]
+    schemas += [("model", architecture.options) for architecture in ARCHITECTURES.values()]
+    for section, schema in schemas:
+        if key in schema.model_fields:
+            return f"Did you mean '{section}.{key}'?"
+    return suggest(key, ["data", "model", "training", "output"])
 
 
 class Loader(yaml.SafeLoader):

@@ -64,7 +64,9 @@ def require_labels(frames: list[Frame], config: Config) -> None:
     wanted = {"energy": "energy_weight", "forces": "force_weight", "stress": "stress_weight"}
     wanted = {label: weight for label, weight in wanted.items() if getattr(training, weight)}
     if not wanted:
-        raise MLIPError("All loss weights are 0, so there is nothing to learn. Raise one of them.")
+        if training.stress_weight == 0:
+            raise MLIPError("All loss weights are 0, so nothing can be learned. Raise one of them.")
+        wanted = {"stress": "stress_weight"}
     for label, weight in wanted.items():
         if all(getattr(frame.labels, label) is None for frame in frames):
             first = frames[0].atoms
@@ -100,7 +102,7 @@ def measure(samples: list[Sample], elements: list[str], config: Config) -> Stati
         edges += int((lengths < config.model.cutoff).sum())
     if edges == 0:
         raise MLIPError(
-            f"No two atoms of the training frames are within the cutoff of {config.model.cutoff} Å. "
+            f"No two atoms of the training frames are closer than {config.model.cutoff} Å. "
             "Give positions in Å, or raise model.cutoff."
         )
     forces = [s.frame.labels.forces for s in samples if s.frame.labels.forces is not None]
@@ -135,8 +137,9 @@ def reference_energies(samples: list[Sample], elements: list[str], data: DataCon
         binding = float(np.median(energies - shares @ values)) if labelled else 0.0
         if abs(binding) > LARGEST_BINDING:
             raise MLIPError(
-                f"The frames lie {binding:+.1f} eV per atom from data.reference_energies, so the two "
-                "have different zeros or units. Correct them, or remove that key to have them fitted."
+                f"The frames lie {binding:+.1f} eV per atom from data.reference_energies, so "
+                "the two have different zeros or units. Correct them, or remove that key to have "
+                "them fitted."
             )
     elif not labelled:
         values = np.zeros(len(elements))
@@ -144,8 +147,9 @@ def reference_energies(samples: list[Sample], elements: list[str], data: DataCon
         values, _, rank, _ = np.linalg.lstsq(shares, energies, rcond=1e-8)
         if rank < len(elements):
             logger.warning(
-                "The frames' compositions do not fix each element's reference energy, so the smallest "
-                "that fit are taken. To compare other compositions, give data.reference_energies."
+                "The frames' compositions do not fix each element's reference energy, so the "
+                "smallest that fit are taken. To compare other compositions, give "
+                "data.reference_energies."
             )
     listed = ", ".join(f"{name} {value:.4f}" for name, value in zip(elements, values, strict=True))
     logger.info(f"Reference energies in eV: {listed}")
@@ -160,7 +164,7 @@ def given_energies(data: DataConfig, elements: list[str]) -> np.ndarray:
         for frame in frames:
             if len(frame.atoms) != 1 or frame.labels.energy is None:
                 raise MLIPError(
-                    f"{frame.origin}: data.reference_energies needs one atom and its energy in each frame."
+                    f"{frame.origin}: data.reference_energies needs lone atoms with energies."
                 )
             given[frame.atoms.symbols[0]] = frame.labels.energy
     if missing := [element for element in elements if element not in given]:

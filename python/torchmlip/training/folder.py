@@ -44,9 +44,9 @@ class RunFolder:
         for section in ("data", "model", "training"):
             for key, value in before[section].items():
                 name = f"{section}.{key}"
-                if name not in MAY_CHANGE_ON_RESUME and now[section].get(key) != value:
+                if name not in MAY_CHANGE_ON_RESUME and now[section].get(key, value) != value:
                     raise MLIPError(
-                        f"Cannot resume: {name} was {value!r} and is now {now[section].get(key)!r}. "
+                        f"Cannot resume: {name} was {value!r} and is now {now[section][key]!r}. "
                         f"Use the run's own settings: mlip train {self.config_file} --resume"
                     )
         return checkpoint

@@ -3,10 +3,10 @@
 import logging
 import signal
 import threading
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from time import monotonic
 from typing import Any, NamedTuple
 
 from torchmlip.data.metrics import error_metrics
@@ -60,8 +60,9 @@ def train(
             raise MLIPError("Cannot resume: the training frames have changed. Start a new run.")
         trainer.load_state_dict(checkpoint["trainer"])
     logger.info(
-        f"Training {resolved.model.architecture} ({trainer.potential.parameter_count():,} parameters) "
-        f"in {resolved.training.dtype} on {trainer.device}; instruction set {instruction_set()}"
+        f"Training {resolved.model.architecture} ({trainer.potential.parameter_count():,} "
+        f"parameters) in {resolved.training.dtype} on {trainer.device}; "
+        f"instruction set {instruction_set()}"
     )
     folder.save(trainer)  # a folder that cannot be written fails now, not after the training
     for stale in (folder.model, folder.report):
@@ -89,11 +90,11 @@ def stop_requests() -> Iterator[threading.Event]:
 
 
 def run_steps(trainer: Trainer, folder: RunFolder) -> None:
-    started, saved_at = time.monotonic() - trainer.seconds, trainer.seconds
+    started, saved_at = monotonic() - trainer.seconds, trainer.seconds
     with stop_requests() as stop, progress_display(trainer) as show_progress:
         while trainer.progress < 1 and not stop.is_set():
             trainer.train_step()
-            trainer.seconds = time.monotonic() - started
+            trainer.seconds = monotonic() - started
             if trainer.step % trainer.steps_per_epoch == 0:
                 trainer.validate()
             if trainer.seconds - saved_at > SECONDS_PER_CHECKPOINT:

@@ -50,8 +50,8 @@ class Trainer:
         self.potential.set_precision_(settings.dtype)
         self.potential.to(self.device)
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
-        self.parameters = list(self.potential.parameters())
-        self.averaged_parameters = list(self.average.parameters())
+        self.parameters: list[Tensor] = list(self.potential.parameters())
+        self.averaged_parameters: list[Tensor] = list(self.average.parameters())
         self.optimizer: torch.optim.Optimizer
         if settings.optimizer == "soap":
             self.optimizer = SOAP(self.parameters, settings.learning_rate)
@@ -70,7 +70,7 @@ class Trainer:
 
     @property
     def progress(self) -> float:
-        """The share of the budget that is spent: of the epochs or of the time, whichever is larger."""
+        """The spent share of the epochs or of the time, whichever is larger."""
         epochs, minutes = self.settings.epochs, self.settings.max_minutes
         if epochs == 0:
             return 1.0
@@ -91,7 +91,7 @@ class Trainer:
         return energy, settings.force_weight, stress
 
     def next_samples(self) -> list[Sample]:
-        """A function of the seed and the step alone, so that a resumed run sees the same batches."""
+        """A function of the seed and the step alone, so a resumed run sees the same batches."""
         epoch, batch = divmod(self.step, self.steps_per_epoch)
         if self._order[0] != epoch:
             generator = np.random.default_rng([self.settings.seed, epoch])

@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+export PATH := $(BIN):$(PATH)
+
+CPP := $(shell find cpp pair_style tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')
+BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
+
+.PHONY: demo test lint format install bench clean
+
+demo: install
+	bash examples/silicon/demo.sh runs/demo
+
+test: lint
+	"$(BIN)/pytest"
+
+lint: install
+	"$(BIN)/ruff" check .
+	"$(BIN)/ruff" format --check .
+	"$(BIN)/mypy"
+	"$(BIN)/clang-format" --dry-run --Werror $(CPP)
+
+format: install
+	"$(BIN)/ruff" check --fix-only .
+	"$(BIN)/ruff" format .
+	"$(BIN)/clang-format" -i $(CPP)
+
+bench: install
+	test -f runs/demo/model.pt || $(MAKE) demo
+	"$(BIN)/python" benchmarks/against_mace.py runs/demo/model.pt
+
+install: $(VENV)/installed
+
+# The build tools stay in the environment, so a change to the C++ recompiles only what it touches.
+$(VENV)/build-tools: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv "$(VENV)"
+	"$(BIN)/python" -c '$(BUILD_REQUIRES)' > "$@.txt"
+	"$(BIN)/pip" install --quiet cmake ninja --requirement "$@.txt"
+	touch "$@"
+
+$(VENV)/installed: $(VENV)/build-tools CMakeLists.txt $(wildcard cmake/*.*) $(CPP)
+	@echo "Compiling the kernels and the LAMMPS plugin. The first time takes a few minutes."
+	"$(BIN)/pip" install --quiet --no-build-isolation --editable ".[all,dev]" --config-settings build-dir=build
+	touch "$@"
+
+clean:
+	rm -rf build "$(VENV)/installed"

@@ -1,0 +1,134 @@
+import ase.io
+import numpy as np
+import pytest
+from torchmlip import MLIPError
+from torchmlip.data.frames import LabelKeys, read_frames
+
+FRAME = """2
+Lattice="4 0 0 1 5 0 0 0 6" Properties=species:S:1:pos:R:3:forces:R:3 \
+energy=-1.5e+1 stress="1 6 5 6 2 4 5 4 3" pbc="T T F"
+Si 0.0 0.0 0.0 0.25 0.0 0.0
+O 1.5 0.0 0.0 -2.5e-1 0.0 0.0
+"""
+STRESS = [[1, 6, 5], [6, 2, 4], [5, 4, 3]]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **keys):
+        path = tmp_path / "frames.xyz"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_frames([str(path)], LabelKeys(**keys))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        FRAME * 2,
+        (FRAME * 2).encode("utf-8-sig"),
+        (FRAME * 2).encode("utf-16"),
+        (FRAME * 2).replace("\n", "\r\n"),
+        (FRAME * 2).replace(" ", "\t"),
+        f"\n{FRAME}\n \n{FRAME}\n\n",
+        (FRAME * 2).replace("e+1", "D+01").replace("e-1", "d-1"),
+        (FRAME * 2).lower(),
+        (FRAME * 2).upper(),
+        (FRAME * 2).replace("energy", "REF_energy").replace("forces", "force"),
+        (FRAME * 2).replace("energy=", "energy=-14 free_energy="),
+        (FRAME * 2).replace("1 6 5 6 2 4 5 4 3", "1 2 3 4 5 6").replace("stress", "dft_stress"),
+        (FRAME * 2).replace(
+            'stress="1 6 5 6 2 4 5 4 3', 'virial="-120 -720 -600 -720 -240 -480 -600 -480 -360'
+        ),
+    ],
+    ids=range(13),
+)
+def test_all_spellings_give_the_same_frames(read, content):
+    first, frame = read(content)
+    assert first.atoms == frame.atoms
+    assert str(frame.atoms.symbols) == "SiO"
+    assert frame.atoms.cell.tolist() == [[4, 0, 0], [1, 5, 0], [0, 0, 6]]
+    assert frame.atoms.pbc.tolist() == [True, True, False]
+    assert frame.labels.energy == -15
+    assert frame.labels.forces.tolist() == [[0.25, 0, 0], [-0.25, 0, 0]]
+    np.testing.assert_allclose(frame.labels.stress, STRESS)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (b"\x80\x81\x82", "is not text"),
+        ("POSCAR\n1.0\n", "frame 1, line 1: .* number of atoms here, not 'POSCAR'"),
+        (FRAME + FRAME.replace("O 1.5", "Q 1.5"), "frame 2, line 8: 'Q' is not the symbol"),
+        (FRAME.replace("0.25", "0,25"), "line 3: 'forces' must be numbers"),
+        (FRAME.replace(" 0.25", ""), "line 3: Found 6 columns"),
+        (FRAME.replace("0 0 6", "0 6"), "line 2: Cannot read"),
+        (FRAME.replace("pos:R:3", "pos:R"), "line 2: Properties must"),
+        (FRAME.replace("2\n", "3\n", 1), "ends before"),
+        (FRAME + FRAME.replace("2\n", "20\n", 1) + FRAME, "frame 2, line 5: .*ends before"),
+        (FRAME.replace("-1.5e+1", "nan"), "frame 1: 'energy' must be 1 finite"),
+        (FRAME.replace("-1.5e+1", "unknown"), "frame 1: 'energy' must be 1 finite"),
+        (FRAME.replace("energy=", "REF_energy=1 energy="), "any of REF_energy, energy"),
+        (FRAME.replace("pbc", 'virial="1 0 0 0 1 0 0 0 1" pbc'), "'stress' and 'virial' disagree"),
+    ],
+)
+def test_faults_are_located(read, content, message):
+    with pytest.raises(MLIPError, match=f"frames.xyz.*{message}"):
+        read(content)
+
+
+@pytest.mark.parametrize("missing", [1, 9, 30, 100])
+def test_a_cut_off_file_gives_its_whole_frames(read, caplog, missing):
+    assert len(read((FRAME * 3).rstrip()[: -missing - 3])) == 2
+    assert "frame 3 is incomplete" in caplog.text
+
+
+def test_a_named_key_settles_an_ambiguity(read):
+    content = FRAME.replace("energy=", "REF_energy=7 energy=")
+    assert read(content, energy="REF_energy")[0].labels.energy == 7
+    with pytest.raises(MLIPError, match=r"'REF_enrgy'\. Did you mean 'REF_energy'"):
+        read(content, energy="REF_enrgy")
+
+
+def test_a_molecule_has_no_stress_whatever_its_box(read, caplog):
+    assert read(FRAME.replace("T T F", "F F F"))[0].labels.stress is None
+    assert "have no stress" in caplog.text
+
+
+def test_folders_globs_and_missing_files(tmp_path):
+    for name in ("a.xyz", "b.extxyz", "notes.txt"):
+        (tmp_path / name).write_text(FRAME)
+    assert len(read_frames([str(tmp_path), str(tmp_path / "a.*")], LabelKeys())) == 3
+    with pytest.raises(MLIPError, match=r"c\.xyz does not exist"):
+        read_frames([str(tmp_path / "c.xyz")], LabelKeys())
+
+
+@pytest.mark.parametrize("name", ["mlearn-si/test.xyz", "acac/train_300K.xyz", "lips/lips.xyz"])
+def test_real_sets_read_as_in_ase(real_data, name):
+    frames = read_frames([str(real_data / name)], LabelKeys())
+    for frame, atoms in zip(frames, ase.io.read(real_data / name, ":"), strict=True):
+        assert frame.atoms == atoms
+        assert frame.labels.energy == atoms.get_potential_energy()
+        assert np.array_equal(frame.labels.forces, atoms.get_forces())
+
+
+@pytest.mark.parametrize(
+    ("name", "count", "energy", "force", "stress_xx_yz"),
+    [
+        ("extxyz/ref-keys.xyz", 39, -29.227602, -4.738546, [-0.322624, -0.169570]),
+        ("extxyz/dft-keys.xyz", 1, -842.199866, -0.629962, [-0.002808, -0.001366]),
+        ("extxyz/force-virial.xyz", 3, 2.397023, -7.255659, [-3.636077, 0.0]),
+        ("nep/train.xyz", 25, -937.191, 0.078346, None),
+        ("nep/NEP-dataset.xyz", 4, -6.489383, 0.0, [0.105333, 0.003885]),
+    ],
+)
+def test_files_of_other_codes(real_data, name, count, energy, force, stress_xx_yz):
+    frames = read_frames([str(real_data / "formats" / name)], LabelKeys())
+    labels = frames[0].labels
+    assert (len(frames), labels.energy, labels.forces[0, 0]) == pytest.approx(
+        (count, energy, force), abs=1e-6
+    )
+    found = None if labels.stress is None else [labels.stress[0, 0], labels.stress[1, 2]]
+    assert found == pytest.approx(stress_xx_yz, abs=1e-6)

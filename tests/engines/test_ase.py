@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+from ase import Atoms
+from ase.calculators.calculator import PropertyNotImplementedError
+from support.engines import ase_results, assert_same_results
+from support.structures import ethanol, triclinic
+from torchmlip import MLIPError
+from torchmlip.ase import MLIPCalculator
+
+
+def test_shares_add_up_to_the_totals(model_file):
+    atoms = triclinic()
+    atoms.calc = MLIPCalculator(model_file())
+    assert atoms.get_potential_energies().sum() == pytest.approx(
+        atoms.get_potential_energy(), abs=1e-9
+    )
+    assert atoms.get_stresses().shape == (len(atoms), 6)
+    np.testing.assert_allclose(atoms.get_stresses().sum(0), atoms.get_stress())
+
+
+def test_a_molecule_has_no_stress(model_file):
+    atoms = ethanol()
+    atoms.calc, atoms.cell = MLIPCalculator(model_file()), [50, 50, 50]
+    with pytest.raises(PropertyNotImplementedError, match="periodic cell"):
+        atoms.get_stress()
+
+
+def test_a_committee_gives_the_mean(model_file):
+    paths = [model_file(), model_file("pace-no_booster")]
+    first, second = (ase_results(MLIPCalculator(path), triclinic()) for path in paths)
+    mean = {name: (first[name] + second[name]) / 2 for name in first}
+    assert_same_results(ase_results(MLIPCalculator(paths), triclinic()), mean)
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_forces_survive_a_callers_gradient_mode(model_file, mode):
+    path = model_file()
+    with mode():
+        found = ase_results(MLIPCalculator(path), ethanol())
+        assert not torch.is_grad_enabled()
+    assert_same_results(found, ase_results(MLIPCalculator(model_file()), ethanol()))
+
+
+def test_float32_resolves_a_small_move_in_a_large_system(model_file):
+    atoms = triclinic().repeat(4)
+    atoms.calc = MLIPCalculator(model_file(dtype="float32"))
+    energy, forces = atoms.get_potential_energy(), atoms.get_forces()
+    index = np.unravel_index(np.abs(forces).argmax(), forces.shape)
+    atoms.positions[index] += 1e-3
+    assert energy - atoms.get_potential_energy() == pytest.approx(1e-3 * forces[index], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "message"),
+    [
+        (Atoms("Si"), "does not know Si: its elements are H, C, O"),
+        (Atoms("HCO", [[1, 0, 0], [0, 0, 0], [0, 0, 0]]), "Atoms 1 and 2 .* on the same spot"),
+        (Atoms("C", pbc=True), "^The cell has no volume"),
+        (Atoms("C", [[np.inf, 0, 0]]), "^A position is not a finite number"),
+    ],
+)
+def test_mistakes_are_named(model_file, atoms, message):
+    with pytest.raises(MLIPError, match=message):
+        MLIPCalculator(model_file()).get_forces(atoms)
+    assert torch.is_grad_enabled()
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+def test_asking_for_a_gpu_that_is_not_there(model_file):
+    with pytest.raises(MLIPError, match="finds no GPU"):
+        MLIPCalculator(model_file(), device="cuda")

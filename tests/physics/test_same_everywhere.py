@@ -1,0 +1,70 @@
+"""Eager = frozen = portable, and ASE = LAMMPS on any number of ranks = OpenMM."""
+
+import numpy as np
+import pytest
+import torchmlip
+from ase import Atoms
+from support.engines import (
+    ase_results,
+    assert_same_results,
+    lammps_results,
+    openmm_results,
+    pair_lines,
+    topology_of,
+)
+from support.models import evaluate
+from support.structures import corner, ethanol, slab, thin, triclinic
+from torchmlip.ase import MLIPCalculator
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-4)])
+def test_frozen_equals_eager(case, potential, model_file, dtype, tolerance):
+    model = torchmlip.load(model_file(case, dtype))
+    for atoms in (triclinic(), thin(), slab(), ethanol(), corner()):
+        energy, forces, stress = evaluate(potential, atoms)
+        expected = {"energy": energy[0], "forces": forces, "stress": stress[0]}
+        assert_same_results(
+            model.predict(atoms), expected, tolerance * max(1, np.abs(forces).max())
+        )
+
+
+def test_portable_equals_frozen(case, model_file):
+    frozen, portable = (torchmlip.load(model_file(case, portable=flag)) for flag in (False, True))
+    assert portable.metadata["operators"] == []
+    for atoms in (triclinic(), thin(), slab(), ethanol()):
+        assert_same_results(portable.predict(atoms), frozen.predict(atoms))
+    assert portable.predict(Atoms("O"))["energy"] == pytest.approx(
+        frozen.predict(Atoms("O"))["energy"], abs=1e-10
+    )
+
+
+def test_the_frozen_model_is_continuous_at_the_cutoff(case, model_file):
+    model = torchmlip.load(model_file(case))
+    reach = model.metadata["reach"]
+    inside, outside = (
+        model.predict(Atoms("CO", [[0, 0, 0], [0, reach + d, 0]])) for d in (-1e-7, 1e-7)
+    )
+    assert inside["energy"] == pytest.approx(outside["energy"], abs=1e-11)
+    assert np.abs(inside["forces"]).max() < 1e-11
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_lammps_equals_ase(case, model_file, tmp_path, ranks):
+    structures, types = [triclinic(), thin(), slab(), corner()], ["O", "H", "C"]
+    jobs = [(atoms, types, pair_lines(model_file(case), types)) for atoms in structures]
+    calculator = MLIPCalculator(model_file(case))
+    for atoms, found in zip(structures, lammps_results(tmp_path, jobs, ranks), strict=True):
+        expected = ase_results(calculator, atoms)
+        assert found.keys() <= expected.keys()
+        assert_same_results(found, expected)
+
+
+@pytest.mark.parametrize("backend", ["pythonforce", "torchforce"])
+def test_openmm_equals_ase(case, model_file, backend):
+    pytest.importorskip("openmmtorch" if backend == "torchforce" else "openmm")
+    from torchmlip.openmm import create_system
+
+    calculator = MLIPCalculator(model_file(case))
+    for atoms in (triclinic(), thin(), ethanol()):
+        system = create_system(model_file(case), topology_of(atoms), backend)
+        assert_same_results(openmm_results(system, atoms), ase_results(calculator, atoms))

@@ -1,0 +1,127 @@
+"""One structure through real LAMMPS or OpenMM, with the results in ASE's units and signs."""
+
+import numpy as np
+import pytest
+from ase import units
+
+from support.programs import run, succeeded
+from support.structures import ELEMENTS
+
+LAMMPS_BAR = 1 / 1.6021765e6  # eV/Å³, by LAMMPS's own constant
+VOIGT = [0, 1, 2, 5, 4, 3]  # LAMMPS's order to ASE's
+
+
+def lammps_system(atoms, types):
+    """Input lines that make `atoms`, whose cell must be lower triangular, off the origin."""
+    origin = np.array([-1.3, 0.4, 2.1])
+    cell = atoms.cell.array
+    bounds = " ".join(
+        f"{low} {low + size}" for low, size in zip(origin, cell.diagonal(), strict=True)
+    )
+    lines = [
+        "boundary " + " ".join("p" if periodic else "f" for periodic in atoms.pbc),
+        f"region box prism {bounds} {cell[1, 0]} {cell[2, 0]} {cell[2, 1]}",
+        f"create_box {len(types)} box",
+        "mass * 1.0",
+    ]
+    for symbol, position in zip(
+        atoms.symbols, atoms.get_positions(wrap=True) + origin, strict=True
+    ):
+        lines.append(
+            f"create_atoms {types.index(symbol) + 1} single {' '.join(map(str, position))}"
+        )
+    return "\n".join(lines)
+
+
+def run_lammps(folder, script, ranks=1, env=None):
+    (folder / "in.test").write_text(script)
+    launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
+    return run(*launcher, "lmp", "-in", "in.test", cwd=folder, env=env, timeout=180)
+
+
+def lammps_results(folder, jobs, ranks=1, unit_style="metal"):
+    """The results of each (atoms, types, pair commands), all from one start of LAMMPS."""
+    script = ""
+    for index, (atoms, types, pair_commands) in enumerate(jobs):
+        pressure = " ".join(f"$(c_pressure[{k}]:%.17g)" for k in range(1, 7))
+        script += f"""
+clear
+units {unit_style}
+{lammps_system(atoms, types)}
+{pair_commands}
+compute energy all pe/atom
+compute stress all stress/atom NULL virial
+compute pressure all pressure NULL virial
+thermo_style custom pe c_pressure[*]
+dump all all custom 1 atoms.{index} id fx fy fz c_energy c_stress[*]
+dump_modify all sort id format float %.17g
+run 0 post no
+print "$(pe:%.17g) {pressure}" file totals.{index}
+"""
+    succeeded(run_lammps(folder, script, ranks))
+    results = []
+    for index, (atoms, _, _) in enumerate(jobs):
+        totals = np.loadtxt(folder / f"totals.{index}")
+        columns = np.loadtxt(folder / f"atoms.{index}", skiprows=9, ndmin=2)
+        results.append(
+            {
+                "energy": totals[0],
+                "stress": -totals[1:][VOIGT] * LAMMPS_BAR,
+                "forces": columns[:, 1:4],
+                "energies": columns[:, 4],
+                "stresses": columns[:, 5:][:, VOIGT] * LAMMPS_BAR / atoms.get_volume(),
+            }
+        )
+    return results
+
+
+def pair_lines(model, types, settings=""):
+    return f"pair_style mlip {settings}\npair_coeff * * {model} {' '.join(types)}"
+
+
+def lammps_input(atoms, model):
+    return f"units metal\n{lammps_system(atoms, ELEMENTS)}\n{pair_lines(model, ELEMENTS)}"
+
+
+def topology_of(atoms):
+    app = pytest.importorskip("openmm.app")
+    topology = app.Topology()
+    residue = topology.addResidue("MOL", topology.addChain())
+    for symbol in atoms.symbols:
+        topology.addAtom(
+            symbol, None if symbol == "X" else app.Element.getBySymbol(symbol), residue
+        )
+    if atoms.pbc.all():
+        topology.setPeriodicBoxVectors(atoms.cell.array / 10)
+    return topology
+
+
+def openmm_results(system, atoms, platform="Reference"):
+    import openmm
+
+    integrator = openmm.VerletIntegrator(0.001)
+    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName(platform))
+    context.setPositions(atoms.positions / 10)
+    if atoms.pbc.all():
+        context.setPeriodicBoxVectors(*atoms.cell.array / 10)
+    state = context.getState(getEnergy=True, getForces=True)
+    codata = units.create_units("2018")
+    electronvolts = codata["kJ"] / codata["mol"]
+    return {
+        "energy": state.getPotentialEnergy()._value * electronvolts,
+        "forces": state.getForces(asNumpy=True)._value * electronvolts / 10,
+    }
+
+
+def ase_results(calculator, atoms):
+    calculator.calculate(atoms)
+    return dict(calculator.results)
+
+
+def assert_same_results(found, expected, tolerance=1e-9):
+    """Compares all that both have. Energies get the rounding of their large reference part too."""
+    assert np.abs(expected["forces"]).max() > 1e-3
+    for name in found.keys() & expected.keys():
+        np.testing.assert_allclose(
+            found[name], expected[name], rtol=1e-14, atol=tolerance, err_msg=name
+        )

@@ -1,0 +1,109 @@
+"""The models that the physics suite runs on, with every weight randomised."""
+
+import functools
+
+import torch
+from torch import nn
+from torchmlip.data.batches import collate, make_sample
+from torchmlip.data.frames import Frame, Labels
+from torchmlip.deployment.trained import TrainedModel
+from torchmlip.models.contract import Architecture, ModelOptions, Network, Output, Statistics
+from torchmlip.models.potential import Potential
+from torchmlip.models.registry import ARCHITECTURES, resolve_options
+from torchmlip.ops.exchange import AllReduce, Halo
+from torchmlip.ops.graph import Graph, owned_species, sum_by_index
+from torchmlip.training.loss import predict
+
+from support.structures import ELEMENTS
+
+STATISTICS = Statistics(
+    elements=ELEMENTS,
+    mean_neighbors=12.0,
+    energy_scale=0.8,
+    reference_energies=[-13.6, -1027.0, -2038.0],
+    shortest_distances={"H-H": 1.0},
+)
+
+# Each registered architecture is tested with its default preset, without being named here.
+CASES = {name: {"architecture": name} for name in ARCHITECTURES}
+PACE_VARIANTS = {
+    "one_product": {"booster": "one_product", "hidden_l": 0, "l_max": 2},
+    "no_booster": {"booster": "none", "si_bias": True},
+    "both_boosters": {"booster": "both", "channels": 7},
+    "no_self_interaction": {"self_interaction": "none", "hidden_l": 2},
+    "bernstein": {"radial": "exp_bernstein", "hidden_l": 3, "zbl": False},
+}
+CASES |= {f"pace-{name}": {"channels": 6, **options} for name, options in PACE_VARIANTS.items()}
+CASES["contract"] = {"architecture": "contract"}
+
+
+class ContractOptions(ModelOptions):
+    direct: bool = False
+
+    @property
+    def reach(self):
+        return self.cutoff + 0.7
+
+
+class ContractNetwork(Network):
+    """Uses what PACE does not and other architectures will.
+
+    That is a second cutoff, two exchanges, rows wider than announced and of odd width, a mean over
+    the whole structure, and optionally direct forces.
+    """
+
+    def __init__(self, options, statistics):
+        super().__init__(halo_width=2, conservative=not options.direct)
+        self.radii = [options.cutoff, options.reach]
+        self.embedding = nn.Parameter(torch.randn(len(statistics.elements), 7).double())
+        self.mix = nn.Linear(7, 7).double()
+        self.halo, self.all_reduce = Halo(), AllReduce()
+
+    def forward(self, vectors: torch.Tensor, graph: Graph) -> Output:
+        features = self.embedding[owned_species(graph)]
+        owned, lengths = features.size(0), torch.linalg.vector_norm(vectors, dim=1)
+        messages = vectors[:, :1]
+        for radius in self.radii:
+            fading = (1 - lengths[:, None] / radius).clamp(min=0) ** 4
+            messages = self.halo(features, graph)[graph.neighbors] * fading
+            features = torch.tanh(self.mix(features + sum_by_index(messages, graph.centers, owned)))
+        with_count = torch.nn.functional.pad(features, [0, 1], value=1.0)
+        sums = self.all_reduce(sum_by_index(with_count, graph.structures, graph.structure_count))
+        energies = (features * (sums[:, :7] / sums[:, 7:])[graph.structures]).sum(1)
+        if self.conservative:
+            return Output(energies, None)
+        return Output(energies, sum_by_index(messages[:, :1] * vectors, graph.centers, owned))
+
+
+ARCHITECTURES["contract"] = Architecture(ContractOptions, {}, ContractNetwork)
+
+
+def randomised(options, statistics=STATISTICS):
+    """Biases and gains are moved too: their starting values can hide a broken symmetry."""
+    options = resolve_options({"cutoff": 4.0, **options})
+    torch.manual_seed(0)
+    weights = Potential(options, statistics).state_dict()
+    weights = {name: weight + 0.3 * torch.randn_like(weight) for name, weight in weights.items()}
+    return TrainedModel(options, statistics, weights, "float64", {})
+
+
+@functools.cache
+def trained_model(case):
+    return randomised(CASES[case])
+
+
+@functools.cache
+def eager_potential(case):
+    return trained_model(case).potential()
+
+
+def batch_of(potential, structures):
+    frames = [Frame(atoms, Labels(None, None, None), "test") for atoms in structures]
+    elements, reach = potential.statistics.elements, potential.options.reach
+    return collate([make_sample(frame, elements, reach) for frame in frames])
+
+
+def evaluate(potential, *structures):
+    """Energies, forces and stresses of a batch as arrays, by the route that training takes."""
+    predictions = predict(potential, batch_of(potential, structures), True, False)
+    return [None if values is None else values.numpy() for values in predictions]

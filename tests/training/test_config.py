@@ -1,0 +1,77 @@
+import pytest
+import yaml
+from torchmlip import MLIPError
+from torchmlip.training.config import read_config, resolve_config, with_overrides
+
+
+def resolve(*overrides):
+    return resolve_config(with_overrides({"data": {"train": "frames.xyz"}}, overrides))
+
+
+def test_one_key_is_a_whole_job():
+    config = resolve()
+    assert (config.model.architecture, config.model.preset) == ("pace", "small")
+    assert config.training.max_minutes == 10
+
+
+def test_the_resolved_configuration_reads_back_the_same(tmp_path):
+    config = resolve(
+        "model.preset=paper", "data.reference_energies={H: -13.6, N: -1e3}", "data.valid=v.xyz"
+    )
+    (tmp_path / "config.yaml").write_text(yaml.safe_dump(config.as_dict()))
+    assert resolve_config(read_config(tmp_path / "config.yaml")) == config
+
+
+def test_values_on_the_command_line():
+    config = resolve(
+        "training.learning_rate=1e-3",
+        "data.train=[a.xyz, b.xyz]",
+        "data.test=set #1: T=300.xyz",
+        "model.zbl=false",
+        "model.booster=none",
+        "output=2026-12-21",
+    )
+    assert config.training.learning_rate == 0.001
+    assert config.data.train == ["a.xyz", "b.xyz"]
+    assert config.data.test == ["set #1: T=300.xyz"]
+    assert (config.model.zbl, config.model.booster, str(config.output)) == (
+        False,
+        "none",
+        "2026-12-21",
+    )
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("model.chanels=8", "Unknown key 'model.chanels'. Did you mean 'model.channels'"),
+        ("trainig.epochs=1", "Unknown key 'trainig'. Did you mean 'training'"),
+        ("epochs=1", "Did you mean 'training.epochs'"),
+        ("model.architecture=pase", "Did you mean 'pace'"),
+        ("model.preset=huge", "'model.preset' cannot be 'huge'"),
+        ("training.epochs=-1", "'training.epochs' cannot be -1"),
+        ("training.max_minutes=soon", "'training.max_minutes' cannot be 'soon'"),
+        ("data.valid=1.5", "'data.valid' cannot be 1.5"),
+        ("data=null", "'data.train' is required"),
+        ("model=pace", "'model' must hold keys and values"),
+        ("frames.xyz", "is not KEY=VALUE"),
+        ("format_version=2", "format version 2"),
+    ],
+)
+def test_mistakes_are_named(override, message):
+    with pytest.raises(MLIPError, match=message):
+        resolve(override)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("data:\n  train: [a\n", "line 3: not valid YAML"),
+        ("output: a\noutput: b\n", "line 2: .*'output' is given twice"),
+        ("1\nenergy=1\nH 0 0 0\n", "If it holds your data, write data.train="),
+    ],
+)
+def test_a_bad_file_is_explained(tmp_path, text, message):
+    (tmp_path / "config.yaml").write_text(text)
+    with pytest.raises(MLIPError, match=message):
+        read_config(tmp_path / "config.yaml")
