@@ -42,9 +42,14 @@ target_sources(torchmlip PRIVATE
   cpp/kernels/neighbors.cpp
   cpp/ops/autograd.cpp
   cpp/ops/convolution.cpp
+  cpp/ops/cuda.cpp
   cpp/ops/instruction_set.cpp
   cpp/ops/library.cpp
+  cpp/ops/linear.cpp
   cpp/ops/polynomial.cpp
+  cpp/ops/repulsion.cpp
+  cpp/ops/two_layers.cpp
+  cpp/ops/verdicts.cpp
   cpp/runtime/exchange.cpp
   cpp/runtime/model.cpp)
 target_link_libraries(torchmlip PRIVATE libtorch)

@@ -20,16 +20,25 @@ struct Input {
   const T* tangent;
 };
 
+// One call's share of a job.
+struct Launch {
+  int64_t begin;  // its rows
+  int64_t end;
+  void* scratch;  // aligned to 64 bytes, of the size that the kernel asks for
+  void* stream;   // on a GPU
+};
+
 // One coupling of a source degree with an edge degree.
 struct ConvolutionPath {
   int source_first;  // first component of the source
   int source_width;  // 2 l1 + 1
   int edge_degree;   // l2
+  int moment_first;  // the moments of the paths before it
   int term_begin;
   int term_end;
 };
 
-// output[output] += value * moment[moment], with moment = i * (2 l2 + 1) + j.
+// output[output] += value * the path's moment[moment], with moment = i * (2 l2 + 1) + j.
 template <class T>
 struct CouplingTerm {
   int moment;
@@ -45,15 +54,17 @@ struct Convolution {
   int64_t source_stride;  // numbers from one atom's source to the next; 0 if all share one
   int64_t output_width;   // components of the output
   int max_degree;         // of the harmonics
+  int moment_count;       // of all paths
   int path_count;
   const ConvolutionPath* paths;
   const CouplingTerm<T>* terms;
 
+  const int64_t* centers;    // the atom of each row of the output; null if row a is atom a
   const int64_t* offsets;    // [owned + 1], the edges of atom a are offsets[a] .. offsets[a + 1]
   const int64_t* neighbors;  // [edges]
   Input<T> source;           // [atoms, components, channels]
   Input<T> vectors;          // [edges, 3]
-  Input<T> weights;          // [paths, channel blocks, weight_rows, kChannelBlock]
+  Input<T> weights;          // [channel blocks, weight_rows, paths, kChannelBlock]
   int64_t weight_rows;
 
   // With intervals == 0 there is a row of weights for each edge. Otherwise the rows are B-spline
@@ -65,12 +76,33 @@ struct Convolution {
   const int64_t* pair_tables;  // [elements, elements], the table by centre and neighbour
 };
 
-// Shaped like the inputs; null where not wanted. `vectors` is assigned, the others are added to.
+// Shaped like the inputs, and added to; null where not wanted.
 template <class T>
 struct ConvolutionGradients {
   T* source;
   T* vectors;
   T* weights;
+};
+
+// One degree of a linear map: each of its rows is `depth` numbers in and `width` numbers out.
+struct LinearBlock {
+  int64_t rows;   // 2 l + 1
+  int64_t depth;  // both are multiples of kChannelBlock
+  int64_t width;
+  int64_t input_first;  // of its first row, among an atom's numbers
+  int64_t output_first;
+  int64_t weight_first;
+};
+
+// output[a, row, :] = input[a, row, :] @ the matrix of the row's block and the atom's element
+struct Linear {
+  int block_count;
+  LinearBlock blocks[kMaxDegree + 1];
+  int64_t input_stride;  // numbers from one atom to the next
+  int64_t output_stride;
+  int64_t element_stride;  // numbers from one element's matrices to the next; 0 if all share them
+  const int64_t* order;    // [atoms], atom indices with equal elements side by side
+  const int64_t* species;  // [atoms]
 };
 
 // The terms before `term_end`, from the previous pair's on, share the factor x[first] * x[second].

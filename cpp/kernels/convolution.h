@@ -6,6 +6,8 @@
 // any set of paths runs from registers and no signature needs generated code.
 #pragma once
 
+#include <type_traits>
+
 #include "kernels/number.h"
 
 namespace torchmlip::MLIP_TARGET {
@@ -22,37 +24,32 @@ MLIP_INLINE void add_edge_to_moments(const N& weight, const N (&source)[Rows],
   }
 }
 
-// The gradient of sum_ij seeds[i][j] * moments[i][j] by one edge's source and weight. The latter is
-// added to.
-template <int Rows, int Width, class V, class N, class S>
-MLIP_INLINE void edge_feature_gradients(const V (&seeds)[Rows][Width], const N& weight,
-                                        const N (&source)[Rows], const S (&harmonics)[Width],
-                                        N (&source_gradient)[Rows], N& weight_gradient) {
-  MLIP_UNROLL
-  for (int i = 0; i < Rows; ++i) {
-    N projected = harmonics[0] * seeds[i][0];
-    MLIP_UNROLL
-    for (int j = 1; j < Width; ++j) projected += harmonics[j] * seeds[i][j];
-    source_gradient[i] = projected * weight;
-    weight_gradient += projected * source[i];
-  }
-}
-
-// The same by the edge's harmonics, added to harmonic_gradient[0 .. Width]. The caller sums it over
-// channels.
-template <int Rows, int Width, class V, class N>
-MLIP_INLINE void add_harmonic_gradients(const V (&seeds)[Rows][Width], const N& weight,
-                                        const N (&source)[Rows], N* harmonic_gradient) {
-  N weighted[Rows];
-  MLIP_UNROLL
-  for (int i = 0; i < Rows; ++i) weighted[i] = weight * source[i];
+// One edge's share in the gradient of sum_j seed(j) * moments[i][j], for one row i. Returns that by
+// weight * source[i], and adds those by the harmonics to sums that the caller takes over channels.
+template <int Width, bool ByHarmonics, class N, class S, class Seed, class Sum>
+MLIP_INLINE N pull_back_row(const Seed& seed, const N& weighted, const S (&harmonics)[Width],
+                            Sum* by_harmonics) {
+  N projected;
   MLIP_UNROLL
   for (int j = 0; j < Width; ++j) {
-    N sum = harmonic_gradient[j];
-    MLIP_UNROLL
-    for (int i = 0; i < Rows; ++i) sum += weighted[i] * seeds[i][j];
-    harmonic_gradient[j] = sum;
+    const auto by_moment = seed(j);
+    if (j == 0) {
+      projected = harmonics[j] * by_moment;
+    } else {
+      projected += harmonics[j] * by_moment;
+    }
+    if constexpr (ByHarmonics) by_harmonics[j] += weighted * by_moment;
   }
+  return projected;
+}
+
+// Calls work(std::integral_constant<int, degree>).
+template <int Degree = 0, class Work>
+MLIP_INLINE void with_degree(int degree, const Work& work) {
+  if constexpr (Degree < kMaxDegree) {
+    if (degree != Degree) return with_degree<Degree + 1>(degree, work);
+  }
+  work(std::integral_constant<int, Degree>{});
 }
 
 }  // namespace torchmlip::MLIP_TARGET

@@ -70,7 +70,8 @@ MLIP_INLINE auto operator*(const Dual<A>& a, const B& b) {
 }
 template <class A, class B>
 MLIP_INLINE void operator+=(Dual<A>& a, const Dual<B>& b) {
-  a = a + b;
+  a.value += b.value;
+  a.tangent += b.tangent;
 }
 
 template <Plain V>
@@ -100,6 +101,11 @@ MLIP_INLINE V inverse_root_from(const V&, const V& inverse_root) {
 template <class V>
 MLIP_INLINE Dual<V> inverse_root_from(const Dual<V>& x, const V& inverse_root) {
   return {inverse_root, -x.tangent * inverse_root / (x.value + x.value)};
+}
+
+// Where `channel` of row 0 lies in an array of shape [channel blocks, rows, kChannelBlock].
+MLIP_INLINE int64_t blocked_index(int64_t channel, int64_t rows) {
+  return channel / kChannelBlock * rows * kChannelBlock + channel % kChannelBlock;
 }
 
 }  // namespace torchmlip::MLIP_TARGET

@@ -29,4 +29,30 @@ MLIP_INLINE void spline_taps(const N& fraction, N (&taps)[kSplineTaps], N (&slop
   }
 }
 
+// `row(k)` loads the k-th row that the length reads.
+template <class S, class Row>
+MLIP_INLINE auto spline_value(const S (&taps)[kSplineTaps], const Row& row) {
+  auto value = taps[0] * row(0);
+  MLIP_UNROLL
+  for (int k = 1; k < kSplineTaps; ++k) value += taps[k] * row(k);
+  return value;
+}
+
+template <class N, class S, class Row>
+MLIP_INLINE void spline_value_and_slope(const S (&taps)[kSplineTaps],
+                                        const S (&slopes)[kSplineTaps], const Row& row, N& value,
+                                        N& slope) {
+  MLIP_UNROLL
+  for (int k = 0; k < kSplineTaps; ++k) {
+    const auto coefficient = row(k);
+    if (k == 0) {
+      value = taps[k] * coefficient;
+      slope = slopes[k] * coefficient;
+    } else {
+      value += taps[k] * coefficient;
+      slope += slopes[k] * coefficient;
+    }
+  }
+}
+
 }  // namespace torchmlip::MLIP_TARGET

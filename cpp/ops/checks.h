@@ -2,36 +2,80 @@
 #pragma once
 
 #include <ATen/core/Tensor.h>
+#include <ATen/ops/empty.h>
 
 #include <algorithm>
+#include <cstring>
+#include <vector>
 
 namespace torchmlip {
 
-// A contiguous CPU tensor of the given type and shape, in which -1 stands for any size.
-inline at::Tensor checked(const at::Tensor& tensor, const char* name, at::ScalarType type,
-                          at::IntArrayRef shape) {
-  TORCH_CHECK(tensor.is_cpu(), name, " must be on the CPU, not on ", tensor.device());
-  TORCH_CHECK(tensor.scalar_type() == type, name, " must be ", type, ", not ",
-              tensor.scalar_type());
-  const auto fits = [](int64_t wanted, int64_t size) { return wanted < 0 || wanted == size; };
-  TORCH_CHECK(
-      std::equal(shape.begin(), shape.end(), tensor.sizes().begin(), tensor.sizes().end(), fits),
-      name, " must have the shape ", shape, " (-1: any size), not ", tensor.sizes());
-  return tensor.contiguous();
+// Checks a call's tensors against the device and the precision of its first.
+class Checker {
+ public:
+  explicit Checker(const at::Tensor& first) : device_(first.device()), real_(first.scalar_type()) {}
+
+  at::Device device() const { return device_; }
+
+  // A contiguous tensor of the given type and shape, in which -1 stands for any size.
+  at::Tensor typed(const at::Tensor& tensor, const char* name, at::ScalarType type,
+                   at::IntArrayRef shape) const {
+    TORCH_CHECK(tensor.device() == device_, name, " must be on ", device_, ", not on ",
+                tensor.device());
+    TORCH_CHECK(tensor.scalar_type() == type, name, " must be ", type, ", not ",
+                tensor.scalar_type());
+    const auto fits = [](int64_t wanted, int64_t size) { return wanted < 0 || wanted == size; };
+    TORCH_CHECK(
+        std::equal(shape.begin(), shape.end(), tensor.sizes().begin(), tensor.sizes().end(), fits),
+        name, " must have the shape ", shape, " (-1: any size), not ", tensor.sizes());
+    return tensor.contiguous();
+  }
+
+  at::Tensor real(const at::Tensor& tensor, const char* name, at::IntArrayRef shape) const {
+    return typed(tensor, name, real_, shape);
+  }
+
+  // The same for indices below `limit`.
+  template <class Index = int64_t>
+  at::Tensor indices(const at::Tensor& tensor, const char* name, at::IntArrayRef shape,
+                     int64_t limit) const {
+    const at::Tensor found = typed(tensor, name, c10::CppTypeToScalarType<Index>::value, shape);
+    bool valid = true;
+    if (found.is_cpu()) {
+      const Index* data = found.const_data_ptr<Index>();
+      uint64_t outside = 0;  // the sign bit tells, in arithmetic that any SIMD has
+      for (int64_t i = 0, count = found.numel(); i < count; ++i) {
+        outside |= uint64_t(data[i]) | (uint64_t(limit) - 1 - uint64_t(data[i]));
+      }
+      valid = outside >> 63 == 0;
+    } else {
+      valid = !found.lt(0).logical_or_(found.ge(limit)).any().template item<bool>();
+    }
+    TORCH_CHECK(valid, name, " must lie between 0 and ", limit - 1);
+    return found;
+  }
+
+  // The bytes of `values`, where the kernels can read them.
+  template <class T>
+  at::Tensor upload(const std::vector<T>& values) const {
+    const at::Tensor bytes = at::empty({int64_t(values.size() * sizeof(T))}, at::kByte);
+    if (!values.empty()) std::memcpy(bytes.mutable_data_ptr(), values.data(), bytes.numel());
+    return device_.is_cpu() ? bytes : bytes.to(device_);
+  }
+
+ private:
+  at::Device device_;
+  at::ScalarType real_;
+};
+
+inline at::Tensor on_host(const at::Tensor& tensor) {
+  return tensor.is_cpu() ? tensor : tensor.cpu();
 }
 
-// The same for a vector of indices below `limit`.
-template <class Index = int64_t>
-at::Tensor checked_indices(const at::Tensor& tensor, const char* name, int64_t size,
-                           int64_t limit) {
-  const at::Tensor indices = checked(tensor, name, c10::CppTypeToScalarType<Index>::value, {size});
-  const Index* data = indices.const_data_ptr<Index>();
-  bool valid = true;
-  for (int64_t i = 0, count = indices.numel(); i < count; ++i) {
-    valid &= (data[i] >= 0) & (data[i] < limit);
-  }
-  TORCH_CHECK(valid, name, " must lie between 0 and ", limit - 1);
-  return indices;
+// A tensor's numbers as records of the kernels.
+template <class Record>
+const Record* records_of(const at::Tensor& tensor) {
+  return static_cast<const Record*>(tensor.const_data_ptr());
 }
 
 // Calls work(float{}) or work(double{}).

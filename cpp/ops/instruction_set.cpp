@@ -2,19 +2,33 @@
 
 #include <atomic>
 #include <cstdlib>
+#include <deque>
 #include <stdexcept>
 
+#include "ops/cuda.h"
+
 namespace torchmlip {
+
+namespace baseline {
+extern const KernelSet kKernels;
+}
+namespace avx2 {
+extern const KernelSet kKernels;
+}
+namespace avx512 {
+extern const KernelSet kKernels;
+}
+
 namespace {
 
 struct Target {
   std::string name;
-  const CpuKernelSet* kernels;
+  const KernelSet* kernels;
 };
 
-const std::vector<Target>& targets() {
-  static const std::vector<Target> found = [] {
-    std::vector<Target> list;
+std::deque<Target>& targets() {
+  static std::deque<Target> found = [] {
+    std::deque<Target> list;
 #ifdef MLIP_X86_KERNELS
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
       if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
@@ -61,6 +75,18 @@ std::string instruction_set() { return active_target().load()->name; }
 
 void use_instruction_set(const std::string& name) { active_target() = find_target(name); }
 
-const CpuKernelSet& cpu_kernel_set() { return *active_target().load()->kernels; }
+const KernelSet* find_kernel_set(c10::Device device) {
+  if (device.is_cpu()) return active_target().load()->kernels;
+  return device.is_cuda() ? cuda_kernel_set() : nullptr;
+}
+
+const KernelSet& kernel_set(c10::Device device) {
+  if (const KernelSet* found = find_kernel_set(device)) return *found;
+  throw std::runtime_error("torchmlip was built without kernels for " + device.str() + ".");
+}
+
+void torchmlip_add_kernel_set(const char* name, const KernelSet* kernels) {
+  targets().push_back({name, kernels});
+}
 
 }  // namespace torchmlip

@@ -1,11 +1,12 @@
-// The choice of CPU kernels at run time.
+// The choice of kernels at run time.
 #pragma once
 
+#include <c10/core/Device.h>
+
 #include <string>
-#include <type_traits>
 #include <vector>
 
-#include "kernels/cpu/kernels.h"
+#include "kernels/kernel_set.h"
 
 namespace torchmlip {
 
@@ -16,15 +17,13 @@ std::vector<std::string> available_instruction_sets();
 std::string instruction_set();
 void use_instruction_set(const std::string& name);
 
-const CpuKernelSet& cpu_kernel_set();
+// Null if this build has no kernels for the device.
+const KernelSet* find_kernel_set(c10::Device device);
+const KernelSet& kernel_set(c10::Device device);
 
-template <class T>
-const CpuKernels<T>& cpu_kernels(bool is_dual) {
-  if constexpr (std::is_same_v<T, float>) {
-    return cpu_kernel_set().single_precision[is_dual];
-  } else {
-    return cpu_kernel_set().double_precision[is_dual];
-  }
-}
+// Offers more kernels that work on host memory, under a name for use_instruction_set. The tests add
+// sanitised builds and the emulation of CUDA this way.
+extern "C" __attribute__((visibility("default"))) void torchmlip_add_kernel_set(
+    const char* name, const KernelSet* kernels);
 
 }  // namespace torchmlip

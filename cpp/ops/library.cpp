@@ -1,10 +1,12 @@
-// The operators without gradients: the neighbour search and the choice of instruction set.
+// The operators without gradients: the neighbour search and the choice of kernels.
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
 #include "kernels/neighbors.h"
 #include "ops/checks.h"
+#include "ops/cuda.h"
 #include "ops/instruction_set.h"
+#include "ops/verdicts.h"
 
 namespace torchmlip {
 namespace {
@@ -20,9 +22,11 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> neighbors(const at::Tensor& posit
                                                          const at::Tensor& cell,
                                                          const at::Tensor& periodic,
                                                          double cutoff) {
-  const at::Tensor points = checked(positions, "positions", at::kDouble, {-1, 3});
-  const at::Tensor rows = checked(cell, "cell", at::kDouble, {3, 3});
-  const at::Tensor flags = checked(periodic, "periodic", at::kBool, {3});
+  TORCH_CHECK(positions.is_cpu(), "the neighbour search runs on the CPU");
+  const Checker check(positions);
+  const at::Tensor points = check.typed(positions, "positions", at::kDouble, {-1, 3});
+  const at::Tensor rows = check.typed(cell, "cell", at::kDouble, {3, 3});
+  const at::Tensor flags = check.typed(periodic, "periodic", at::kBool, {3});
   const EdgeList edges =
       find_neighbors(static_cast<const Vector3*>(points.const_data_ptr()), points.size(0),
                      *static_cast<const std::array<Vector3, 3>*>(rows.const_data_ptr()),
@@ -43,6 +47,17 @@ TORCH_LIBRARY(torchmlip, library) {
   library.def("instruction_set() -> str", instruction_set);
   library.def("available_instruction_sets() -> str[]", available_instruction_sets);
   library.def("use_instruction_set(str name) -> ()", use_instruction_set);
+  library.def("has_cuda_kernels() -> bool", [] { return cuda_kernel_set() != nullptr; });
+  // What these two do is not in their arguments, so TorchScript must leave each call in place.
+  constexpr auto kKeep = c10::AliasAnalysisKind::CONSERVATIVE;
+  library.def(torch::schema("verdict(str kernel, Tensor like) -> int", kKeep),
+              [](const std::string& kernel, const at::Tensor& like) {
+                return static_cast<int64_t>(verdict(kernel, like.device(), like.scalar_type()));
+              });
+  library.def(torch::schema("judge(str kernel, Tensor like, float deviation) -> ()", kKeep),
+              [](const std::string& kernel, const at::Tensor& like, double deviation) {
+                judge(kernel, like.device(), like.scalar_type(), deviation);
+              });
 }
 
 }  // namespace torchmlip

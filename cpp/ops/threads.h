@@ -3,10 +3,14 @@
 
 #include <ATen/Parallel.h>
 #include <ATen/core/Tensor.h>
+#include <ATen/ops/empty.h>
 #include <ATen/ops/zeros_like.h>
 
 #include <algorithm>
 #include <vector>
+
+#include "kernels/arguments.h"
+#include "ops/cuda.h"
 
 #ifdef __x86_64__
 #include <xmmintrin.h>
@@ -27,13 +31,15 @@ class FlushSubnormals {
 #endif
 };
 
-// Atoms cut into one contiguous share for each thread.
+// Atoms cut into one contiguous share for each thread. A GPU takes them all as one share.
 class Shares {
  public:
   // With `edge_offsets`, shares have equal numbers of edges, else of atoms.
-  explicit Shares(int64_t atoms, const int64_t* edge_offsets = nullptr) {
+  Shares(at::Device device, int64_t atoms, const int64_t* edge_offsets = nullptr)
+      : device_(device) {
     constexpr int64_t kFewestAtoms = 4;  // for less, waking a thread costs more than it saves
-    const int64_t count = std::clamp<int64_t>(atoms / kFewestAtoms, 1, at::get_num_threads());
+    const int64_t threads = device.is_cpu() ? at::get_num_threads() : 1;
+    const int64_t count = std::clamp<int64_t>(atoms / kFewestAtoms, 1, threads);
     for (int64_t share = 0; share < count; ++share) {
       bounds_.push_back(edge_offsets ? std::lower_bound(edge_offsets, edge_offsets + atoms,
                                                         edge_offsets[atoms] * share / count) -
@@ -45,18 +51,25 @@ class Shares {
 
   int64_t count() const { return static_cast<int64_t>(bounds_.size()) - 1; }
 
-  // work(share, first atom, end atom)
+  // work(share, launch), with scratch of its own for each share.
   template <class Work>
-  void run(const Work& work) const {
+  void run(int64_t scratch_bytes, const Work& work) const {
+    const int64_t stride = (scratch_bytes + 63) / 64 * 64;
+    const at::Tensor scratch =
+        stride ? at::empty({count() * stride}, at::dtype(at::kByte).device(device_)) : at::Tensor();
+    const auto launch = [&](int64_t share, void* stream) {
+      void* space = stride ? scratch.mutable_data_ptr<uint8_t>() + share * stride : nullptr;
+      work(share, Launch{bounds_[share], bounds_[share + 1], space, stream});
+    };
+    if (!device_.is_cpu()) return on_current_stream(device_, [&](void* on) { launch(0, on); });
     at::parallel_for(0, count(), 1, [&](int64_t first, int64_t last) {
       [[maybe_unused]] const FlushSubnormals flush;
-      for (int64_t share = first; share < last; ++share) {
-        work(share, bounds_[share], bounds_[share + 1]);
-      }
+      for (int64_t share = first; share < last; ++share) launch(share, nullptr);
     });
   }
 
  private:
+  at::Device device_;
   std::vector<int64_t> bounds_;
 };
 
@@ -64,8 +77,8 @@ class Shares {
 // order.
 class SharedSum {
  public:
-  SharedSum(const at::Tensor& like, bool wanted, const Shares& shares) {
-    for (int64_t share = 0; wanted && share < shares.count(); ++share) {
+  SharedSum(const at::Tensor& like, bool wanted, int64_t shares) {
+    for (int64_t share = 0; wanted && share < shares; ++share) {
       copies_.push_back(at::zeros_like(like));
     }
   }

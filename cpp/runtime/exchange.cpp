@@ -13,11 +13,11 @@ namespace {
 using torch::autograd::AutogradContext;
 using torch::autograd::variable_list;
 
-thread_local Exchange* current_exchange = nullptr;
+thread_local Exchange* installed_exchange = nullptr;
 
 Exchange& exchange() {
-  TORCH_CHECK(current_exchange, "the gradient of an exchange must run on the engine's thread");
-  return *current_exchange;
+  TORCH_CHECK(installed_exchange, "the gradient of an exchange must run on the engine's thread");
+  return *installed_exchange;
 }
 
 Rows rows_of(const at::Tensor& tensor) {
@@ -67,21 +67,23 @@ struct AllReduce : torch::autograd::Function<AllReduce> {
 };
 
 at::Tensor halo(const at::Tensor& rows, int64_t atoms) {
-  if (current_exchange) return Halo::apply(rows, atoms);
+  if (installed_exchange) return Halo::apply(rows, atoms);
   TORCH_CHECK(rows.size(0) == atoms, "the graph has ghosts, but no engine is there to fill them");
   return rows;
 }
 
 at::Tensor all_reduce(const at::Tensor& values) {
-  return current_exchange ? AllReduce::apply(values) : values;
+  return installed_exchange ? AllReduce::apply(values) : values;
 }
 
 }  // namespace
 
-ExchangeScope::ExchangeScope(Exchange& exchange)
-    : outer_(std::exchange(current_exchange, &exchange)) {}
+Exchange* current_exchange() { return installed_exchange; }
 
-ExchangeScope::~ExchangeScope() { current_exchange = outer_; }
+ExchangeScope::ExchangeScope(Exchange& exchange)
+    : outer_(std::exchange(installed_exchange, &exchange)) {}
+
+ExchangeScope::~ExchangeScope() { installed_exchange = outer_; }
 
 TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
   // Conservative alias analysis stops TorchScript from merging, moving or dropping an exchange.

@@ -36,4 +36,7 @@ class ExchangeScope {
   Exchange* outer_;
 };
 
+// That of the innermost scope on this thread, or null.
+Exchange* current_exchange();
+
 }  // namespace torchmlip

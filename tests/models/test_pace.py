@@ -160,7 +160,7 @@ def as_in_the_paper(network, options, graph, vectors):
                 layer.product.weight[species, index, None] * product
             )
         hidden = linear(products, layer.mix.weight[:, 0])
-        hidden[:, 0] += torch.einsum("ac,acd->ad", previous, skip[species]) / math.sqrt(
+        hidden[:, 0] += torch.einsum("ac,acd->ad", previous, skip[species, 0]) / math.sqrt(
             3 * options.channels
         )
         return hidden

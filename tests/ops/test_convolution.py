@@ -6,7 +6,7 @@ from e3nn import o3
 from hypothesis import given
 from hypothesis import strategies as st
 from support.derivatives import assert_all_close, derivatives, twin_of
-from torchmlip.ops.channels import to_blocks
+from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan, components, even_paths
 from torchmlip.ops.graph import make_graph, sum_by_index
@@ -36,7 +36,7 @@ class Problem:
         self.inputs = [
             torch.randn(owned + 2, (source_degree + 1) ** 2, channels).double(),
             directions * (0.8 + CUTOFF * torch.rand(edges, 1)),  # some lie beyond the cutoff
-            torch.randn(len(paths), 3 * (intervals + 5) if intervals else edges, channels).double(),
+            torch.randn(3 * (intervals + 5) if intervals else edges, len(paths), channels).double(),
         ]
 
     def function(self, twin=False):
@@ -44,7 +44,7 @@ class Problem:
 
         def convolve(source, vectors, weights):
             tables = PAIR_TABLES if self.intervals else None
-            blocks = EdgeWeights(to_blocks(weights), tables, self.intervals)
+            blocks = EdgeWeights(to_weight_blocks(weights), tables, self.intervals)
             return module.to(source.dtype)(source, vectors, blocks, self.graph)
 
         return convolve
@@ -88,7 +88,7 @@ def test_equals_e3nn(twin, degrees):
     problem = Problem([5, 7], 3, *degrees, apart=True)
     (source, vectors, weights), graph = problem.inputs, problem.graph
     expected = []
-    for (l1, l2, l3), weight in zip(problem.degrees, weights, strict=True):
+    for (l1, l2, l3), weight in zip(problem.degrees, weights.unbind(1), strict=True):
         harmonics = o3.spherical_harmonics(l2, vectors, normalize=True, normalization="component")
         coupling = o3.wigner_3j(l1, l2, l3, dtype=torch.float64) * (2 * l3 + 1) ** 0.5
         coupling = coupling * coupling[l1, l2, l3].sign()

@@ -34,6 +34,25 @@ PACE_VARIANTS = {
     "bernstein": {"radial": "exp_bernstein", "hidden_l": 3, "zbl": False},
 }
 CASES |= {f"pace-{name}": {"channels": 6, **options} for name, options in PACE_VARIANTS.items()}
+MACE_VARIANTS = {
+    "foundation": {
+        "first_interaction": "density",
+        "second_interaction": "density_residual",
+        "distance_transform": "agnesi",
+        "hidden_l": 2,
+    },
+    "late_envelope": {
+        "first_interaction": "residual",
+        "second_interaction": "density",
+        "envelope_on": "weights",
+        "hidden_l": 0,
+        "correlation": 2,
+    },
+}
+CASES |= {
+    f"mace-{name}": {"architecture": "mace", "channels": 6, **options}
+    for name, options in MACE_VARIANTS.items()
+}
 CASES["contract"] = {"architecture": "contract"}
 
 
@@ -82,9 +101,10 @@ def randomised(options, statistics=STATISTICS):
     """Biases and gains are moved too: their starting values can hide a broken symmetry."""
     options = resolve_options({"cutoff": 4.0, **options})
     torch.manual_seed(0)
-    weights = Potential(options, statistics).state_dict()
-    weights = {name: weight + 0.3 * torch.randn_like(weight) for name, weight in weights.items()}
-    return TrainedModel(options, statistics, weights, "float64", {})
+    potential = Potential(options, statistics).requires_grad_(False)
+    for weight in potential.parameters():
+        weight += 0.3 * torch.randn_like(weight)
+    return TrainedModel(options, statistics, potential.state_dict(), "float64", {})
 
 
 @functools.cache

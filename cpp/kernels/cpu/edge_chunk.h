@@ -2,13 +2,20 @@
 // edges and kept only while that atom is worked on.
 #pragma once
 
-#include "kernels/cpu/simd.h"
+#include "kernels/cpu/pack.h"
 #include "kernels/harmonics.h"
 #include "kernels/spline.h"
 
 namespace torchmlip::MLIP_TARGET {
 
 inline constexpr int kChunkEdges = 64;
+
+// The channels that a convolution works on at once. With two vectors, each of an edge's scalars
+// is loaded once for two multiply-adds; duals get that from their two halves.
+template <class T, bool IsDual>
+using Channels = Pack<T, !IsDual && 2 * kLanes<T> <= kChannelBlock ? 2 : 1>;
+
+constexpr int first_harmonic(int degree) { return degree * degree; }
 
 // One number for each edge of a chunk.
 template <class T, bool IsDual>
@@ -38,6 +45,8 @@ struct EdgeChunk {
 
   int64_t first_edge;
   int count;
+  // The edges by rising weight_index, so that each finds some of its table rows in cache.
+  int by_row[kChunkEdges];
   int64_t source_index[kChunkEdges];  // of the neighbour's first number in the source
   int64_t weight_index[kChunkEdges];  // of the edge's first row in a block of weights
   PerEdge<T, IsDual> unit[3];
@@ -46,9 +55,10 @@ struct EdgeChunk {
   PerEdge<T, IsDual> taps[kSplineTaps];
   PerEdge<T, IsDual> slopes[kSplineTaps];  // per unit of length
 
-  // Prepares the edges of `atom` in chunks of equal size and calls `work` on each.
+  // Prepares the edges of one row of the output in chunks of equal size, and calls `work` on each.
   template <class Work>
-  MLIP_INLINE void for_each(const Convolution<T>& job, int64_t atom, const Work& work) {
+  MLIP_INLINE void for_each(const Convolution<T>& job, int64_t row, const Work& work) {
+    const int64_t atom = job.centers ? job.centers[row] : row;
     const int64_t begin = job.offsets[atom];
     const int64_t edges = job.offsets[atom + 1] - begin;
     const int64_t chunks = (edges + kChunkEdges - 1) / kChunkEdges;
@@ -68,7 +78,7 @@ struct EdgeChunk {
       const int64_t neighbor = job.neighbors[edge];
       const int64_t pair = job.species[atom] * job.element_count + job.species[neighbor];
       source_index[e] = neighbor * job.source_stride;
-      weight_index[e] = (job.intervals ? job.pair_tables[pair] * table_rows : edge) * kChannelBlock;
+      weight_index[e] = job.intervals ? job.pair_tables[pair] * table_rows : edge;
       for (int axis = 0; axis < 3; ++axis) {
         unit[axis].parts[0][e] = job.vectors.value[3 * edge + axis];
         if constexpr (IsDual) {
@@ -83,6 +93,26 @@ struct EdgeChunk {
       }
     }
     for (int e = 0; e < count; e += kLanes<T>) prepare_lanes(job, e);
+    sort_by_row();
+    for (int e = 0; e < count; ++e) weight_index[e] *= job.path_count * kChannelBlock;
+  }
+
+  // Counts the smaller keys for each edge: quadratic, but in SIMD and without branches.
+  void sort_by_row() {
+    using Keys = decltype(Vector<float>{} < Vector<float>{});
+    constexpr int lanes = kLanes<float>;
+    Keys keys[kChunkEdges / lanes] = {};
+    for (int e = 0; e < count;
+         ++e) {  // rows that overflow cost only the order, as keys still differ
+      keys[e / lanes][e % lanes] = int((weight_index[e] & 0xffffff) * kChunkEdges + e);
+    }
+    for (int first = 0; first < count; first += lanes) {
+      Keys ranks{};
+      for (int e = 0; e < count; ++e) ranks -= keys[first / lanes] > keys[e / lanes][e % lanes];
+      for (int lane = 0; lane < lanes && first + lane < count; ++lane) {
+        by_row[ranks[lane]] = first + lane;
+      }
+    }
   }
 
   MLIP_INLINE void prepare_lanes(const Convolution<T>& job, int e) {
@@ -109,9 +139,7 @@ struct EdgeChunk {
     const Integers inside = value_of(position) < T(job.intervals);
     const V mask = inside ? V{} + T(1) : V{};
     const Integers knot = __builtin_convertvector(inside ? value_of(position) : V{}, Integers);
-    for (int lane = 0; lane < kLanes<T>; ++lane) {
-      weight_index[e + lane] += int64_t{knot[lane]} * kChannelBlock;
-    }
+    for (int lane = 0; lane < kLanes<T>; ++lane) weight_index[e + lane] += knot[lane];
     N tap[kSplineTaps];
     N slope[kSplineTaps];
     spline_taps<T>((position + -__builtin_convertvector(knot, V)) * mask, tap, slope);

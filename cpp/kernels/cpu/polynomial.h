@@ -2,48 +2,16 @@
 // and coefficient is loaded once for all of them.
 #pragma once
 
-#include "kernels/cpu/kernels.h"
-#include "kernels/cpu/simd.h"
+#include "kernels/cpu/pack.h"
 #include "kernels/polynomial.h"
 
 namespace torchmlip::MLIP_TARGET {
 
-// The same lane of channels for `Size` atoms.
-template <class T, int Size>
-struct Tile {
-  Vector<T> atoms[Size];
-
-  template <class Make>
-  static MLIP_INLINE Tile of(const Make& make) {
-    Tile tile;
-    MLIP_UNROLL
-    for (int a = 0; a < Size; ++a) tile.atoms[a] = make(a);
-    return tile;
-  }
-  MLIP_INLINE Tile operator+(const Tile& other) const {
-    return of([&](int a) { return atoms[a] + other.atoms[a]; });
-  }
-  MLIP_INLINE Tile operator*(const Tile& other) const {
-    return of([&](int a) { return atoms[a] * other.atoms[a]; });
-  }
-  MLIP_INLINE Tile operator*(const Vector<T>& factor) const {
-    return of([&](int a) { return atoms[a] * factor; });
-  }
-  MLIP_INLINE void operator+=(const Tile& other) {
-    MLIP_UNROLL
-    for (int a = 0; a < Size; ++a) atoms[a] += other.atoms[a];
-  }
-  MLIP_INLINE Vector<T> sum() const {
-    Vector<T> total = atoms[0];
-    MLIP_UNROLL
-    for (int a = 1; a < Size; ++a) total += atoms[a];
-    return total;
-  }
-};
+inline constexpr int64_t kPolynomialNumberBytes = 256;
 
 template <class T, bool IsDual, int Size>
 class PolynomialPass {
-  using V = Tile<T, Size>;
+  using V = Pack<T, Size>;  // the same lane of channels for `Size` atoms
   using N = Number<V, IsDual>;
   static_assert(sizeof(N) <= kPolynomialNumberBytes);
 
@@ -76,7 +44,9 @@ class PolynomialPass {
       };
       if (gradients.coefficients) {
         run([to = gradients.coefficients + block](int term, const N& gradient) {
-          add_to(to + term * kChannelBlock, result_of(gradient).sum());
+          Vector<T> sum = load(to + term * kChannelBlock);
+          sum += result_of(gradient);
+          store(to + term * kChannelBlock, sum);
         });
       } else {
         run([](int, const N&) {});
@@ -140,7 +110,7 @@ class PolynomialPass {
     for (int a = 0; a < count_; ++a) {
       T* first = to + atoms_[a] * width * job_.channels + channel_;
       for (int i = 0; i < width; ++i) {
-        store(first + i * job_.channels, result_of(numbers[i]).atoms[a]);
+        store(first + i * job_.channels, result_of(numbers[i]).parts[a]);
       }
     }
   }
@@ -156,18 +126,26 @@ class PolynomialPass {
   int64_t channel_ = 0;
 };
 
+template <class T>
+int64_t polynomial_scratch_bytes(const Polynomial<T>& job, int64_t) {
+  const PolynomialTerms& terms = job.terms;
+  const int64_t numbers = 2 * (terms.input_width + 1 + terms.slot_count) + terms.output_width;
+  return numbers * kPolynomialNumberBytes;
+}
+
 // Tiles are as large as keeps a pass's numbers in the first-level cache.
 template <class T, bool IsDual>
-void polynomial_forward(const Polynomial<T>& job, int64_t begin, int64_t end, void* scratch,
-                        T* output) {
-  PolynomialPass<T, IsDual, IsDual ? 2 : 4>(job, scratch).forward(begin, end, output);
+void polynomial_forward(const Polynomial<T>& job, const Launch& launch, T* output) {
+  PolynomialPass<T, IsDual, IsDual ? 2 : 4>(job, launch.scratch)
+      .forward(launch.begin, launch.end, output);
 }
 
 template <class T, bool IsDual>
-void polynomial_backward(const Polynomial<T>& job, int64_t begin, int64_t end, void* scratch,
-                         const T* seeds, const PolynomialGradients<T>& gradients) {
+void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* seeds,
+                         const PolynomialGradients<T>& gradients) {
   constexpr int size = (kVectorBytes == 64 ? 2 : 4) / (IsDual ? 2 : 1);
-  PolynomialPass<T, IsDual, size>(job, scratch).backward(begin, end, seeds, gradients);
+  PolynomialPass<T, IsDual, size>(job, launch.scratch)
+      .backward(launch.begin, launch.end, seeds, gradients);
 }
 
 }  // namespace torchmlip::MLIP_TARGET

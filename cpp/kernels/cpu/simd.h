@@ -8,7 +8,8 @@
 
 namespace torchmlip::MLIP_TARGET {
 
-#if defined(__AVX512F__)
+// MLIP_WIDEST_VECTORS gives any CPU the code of AVX-512, in slower instructions, for the tests.
+#if defined(__AVX512F__) || defined(MLIP_WIDEST_VECTORS)
 inline constexpr int kVectorBytes = 64;
 inline constexpr int kRegisters = 32;
 #elif defined(__AVX2__)
@@ -45,11 +46,6 @@ MLIP_INLINE void store(T* to, const Vector<T>& vector) {
   *reinterpret_cast<typename VectorOf<T>::unaligned*>(to) = vector;
 }
 
-template <class T>
-MLIP_INLINE void add_to(T* to, const Vector<T>& vector) {
-  store(to, load(to) + vector);
-}
-
 template <bool IsDual, class T>
 MLIP_INLINE Number<Vector<T>, IsDual> load(const Input<T>& from, int64_t index) {
   if constexpr (IsDual) {
@@ -58,6 +54,9 @@ MLIP_INLINE Number<Vector<T>, IsDual> load(const Input<T>& from, int64_t index) 
     return load(from.value + index);
   }
 }
+
+template <int Value>
+using Constant = std::integral_constant<int, Value>;
 
 template <class T>
 MLIP_INLINE Vector<T> square_root(Vector<T> vector) {
@@ -94,11 +93,6 @@ MLIP_INLINE Vector<T> sum_each(const Get& vector, int first = 0) {
                           sum_each<T, Count / 2>(vector, first + Count / 2),
                           std::make_integer_sequence<int, kLanes<T>>{});
   }
-}
-
-// Where `channel` of row 0 lies in an array of shape [channel blocks, rows, kChannelBlock].
-MLIP_INLINE int64_t blocked_index(int64_t channel, int64_t rows) {
-  return channel / kChannelBlock * rows * kChannelBlock + channel % kChannelBlock;
 }
 
 }  // namespace torchmlip::MLIP_TARGET

@@ -24,6 +24,11 @@ class ModelOptions(Schema):
         """The graph holds all edges shorter than this. A second, longer cutoff goes here."""
         return self.cutoff
 
+    @property
+    def core_order(self) -> int:
+        """Of the envelope that ends the repulsive core."""
+        return 5
+
     def hazards(self) -> list[str]:
         """A warning for each chosen option that makes the model unfit for dynamics."""
         return []
@@ -42,7 +47,9 @@ class Statistics(Schema):
 
 class Output(NamedTuple):
     energies: Tensor  # [owned]
-    forces: Tensor | None  # [owned, 3], from a direct-force model only
+    forces: Tensor | None = None  # [owned, 3], from a direct-force model only
+    # [edges, 3], of the energies' sum, from a frozen network that needs no autograd for it
+    edge_gradients: Tensor | None = None
 
 
 class Network(Freezable):

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchmlip.models.contract import ModelOptions, Output, Statistics
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
-from torchmlip.nn.repulsion import ZBL
+from torchmlip.nn.repulsion import zbl
 from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species
 from torchmlip.ops.library import keep_constants
 
@@ -41,7 +41,8 @@ class Potential(nn.Module):
         self.options = options
         self.statistics = statistics
         self.network = ARCHITECTURES[options.architecture].network(options, statistics)
-        self.core = ZBL(statistics.elements, options.cutoff) if options.zbl else None
+        core = zbl(statistics.elements, options.cutoff, options.core_order)
+        self.core = core if options.zbl else None
         self.energy_scale = statistics.energy_scale
         self.anchored = statistics.anchored
         keep_constants(
@@ -79,19 +80,19 @@ class Potential(nn.Module):
         vectors = vectors.detach().to(self.precision.dtype).requires_grad_()
         output = self.run_network(vectors, graph)
         energies = output.energies * self.energy_scale
-        direct = output.forces
-        # The empty sum ties the total to the vectors even where nothing else depends on them.
-        differentiated = vectors[:0].sum()
-        if direct is None:
-            differentiated = differentiated + energies.sum()
+        direct, gradients = output.forces, output.edge_gradients
+        if direct is not None:
+            direct, gradients = direct * self.energy_scale, torch.zeros_like(vectors)
+        elif gradients is not None:
+            gradients = gradients.mul_(self.energy_scale)
         else:
-            direct = direct * self.energy_scale
-        if self.core is not None:
-            repulsion = self.core(vectors, graph)
-            energies = energies + repulsion
-            differentiated = differentiated + repulsion.sum()
-        gradients = torch.autograd.grad([differentiated], [vectors], create_graph=create_graph)[0]
+            # The empty sum ties the total to the vectors even where nothing else depends on them.
+            total = energies.sum() + vectors[:0].sum()
+            gradients = torch.autograd.grad([total], [vectors], create_graph=create_graph)[0]
         assert gradients is not None
+        if self.core is not None:
+            repulsion, by_repulsion = self.core(vectors, graph)
+            energies, gradients = energies + repulsion, by_repulsion.add_(gradients)
         energies = energies.double() + self.reference_energies[owned_species(graph)]
         torch.set_grad_enabled(was_enabled)
         if create_graph:
@@ -102,7 +103,7 @@ class Potential(nn.Module):
         if not self.anchored:
             return self.network(vectors, graph)
         count = graph.species.size(0)
-        energies, forces = self.network(
+        energies, forces, _ = self.network(
             vectors, with_lone_atoms(graph, self.reference_energies.size(0))
         )
         anchored = energies[:count] - energies[count:][graph.species]

@@ -1,22 +1,40 @@
 """Convolution weights that are functions of an edge's length and its two elements."""
 
 import logging
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchmlip.nn.freezing import Freezable, FreezeTarget
-from torchmlip.ops.channels import to_blocks
-from torchmlip.ops.convolution import EdgeWeights
+from torchmlip.ops.channels import to_weight_blocks
+from torchmlip.ops.convolution import EdgeWeights, Tables
 from torchmlip.ops.graph import Graph
-from torchmlip.ops.library import keep_constants
 from torchmlip.ops.spline import interpolation, spline_basis
 
 logger = logging.getLogger(__name__)
 
 TRAINING_SPACING = 0.05  # Å between knots
-FROZEN_INTERVALS = (48, 64, 96, 128, 192, 256, 384, 512, 768, 1024)
+FROZEN_INTERVALS = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 768, 1024)
 MOST_TABLE_NUMBERS = 2**27  # tables grow with the square of the element count
+
+
+class Splines(NamedTuple):
+    """One convolution's weights as B-spline coefficients."""
+
+    values: Tensor  # [tables, intervals + 5, paths, channels]
+    pair_tables: Tensor  # [elements, elements], the table by centre and neighbour
+
+    def edge_weights(self) -> EdgeWeights:
+        blocks = to_weight_blocks(self.values.flatten(0, 1))
+        return EdgeWeights(blocks, self.pair_tables, self.values.size(1) - 5)
+
+
+def number_pairs(species: Tensor, element_count: int) -> tuple[Tensor, Tensor]:
+    """All ordered pairs of some elements, and each one's place among them by centre and neighbour."""
+    pairs = (species[:, None] * element_count + species).flatten()
+    places = torch.arange(len(pairs), device=pairs.device)
+    return pairs, pairs.new_zeros(element_count**2).put(pairs, places).view(element_count, -1)
 
 
 class RadialWeights(Freezable):
@@ -25,97 +43,100 @@ class RadialWeights(Freezable):
     `functions(lengths, pairs)` takes two tensors that broadcast to a shape S, the pairs being
     centre × element count + neighbour, and returns a [*S, paths, channels] tensor for each
     convolution. Set `smooth` if they all vanish at the cutoff, with two derivatives: only then can
-    tables stand in for them.
+    tables stand in for them. Unset `by_pair` if they ignore the pairs: one table then serves all.
 
     In training mode the tables are fitted anew at each step, where that is cheaper. The networks
     then see a few dozen lengths instead of every edge, and need no second derivative.
     """
 
-    def __init__(self, functions: nn.Module, element_count: int, cutoff: float, smooth: bool):
+    def __init__(
+        self,
+        functions: nn.Module,
+        element_count: int,
+        cutoff: float,
+        smooth: bool = True,
+        by_pair: bool = True,
+    ) -> None:
         super().__init__()
         self.functions = functions
         self.element_count = element_count
         self.cutoff = cutoff
         self.smooth = smooth
+        self.by_pair = by_pair
 
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
         if not torch.jit.is_scripting():
             if self.training and self.smooth:
                 intervals = max(32, round(self.cutoff / TRAINING_SPACING))
-                if self.element_count**2 * intervals <= 4 * len(vectors):
-                    pairs = torch.arange(self.element_count**2, device=vectors.device)
-                    by_pair = pairs.view(self.element_count, -1)
-                    tables = self.tables(pairs, intervals)
-                    return [EdgeWeights(to_blocks(table), by_pair, intervals) for table in tables]
+                pairs, pair_tables = self.pairs_of(graph.species.unique())
+                if len(pairs) * intervals <= 4 * len(vectors):
+                    fitted = self.fit(pairs, intervals)
+                    return [Splines(values, pair_tables).edge_weights() for values in fitted]
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         pairs = graph.species[graph.centers] * self.element_count + graph.species[graph.neighbors]
-        return [EdgeWeights(to_blocks(w.transpose(0, 1))) for w in self.functions(lengths, pairs)]
+        return [EdgeWeights(to_weight_blocks(values)) for values in self.functions(lengths, pairs)]
 
-    def tables(self, pairs: Tensor, intervals: int) -> list[Tensor]:
-        """[paths, pairs × rows, channels] for each convolution."""
+    def pairs_of(self, species: Tensor) -> tuple[Tensor, Tensor]:
+        return number_pairs(species if self.by_pair else species[:1], self.element_count)
+
+    def fit(self, pairs: Tensor, intervals: int) -> list[Tensor]:
+        """[pairs, intervals + 5, paths, channels] for each convolution."""
         like = next(self.functions.parameters())
         samples, matrix = (tensor.to(like) for tensor in interpolation(intervals, self.cutoff))
-        fitted = [
-            torch.tensordot(matrix, on_grid, 1)
-            for on_grid in self.functions(samples[:, None], pairs[None])
+        return [
+            (matrix @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
+            for on_grid in self.functions(samples[None], pairs[:, None])
         ]
-        return [table.transpose(0, 2).flatten(1, 2) for table in fitted]
 
-    def table_error(
-        self, tables: list[Tensor], pairs: Tensor, intervals: int, shortest: float
-    ) -> float:
-        """The largest relative error halfway between knots, where it peaks."""
+    def errors(self, fitted: list[Tensor], pairs: Tensor, shortest: float) -> list[float]:
+        """The largest relative errors halfway between knots, where they peak."""
+        intervals = fitted[0].size(1) - 5
         lengths = (torch.arange(intervals).double() + 0.5) * (self.cutoff / intervals)
         lengths = lengths[lengths >= min(shortest, self.cutoff / 2)]
         basis = spline_basis(lengths, intervals, self.cutoff)
-        errors = []
-        for table, exact in zip(tables, self.functions(lengths[:, None], pairs[None]), strict=True):
-            spline = (basis @ table.unflatten(1, (-1, intervals + 5))).transpose(0, 2)
-            errors.append(float((spline - exact).abs().max() / exact.abs().max().clamp(min=1e-30)))
-        return max(errors)
+        return [
+            float((basis @ values.flatten(2) - exact.flatten(2)).abs().max())
+            / max(float(exact.abs().max()), 1e-30)
+            for values, exact in zip(
+                fitted, self.functions(lengths[None], pairs[:, None]), strict=True
+            )
+        ]
 
-    def frozen(self, target: FreezeTarget) -> nn.Module:
+    def splines(self, target: FreezeTarget) -> list[Splines] | None:
+        """For each convolution the smallest tables that meet the target; None if there are none."""
         if not self.smooth:
-            return self
-        kept = torch.tensor(target.species)
-        pairs = (kept[:, None] * self.element_count + kept).flatten()
-        by_pair = kept.new_zeros(self.element_count**2).put(pairs, torch.arange(len(pairs)))
+            return None
+        pairs, pair_tables = self.pairs_of(torch.tensor(target.species))
         row = self.functions(torch.ones(1).double(), pairs[:1])
         row_numbers = len(pairs) * sum(values.numel() for values in row)
+        found: dict[int, Splines] = {}
         for intervals in FROZEN_INTERVALS:
             if row_numbers * intervals > MOST_TABLE_NUMBERS:
                 break
-            tables = self.tables(pairs, intervals)
-            if self.table_error(tables, pairs, intervals, target.shortest) <= target.tolerance:
-                return RadialTables(tables, by_pair.view(self.element_count, -1), intervals)
+            fitted = self.fit(pairs, intervals)
+            for index, error in enumerate(self.errors(fitted, pairs, target.shortest)):
+                if error <= target.tolerance:
+                    found.setdefault(index, Splines(fitted[index], pair_tables))
+            if len(found) == len(row):
+                return [found[index] for index in range(len(row))]
         logger.warning(
             "Accurate radial tables would be too large, so the model file evaluates its radial "
             "networks on every edge, which is slower. Keep fewer elements with --elements."
         )
-        return self
+        self.smooth = False  # so that the search and the warning are not repeated
+        return None
 
-
-class Table(nn.Module):
-    blocks: Tensor
-
-    def __init__(self, table: Tensor) -> None:
-        super().__init__()
-        keep_constants(self, blocks=to_blocks(table.detach()))
-
-    def forward(self) -> Tensor:
-        return self.blocks
+    def frozen(self, target: FreezeTarget) -> nn.Module:
+        splines = self.splines(target)
+        return self if splines is None else RadialTables(splines)
 
 
 class RadialTables(nn.Module):
     """The frozen form of `RadialWeights`."""
 
-    pair_tables: Tensor
-
-    def __init__(self, tables: list[Tensor], pair_tables: Tensor, intervals: int) -> None:
+    def __init__(self, splines: list[Splines]) -> None:
         super().__init__()
-        keep_constants(self, pair_tables=pair_tables)
-        self.tables = nn.ModuleList(Table(table) for table in tables)
-        self.intervals = intervals
+        self.tables = nn.ModuleList(Tables(spline.edge_weights()) for spline in splines)
 
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
-        return [EdgeWeights(table(), self.pair_tables, self.intervals) for table in self.tables]
+        return [tables() for tables in self.tables]

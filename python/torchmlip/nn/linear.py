@@ -1,13 +1,16 @@
 """Linear maps over channels. Entries start as N(0, 1) and are divided by √fan-in when applied."""
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import Freezable, FreezeTarget
 from torchmlip.ops.library import keep_constants
+from torchmlip.ops.linear import ChannelMap, add_to_scalars
+
+ACTIVATION_GAIN = 1.679  # gives SiLU of a standard normal variable a mean square of 1
 
 
 def normal_parameter(*shape: int) -> nn.Parameter:
@@ -29,75 +32,74 @@ class Linear(nn.Module):
         return x @ self.matrix()
 
 
-def perceptron(widths: list[int], gain: float) -> nn.Sequential:
-    """Linear maps with `gain` · SiLU between them. Without biases, it maps zero to zero."""
-    layers: list[nn.Module] = []
-    for inputs, outputs in pairwise(widths):
-        layers += (
-            [nn.SiLU(), Linear(inputs, outputs, gain)] if layers else [Linear(inputs, outputs)]
-        )
+def perceptron(widths: Sequence[int]) -> nn.Sequential:
+    """Linear maps with a scaled SiLU between them. Without biases, it maps zero to zero."""
+    layers: list[nn.Module] = [Linear(widths[0], widths[1])]
+    for inputs, outputs in pairwise(widths[1:]):
+        layers += [nn.SiLU(), Linear(inputs, outputs, ACTIVATION_GAIN)]
     return nn.Sequential(*layers)
 
 
-def mix_channels(x: Tensor, matrices: Tensor) -> Tensor:
-    """[atoms, components, inputs] times [components, inputs, outputs]."""
-    return torch.bmm(x.transpose(0, 1), matrices).transpose(0, 1)
+def matrices_of(layers: nn.Sequential) -> list[Tensor]:
+    return [layer.matrix() for layer in layers if isinstance(layer, Linear)]
 
 
-class EquivariantLinear(Freezable):
-    """`copies` maps side by side, each with one matrix for each degree.
+class PathNetwork(nn.Module):
+    """Maps [..., inputs] to [..., paths, channels]."""
 
-    Maps [atoms, components, channels] to [atoms, components, copies × channels].
+    def __init__(
+        self, inputs: int, paths: int, channels: int, hidden: Sequence[int] = (64, 64, 64)
+    ) -> None:
+        super().__init__()
+        self.layers = perceptron([inputs, *hidden, paths * channels])
+        self.shape = [paths, channels]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.layers(x).unflatten(-1, self.shape)
+
+
+class EquivariantLinear(nn.Module):
+    """`copies` maps side by side, each with one matrix for each of the `counts[l]` inputs of degree l.
+
+    Maps [atoms, inputs, channels] to [atoms, components, copies × channels].
     """
 
-    degrees: Tensor
+    scales: Tensor
 
-    def __init__(self, max_degree: int, channels: int, copies: int = 1, bias: bool = False) -> None:
+    def __init__(
+        self, counts: Sequence[int], channels: int, copies: int = 1, bias: bool = False
+    ) -> None:
         super().__init__()
-        self.weight = normal_parameter(max_degree + 1, copies, channels, channels)
+        self.apply_to = ChannelMap(counts)
+        self.weight = normal_parameter(sum(counts), copies, channels, channels)
         self.bias = nn.Parameter(torch.zeros(copies * channels).double()) if bias else None
-        degrees = torch.arange(max_degree + 1)
-        keep_constants(self, degrees=degrees.repeat_interleave(2 * degrees + 1))
+        fan_in = [[[count * channels]] for count in counts for _ in range(count)]
+        keep_constants(self, scales=torch.tensor([fan_in]).double().rsqrt())
 
     def matrices(self) -> Tensor:
-        """[components, channels, copies × channels]"""
-        by_degree = self.weight.transpose(1, 2).flatten(2) / math.sqrt(self.weight.size(2))
-        return by_degree.index_select(0, self.degrees)
+        """[1, Σ counts, channels, copies × channels]"""
+        return self.weight.transpose(1, 2).flatten(2) * self.scales
 
-    def forward(self, x: Tensor) -> Tensor:
-        mixed = mix_channels(x, self.matrices())
+    def forward(self, x: Tensor, species: Tensor) -> Tensor:
+        mixed = self.apply_to(x, self.matrices(), species)
         return mixed if self.bias is None else add_to_scalars(mixed, self.bias[None])
-
-    def frozen(self, target: FreezeTarget) -> nn.Module:
-        return FrozenEquivariantLinear(self.matrices(), self.bias)
-
-
-class FrozenEquivariantLinear(nn.Module):
-    matrices: Tensor
-
-    def __init__(self, matrices: Tensor, bias: Tensor | None = None) -> None:
-        super().__init__()
-        keep_constants(self, matrices=matrices.detach())
-        self.bias = bias
-
-    def forward(self, x: Tensor) -> Tensor:
-        mixed = mix_channels(x, self.matrices)
-        return mixed if self.bias is None else add_to_scalars(mixed, self.bias[None])
-
-
-def add_to_scalars(features: Tensor, scalars: Tensor) -> Tensor:
-    """Adds [atoms, channels] to component 0 of [atoms, components, channels]."""
-    return features + torch.nn.functional.pad(scalars[:, None], [0, 0, 0, features.size(1) - 1])
 
 
 class ElementLinear(nn.Module):
-    """A map of scalars with one matrix for each element."""
+    """A map of [atoms, components, channels] with one matrix for each element and degree."""
 
-    def __init__(self, element_count: int, channels: int) -> None:
+    def __init__(self, element_count: int, channels: int, max_degree: int = 0) -> None:
         super().__init__()
-        self.weight = normal_parameter(element_count, channels, channels)
+        self.apply_to = ChannelMap([1] * (max_degree + 1))
+        self.weight = normal_parameter(element_count, max_degree + 1, channels, channels)
         self.scale = 1 / math.sqrt(channels * element_count)
 
+    def matrices(self) -> Tensor:
+        return self.weight * self.scale
+
+    def of_own_rows(self, rows: Tensor) -> Tensor:
+        """[elements, channels]: each element's row of scalars through that element's matrix."""
+        return (rows[:, None] @ self.weight[:, 0])[:, 0] * self.scale
+
     def forward(self, x: Tensor, species: Tensor) -> Tensor:
-        for_all = (x * self.scale) @ self.weight  # [elements, atoms, outputs]
-        return for_all.gather(0, species[None, :, None].expand(1, -1, for_all.size(2)))[0]
+        return self.apply_to(x, self.matrices(), species)

@@ -38,8 +38,9 @@ def ordered_paths(max_degree: int, degree: int) -> Iterator[ProductPath]:
 
 
 @functools.cache
-def product_paths(max_degree: int, output_degree: int) -> list[ProductPath]:
-    return [p for degree in range(output_degree + 1) for p in ordered_paths(max_degree, degree)]
+def product_paths(max_degree: int, output_degree: int, factors: int = 3) -> list[ProductPath]:
+    paths = (p for degree in range(output_degree + 1) for p in ordered_paths(max_degree, degree))
+    return [path for path in paths if len(path.factor_degrees) <= factors]
 
 
 def expand(paths: list[ProductPath], copies: int) -> dict[Monomial, dict[int, float]]:
@@ -69,10 +70,16 @@ class ProductBasis(Freezable):
     folding: Tensor
 
     def __init__(
-        self, max_degree: int, output_degree: int, element_count: int, channels: int, copies: int
+        self,
+        max_degree: int,
+        output_degree: int,
+        element_count: int,
+        channels: int,
+        copies: int = 1,
+        factors: int = 3,
     ) -> None:
         super().__init__()
-        paths = product_paths(max_degree, output_degree)
+        paths = product_paths(max_degree, output_degree, factors)
         shares = expand(paths, copies)
         self.input_shape = [(max_degree + 1) ** 2 * copies, channels]
         self.polynomial = Polynomial(shares, self.input_shape[0], (output_degree + 1) ** 2)

@@ -5,13 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
-
-
-def envelope(x: Tensor) -> Tensor:
-    """1 − 21x⁵ + 35x⁶ − 15x⁷ below x = 1, factored so that nothing cancels near 1."""
-    x = x.clamp(max=1.0)
-    return (1 - x) ** 3 * (1 + x * (3 + x * (6 + x * (10 + 15 * x))))
 
 
 class BesselBasis(nn.Module):

@@ -19,3 +19,14 @@ def to_blocks(values: Tensor, block: int = 16) -> Tensor:
 def from_blocks(blocks: Tensor) -> Tensor:
     """The inverse of `to_blocks`, with the padding left in."""
     return blocks.transpose(1, 2).flatten(2)
+
+
+def to_weight_blocks(values: Tensor, block: int = 16) -> Tensor:
+    """[rows, paths, channels] to [blocks, rows, paths, 16], as the convolution reads weights."""
+    padded = pad_channels(values)
+    return padded.unflatten(2, [padded.size(2) // block, block]).permute(2, 0, 1, 3).contiguous()
+
+
+def from_weight_blocks(blocks: Tensor) -> Tensor:
+    """The inverse of `to_weight_blocks`, with the padding left in."""
+    return blocks.permute(1, 2, 0, 3).flatten(2)

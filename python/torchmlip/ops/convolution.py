@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchmlip.ops.channels import from_blocks, pad_channels
-from torchmlip.ops.graph import Graph, sum_by_index
+from torchmlip.ops.channels import from_weight_blocks, pad_channels
+from torchmlip.ops.first_use import deviation, pattern
+from torchmlip.ops.graph import Graph, make_graph, sum_by_index
 from torchmlip.ops.harmonics import harmonics
 from torchmlip.ops.library import Operator, keep_constants
 from torchmlip.ops.spline import spline_taps
@@ -19,6 +20,7 @@ class Path(NamedTuple):
     source_first: int
     output_first: int
     coupling: Tensor  # [source components, 2 l2 + 1, output components]
+    output_stride: int = 1  # from one of its output components to the next
 
 
 class EdgeWeights(NamedTuple):
@@ -28,9 +30,25 @@ class EdgeWeights(NamedTuple):
     edge's length, `intervals + 5` rows each, and nothing of the size edges × channels exists.
     """
 
-    blocks: Tensor  # [paths, channel blocks, rows, 16], from `to_blocks`
+    blocks: Tensor  # [channel blocks, rows, paths, 16], from `to_weight_blocks`
     pair_tables: Tensor | None = None  # [elements, elements], the table by centre and neighbour
     intervals: int = 0
+
+
+class Tables(nn.Module):
+    """Holds tabulated `EdgeWeights` in a frozen model."""
+
+    blocks: Tensor
+    pair_tables: Tensor
+
+    def __init__(self, weights: EdgeWeights) -> None:
+        super().__init__()
+        assert weights.pair_tables is not None
+        keep_constants(self, blocks=weights.blocks.detach(), pair_tables=weights.pair_tables)
+        self.intervals = weights.intervals
+
+    def forward(self) -> EdgeWeights:
+        return EdgeWeights(self.blocks, self.pair_tables, self.intervals)
 
 
 class Convolution(Operator):
@@ -51,7 +69,10 @@ class Convolution(Operator):
         for padded, path in zip(coupling, paths, strict=True):
             source, edge, output = path.coupling.shape
             padded[:source, :edge, :output] = path.coupling
-            rows.append([path.source_first, source, edge // 2, path.output_first, output])
+            outputs = [path.output_first, output, path.output_stride]
+            rows.append([path.source_first, source, edge // 2, *outputs])
+        self.source_width = max(row[0] + row[1] for row in rows)
+        self.name = f"convolution of {len(paths)} paths"
         keep_constants(self, paths=torch.tensor(rows), coupling=coupling)
 
     def forward(
@@ -69,21 +90,43 @@ class Convolution(Operator):
         self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
     ) -> Tensor:
         if self.native:
-            if source.is_cpu:
-                return torch.ops.torchmlip.convolution(
-                    source,
-                    vectors,
-                    weights.blocks,
-                    graph.offsets,
-                    graph.neighbors,
-                    graph.species,
-                    self.paths,
-                    self.coupling,
-                    weights.pair_tables,
-                    weights.intervals,
-                    self.cutoff,
-                )
+            if torch.ops.torchmlip.verdict(self.name, source) < 0:
+                torch.ops.torchmlip.judge(self.name, source, self.deviation_from_twin(source))
+            if torch.ops.torchmlip.verdict(self.name, source) > 0:
+                return self.kernel(source, vectors, weights, graph)
         return self.twin(source, vectors, weights, graph)
+
+    def kernel(self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
+        return torch.ops.torchmlip.convolution(
+            source,
+            vectors,
+            weights.blocks,
+            graph.offsets,
+            graph.neighbors,
+            graph.species,
+            self.paths,
+            self.coupling,
+            weights.pair_tables,
+            weights.intervals,
+            self.cutoff,
+        )
+
+    def deviation_from_twin(self, like: Tensor) -> float:
+        """On a small graph, with weights by edge and by table."""
+        was_enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)
+        edges = torch.arange(52, device=like.device)
+        graph = make_graph(edges[:3] % 2, edges // 40, edges % 3, edges[:2] * 0, 1)
+        source = pattern([3, like.size(1), like.size(2)], like).requires_grad_()
+        vectors = (pattern([52, 3], like) * (0.6 * self.cutoff)).requires_grad_()
+        blocks = pattern([like.size(2) // 16, 52, self.paths.size(0), 16], like).requires_grad_()
+        found: list[Tensor] = []
+        for weights in [EdgeWeights(blocks), EdgeWeights(blocks, edges[:4].view(2, 2), 8)]:
+            fast = self.kernel(source, vectors, weights, graph)
+            plain = self.twin(source, vectors, weights, graph)
+            found.append(deviation(fast, plain, [source, vectors, blocks]))
+        torch.set_grad_enabled(was_enabled)
+        return float(torch.stack(found).max())
 
     def twin(self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
         paths: list[list[int]] = self.paths.tolist()
@@ -91,30 +134,30 @@ class Convolution(Operator):
         angular = harmonics(vectors / lengths[:, None], self.coupling.size(2) // 2)
         by_edge = self.weights_by_edge(lengths, weights, graph)
         gathered = source.expand(graph.species.size(0), -1, -1)[graph.neighbors]
-        output_width = max([path[3] + path[4] for path in paths])
+        output_width = max([path[3] + (path[4] - 1) * path[5] + 1 for path in paths])
         owned = graph.structures.size(0)
         output = source.new_zeros([owned, output_width, source.size(2)])
         for index, path in enumerate(paths):
-            source_first, source_width, degree, output_first, width = path
+            source_first, source_width, degree, output_first, width, stride = path
             coupling = self.coupling[index, :source_width, : 2 * degree + 1, :width]
             of_degree = angular[:, degree * degree : (degree + 1) * (degree + 1)]
             matrices = torch.einsum("ijk,ej->eki", coupling, of_degree)
-            weighted = gathered.narrow(1, source_first, source_width) * by_edge[index][:, None]
+            weighted = gathered.narrow(1, source_first, source_width) * by_edge[:, index, None]
             summed = sum_by_index(matrices @ weighted, graph.centers, owned)
-            margins = [0, 0, output_first, output_width - output_first - width]
-            output = output + torch.nn.functional.pad(summed, margins)
+            places = output_first + stride * torch.arange(width, device=source.device)
+            output = output.index_add(1, places, summed)
         return output
 
     def weights_by_edge(self, lengths: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
-        """[paths, edges, channels]"""
-        table = from_blocks(weights.blocks)
+        """[edges, paths, channels]"""
+        table = from_weight_blocks(weights.blocks)
         pair_tables = weights.pair_tables
         if pair_tables is None:
             return table
         rows, taps = spline_taps(lengths, weights.intervals, self.cutoff)
         tables = pair_tables[graph.species[graph.centers], graph.species[graph.neighbors]]
         rows = rows + tables[:, None] * (weights.intervals + 5)
-        total = table[:, rows[:, 0]] * taps[:, :1]
+        total = table[rows[:, 0]] * taps[:, 0, None, None]
         for tap in range(1, 6):
-            total = total + table[:, rows[:, tap]] * taps[:, tap, None]
+            total = total + table[rows[:, tap]] * taps[:, tap, None, None]
         return total

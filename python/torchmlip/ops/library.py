@@ -1,7 +1,5 @@
 """Loading the compiled operators, and switching modules between them and their twins."""
 
-import logging
-
 import torch
 from torch import Tensor, nn
 
@@ -29,18 +27,18 @@ def instruction_set() -> str:
 
 def resolve_device(name: str) -> str:
     """`auto` goes where the kernels are."""
-    if name in ("auto", "cpu"):
-        return "cpu"
-    if name != "cuda":
+    if name == "auto":
+        usable = torch.ops.torchmlip.has_cuda_kernels() and torch.cuda.is_available()
+        return "cuda" if usable else "cpu"
+    if name not in ("cpu", "cuda"):
         raise MLIPError(f"The device must be auto, cpu or cuda, not '{name}'.")
-    if not torch.cuda.is_available():
+    if name == "cuda" and not torch.cuda.is_available():
         raise MLIPError("The device cuda was asked for, but torch finds no GPU. Use cpu.")
-    logging.getLogger(__name__).warning("On a GPU the kernels' plain-torch twins are used.")
     return name
 
 
 class Operator(nn.Module):
-    """A module that calls a compiled operator on the CPU, and its twin on other devices."""
+    """A module that calls a compiled operator where there is one, and else its twin."""
 
     # A constant: under a bare `if self.native:` the operator stays out of portable files.
     __constants__ = ("native",)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmlip.ops.channels import from_blocks, pad_channels
+from torchmlip.ops.first_use import deviation, pattern
 from torchmlip.ops.library import Operator, keep_constants
 
 # The output component, and the one to three input components whose product is added to it.
@@ -25,7 +26,7 @@ class Polynomial(Operator):
 
     def __init__(self, monomials: Iterable[Monomial], input_width: int, output_width: int) -> None:
         super().__init__()
-        self.output_width = output_width
+        self.input_width, self.output_width = input_width, output_width
 
         def padded(monomial: Monomial) -> tuple[int, ...]:
             """Three factors, of which `input_width` stands for 1, then the output."""
@@ -33,6 +34,7 @@ class Polynomial(Operator):
             return (*factors, *[input_width] * (3 - len(factors)), output)
 
         self.monomials = sorted(monomials, key=padded)
+        self.name = f"polynomial of {len(self.monomials)} terms"
         factors = torch.tensor([padded(monomial) for monomial in self.monomials])
         pairs, counts = factors[:, :2].unique_consecutive(dim=0, return_counts=True)
         slots, term_slots = factors[:, 2:].unique(dim=0, return_inverse=True)
@@ -55,17 +57,26 @@ class Polynomial(Operator):
 
     def evaluate(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
         if self.native:
-            if x.is_cpu:
-                return torch.ops.torchmlip.polynomial(
-                    x,
-                    coefficients,
-                    species,
-                    self.pairs,
-                    self.slots,
-                    self.term_slots,
-                    self.output_width,
-                )
+            if torch.ops.torchmlip.verdict(self.name, x) < 0:
+                torch.ops.torchmlip.judge(self.name, x, self.deviation_from_twin(x))
+            if torch.ops.torchmlip.verdict(self.name, x) > 0:
+                return self.kernel(x, coefficients, species)
         return self.twin(x, coefficients, species)
+
+    def kernel(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
+        return torch.ops.torchmlip.polynomial(
+            x, coefficients, species, self.pairs, self.slots, self.term_slots, self.output_width
+        )
+
+    def deviation_from_twin(self, like: Tensor) -> float:
+        was_enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)
+        species = torch.arange(5, device=like.device) % 2
+        x = pattern([5, like.size(1), like.size(2)], like).requires_grad_()
+        table = pattern([2, like.size(2) // 16, self.factors.size(0), 16], like).requires_grad_()
+        found = deviation(self.kernel(x, table, species), self.twin(x, table, species), [x, table])
+        torch.set_grad_enabled(was_enabled)
+        return float(found)
 
     def twin(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
         extended = torch.nn.functional.pad(x, [0, 0, 0, 1], value=1.0)

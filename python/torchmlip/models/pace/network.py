@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Network, Output, Statistics
-from torchmlip.models.pace.options import ACTIVATION_GAIN, PACEOptions
+from torchmlip.models.fused import FusedNetwork
+from torchmlip.models.pace.options import PACEOptions
 from torchmlip.models.pace.radial import (
     RadialFunctions,
     booster_width,
@@ -12,22 +13,18 @@ from torchmlip.models.pace.radial import (
     path_norms,
     spread_gate,
 )
-from torchmlip.nn.edge_weights import RadialWeights
+from torchmlip.nn.edge_weights import RadialWeights, Splines
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import (
-    ElementLinear,
-    EquivariantLinear,
-    Linear,
-    add_to_scalars,
-    perceptron,
-)
+from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear, matrices_of, perceptron
 from torchmlip.nn.product import ProductBasis
-from torchmlip.ops.channels import to_blocks
-from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
+from torchmlip.ops.channels import pad_channels, to_weight_blocks
+from torchmlip.ops.convolution import Convolution, EdgeWeights, Path, Tables
 from torchmlip.ops.coupling import clebsch_gordan, even_paths
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
+from torchmlip.ops.linear import add_to_scalars
+from torchmlip.ops.two_layers import FrozenLayer, FrozenMap, TwoLayers
 
 
 class Layer(nn.Module):
@@ -48,12 +45,12 @@ class Layer(nn.Module):
         self.convolution = Convolution(paths, options.cutoff)
         copies = 3 if options.self_interaction == "separate" else 1
         self.self_interaction = (
-            EquivariantLinear(options.l_max, channels, copies, options.si_bias)
+            EquivariantLinear([1] * (options.l_max + 1), channels, copies, options.si_bias)
             if copies == 3
-            else nn.Identity()
+            else None
         )
         self.product = ProductBasis(options.l_max, output_degree, element_count, channels, copies)
-        self.mix = EquivariantLinear(output_degree, channels)
+        self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
 
     def forward(
         self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
@@ -61,7 +58,25 @@ class Layer(nn.Module):
         density = self.convolution(source, vectors, weights, graph)
         if self.divide_by_count:
             density = density / graph.offsets.diff().clamp(min=1)[:, None, None]
-        return self.mix(self.product(self.self_interaction(density), owned_species(graph)))
+        species = owned_species(graph)
+        if self.self_interaction is not None:
+            density = self.self_interaction(density, species)
+        return self.mix(self.product(density, species), species)
+
+    def before_mix(self, splines: Splines) -> FrozenLayer:
+        copies = None
+        if (linear := self.self_interaction) is not None:
+
+            def pad_each_copy(values: Tensor) -> Tensor:
+                return pad_channels(values.unflatten(-1, (3, -1))).flatten(-2)
+
+            elements = len(splines.pair_tables)
+            bias = None if linear.bias is None else pad_each_copy(linear.bias).repeat(elements, 1)
+            copies = FrozenMap(linear.apply_to.counts, pad_each_copy(linear.matrices()), bias)
+        tables, product = Tables(splines.edge_weights()), self.product
+        return FrozenLayer(
+            self.convolution, tables, copies, product.polynomial, product.coefficients()
+        )
 
 
 class FirstSkip(nn.Module):
@@ -72,9 +87,8 @@ class FirstSkip(nn.Module):
         self.embedding = Linear(element_count, channels)
         self.skip = ElementLinear(element_count, channels)
 
-    def forward(self, species: Tensor) -> Tensor:
-        rows = self.embedding.matrix()[:, None] @ self.skip.weight
-        return (rows[:, 0] * self.skip.scale).index_select(0, species)
+    def forward(self) -> Tensor:
+        return self.skip.of_own_rows(self.embedding.matrix())
 
 
 class PACE(Network):
@@ -94,34 +108,46 @@ class PACE(Network):
         self.second_gate = pair_gate(2 * channels, booster_width(options)) if has_gate else None
         self.first = Layer(options, statistics, 0, options.hidden_l)
         self.first_skip = FirstSkip(element_count, channels)
-        self.first_head = perceptron([channels, 16, 1], ACTIVATION_GAIN)
+        self.first_head = perceptron([channels, 16, 1])
         self.halo = Halo()
         self.second = Layer(options, statistics, options.hidden_l, 0)
         self.second_skip = ElementLinear(element_count, channels)
-        self.second_head = perceptron([channels, 16, 1], ACTIVATION_GAIN)
+        self.second_head = perceptron([channels, 16, 1])
         keep_constants(self, unit_source=torch.ones(1, 1, channels, dtype=torch.float64))
 
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
         species = owned_species(graph)
         first_weights, second_weights = self.radial(vectors, graph)
         hidden = self.first(self.unit_source, vectors, first_weights, graph)
-        hidden = add_to_scalars(hidden, self.first_skip(species))  # [owned, (L + 1)², channels]
-        scalars = hidden[:, 0]
+        hidden = add_to_scalars(hidden, self.first_skip().index_select(0, species))
+        scalars = hidden[:, :1]  # of [owned, (L + 1)², channels]
 
         sources = self.halo(hidden, graph)
         if self.second_gate is not None:
             ends = torch.cat([sources[graph.neighbors, 0], sources[graph.centers, 0]], 1)
             gate = spread_gate(self.second_gate(ends), hidden.size(2))
-            second_weights = EdgeWeights(second_weights.blocks * to_blocks(gate[None]))
-        last = self.second(sources, vectors, second_weights, graph)[:, 0]
+            second_weights = EdgeWeights(second_weights.blocks * to_weight_blocks(gate[:, None]))
+        last = self.second(sources, vectors, second_weights, graph)
         last = last + self.second_skip(scalars, species)
-        return Output((self.first_head(scalars) + self.second_head(last))[:, 0], None)
+        return Output((self.first_head(scalars) + self.second_head(last)).flatten())
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
-        # The second head is the only reader of the last mix and skip, so its first map joins them.
-        head = self.second_head[0]
-        assert isinstance(head, Linear)
-        for layer in (self.second.mix, self.second_skip):
-            layer.weight = nn.Parameter(layer.weight @ head.matrix(), requires_grad=False)
-        self.second_head[0] = nn.Identity()
-        return super().frozen(target)
+        splines = None if self.first.divide_by_count else self.radial.splines(target)
+        if splines is None:
+            return super().frozen(target)
+        # Both heads' hidden units lie side by side, and all maps before them are merged.
+        (first_in, first_out), (second_in, second_out) = map(
+            matrices_of, (self.first_head, self.second_head)
+        )
+        skipped = self.second_skip.matrices() @ second_in
+        from_scalars = torch.cat([first_in.expand_as(skipped), skipped], -1)
+        from_last = torch.cat([torch.zeros_like(first_in), second_in], -1)
+        mix, rows = self.first.mix.matrices(), self.first_skip()
+        readouts = (
+            FrozenMap([1], mix[:, :1] @ from_scalars, (rows[:, None] @ from_scalars[:, 0])[:, 0]),
+            FrozenMap([1], self.second.mix.matrices() @ from_last),
+        )
+        gated = torch.cat([first_out, second_out])[:, 0]
+        layers = (self.first.before_mix(splines[0]), self.second.before_mix(splines[1]))
+        to_source = FrozenMap(self.first.mix.apply_to.counts, mix, rows)
+        return FusedNetwork(TwoLayers(layers, to_source, readouts, torch.stack([gated, 0 * gated])))

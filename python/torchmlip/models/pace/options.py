@@ -4,8 +4,6 @@ from pydantic import Field, model_validator
 
 from torchmlip.models.contract import ModelOptions
 
-ACTIVATION_GAIN = 1.679  # gives SiLU of a standard normal variable a mean square of 1
-
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 1, "n_radial": 8},
     "medium": {"channels": 64, "hidden_l": 2, "n_radial": 8},

@@ -9,25 +9,14 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.pace.options import ACTIVATION_GAIN, PACEOptions
-from torchmlip.nn.linear import perceptron
-from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis, envelope
+from torchmlip.models.pace.options import PACEOptions
+from torchmlip.nn.linear import PathNetwork
+from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis
 from torchmlip.ops.coupling import collinear_factor, even_paths
+from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 
 BASES = {"bessel": BesselBasis, "exp_bernstein": ExponentialBernsteinBasis}
-
-
-class PathNetwork(nn.Module):
-    """Maps [..., inputs] to [..., paths, channels]."""
-
-    def __init__(self, inputs: int, paths: int, channels: int) -> None:
-        super().__init__()
-        self.layers = perceptron([inputs, 64, 64, 64, paths * channels], ACTIVATION_GAIN)
-        self.shape = [paths, channels]
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.layers(x).unflatten(-1, self.shape)
 
 
 def path_norms(paths: list[tuple[int, int, int]]) -> list[float]:

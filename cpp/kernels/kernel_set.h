@@ -1,0 +1,48 @@
+// The entry points of the kernels. Each instruction set, and CUDA, fills one such table.
+#pragma once
+
+#include "kernels/arguments.h"
+
+namespace torchmlip {
+
+template <class T>
+struct Passes {
+  void (*convolution_forward)(const Convolution<T>&, const Launch&, T* output);
+  void (*convolution_backward)(const Convolution<T>&, const Launch&, const T* seeds,
+                               const ConvolutionGradients<T>&);
+  void (*polynomial_forward)(const Polynomial<T>&, const Launch&, T* output);
+  void (*polynomial_backward)(const Polynomial<T>&, const Launch&, const T* seeds,
+                              const PolynomialGradients<T>&);
+};
+
+template <class T>
+struct Kernels {
+  Passes<T> plain;
+  Passes<T> dual;
+  int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
+  int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
+  // On a CPU only: a GPU's own library is good at small matrix products.
+  void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
+                         bool add);
+  void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input, const T* seeds,
+                                 T* gradient);
+
+  const Passes<T>& passes(bool is_dual) const { return is_dual ? dual : plain; }
+};
+
+struct KernelSet {
+  Kernels<float> single_precision;
+  Kernels<double> double_precision;
+  bool is_cuda = false;  // or its emulation
+
+  template <class T>
+  const Kernels<T>& of() const {
+    if constexpr (sizeof(T) == sizeof(float)) {
+      return single_precision;
+    } else {
+      return double_precision;
+    }
+  }
+};
+
+}  // namespace torchmlip

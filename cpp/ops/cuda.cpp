@@ -1,0 +1,34 @@
+#include "ops/cuda.h"
+
+#include <c10/util/Exception.h>
+
+#ifdef MLIP_CUDA_KERNELS
+#include <c10/cuda/CUDAGuard.h>
+#include <c10/cuda/CUDAStream.h>
+#endif
+
+namespace torchmlip {
+
+#ifdef MLIP_CUDA_KERNELS
+namespace cuda {
+extern const KernelSet kKernels;
+}
+
+const KernelSet* cuda_kernel_set() { return &cuda::kKernels; }
+
+void on_current_stream(c10::Device device, const std::function<void(void*)>& launch) {
+  const c10::cuda::CUDAGuard guard(device);
+  launch(c10::cuda::getCurrentCUDAStream(device.index()).stream());
+  const cudaError_t status = cudaGetLastError();
+  TORCH_CHECK(status == cudaSuccess, "A CUDA kernel of torchmlip did not start (",
+              cudaGetErrorString(status), "). Build it again with CUDAARCHS set for this GPU.");
+}
+#else
+const KernelSet* cuda_kernel_set() { return nullptr; }
+
+void on_current_stream(c10::Device device, const std::function<void(void*)>&) {
+  TORCH_CHECK(false, "torchmlip was built without kernels for ", device);
+}
+#endif
+
+}  // namespace torchmlip

@@ -1,0 +1,138 @@
+// torchmlip::linear. python/torchmlip/ops/linear.py describes its arguments.
+#include "ops/linear.h"
+
+#include <ATen/ops/empty_like.h>
+#include <torch/library.h>
+
+#include "ops/autograd.h"
+#include "ops/graph.h"
+#include "ops/instruction_set.h"
+#include "ops/threads.h"
+
+namespace torchmlip {
+namespace {
+
+enum Operand { kInput, kMatrices };
+
+// Lays each matrix, or its transpose, out in strips of kChannelBlock columns.
+template <class T>
+at::Tensor packed(const Linear& job, const at::Tensor& matrices, bool transpose) {
+  const at::Tensor strips = at::empty_like(matrices);
+  const T* from = matrices.const_data_ptr<T>();
+  T* to = strips.mutable_data_ptr<T>();
+  for (int64_t element = 0; element < matrices.size(0); ++element) {
+    for (const LinearBlock& block : at::ArrayRef(job.blocks, job.block_count)) {
+      const int64_t depth = block.depth, width = block.width;
+      for (int64_t first = 0; first < (transpose ? depth : width); first += kChannelBlock) {
+        for (int64_t k = 0; k < (transpose ? width : depth); ++k, to += kChannelBlock) {
+          if (transpose) {
+            for (int c = 0; c < kChannelBlock; ++c) to[c] = from[(first + c) * width + k];
+          } else {
+            std::memcpy(to, from + k * width + first, kChannelBlock * sizeof(T));
+          }
+        }
+      }
+      from += depth * width;
+    }
+  }
+  return strips;
+}
+
+template <class T>
+struct BoundLinear : BoundKernel {
+  BoundLinear(const Linear& planned, const at::Tensor& atom_species)
+      : job(planned), species(atom_species), shares(at::kCPU, species.numel()) {
+    job.species = records_of<int64_t>(species);
+    order = order_by_element(job.species, species.numel());
+    job.order = order.data();
+  }
+
+  Linear job;
+  const at::Tensor species;
+  const Shares shares;
+  const Kernels<T>& kernels = kernel_set(at::kCPU).of<T>();
+  std::vector<int64_t> order;
+
+  // Adds rows @ matrices to `sum`, or makes it. An undefined factor is zero.
+  void add_product(const at::Tensor& rows, const at::Tensor& matrices, bool transpose,
+                   at::IntArrayRef shape, at::Tensor& sum) const {
+    if (!rows.defined() || !matrices.defined()) return;
+    const bool add = sum.defined();
+    if (!add) sum = at::empty(shape, rows.options());
+    const at::Tensor strips = packed<T>(job, matrices, transpose);
+    const Linear oriented = transpose ? transposed(job) : job;
+    shares.run(0, [&](int64_t, const Launch& launch) {
+      kernels.linear_product(oriented, launch, rows.const_data_ptr<T>(), strips.const_data_ptr<T>(),
+                             sum.mutable_data_ptr<T>(), add);
+    });
+  }
+
+  at::Tensor forward(const Operands& operands) const override {
+    const Tensors& values = operands.values;
+    const int64_t shape[] = {species.numel(), job.block_count * job.block_count,
+                             job.blocks[0].width};
+    at::Tensor output;
+    if (operands.is_dual()) {
+      add_product(operands.tangents[kInput], values[kMatrices], false, shape, output);
+      add_product(values[kInput], operands.tangents[kMatrices], false, shape, output);
+    } else {
+      add_product(values[kInput], values[kMatrices], false, shape, output);
+    }
+    return output;
+  }
+
+  // The map is linear in each operand, so on duals the other one's tangent takes its place.
+  Tensors backward(const Operands& operands, const at::Tensor& seed,
+                   const std::vector<bool>& wanted) const override {
+    const Tensors& factors = operands.is_dual() ? operands.tangents : operands.values;
+    at::Tensor by_input;
+    if (wanted[kInput]) {
+      add_product(seed, factors[kMatrices], true, operands.values[kInput].sizes(), by_input);
+    }
+    if (!wanted[kMatrices] || !factors[kInput].defined()) return {by_input, at::Tensor()};
+    SharedSum by_matrices(operands.values[kMatrices], true, shares.count());
+    shares.run(0, [&](int64_t share, const Launch& launch) {
+      kernels.linear_matrix_gradient(job, launch, factors[kInput].const_data_ptr<T>(),
+                                     seed.const_data_ptr<T>(), by_matrices.data<T>(share));
+    });
+    return {by_input, std::move(by_matrices).total()};
+  }
+};
+
+Linear plan_for(const at::Tensor& matrices, at::IntArrayRef counts) {
+  TORCH_CHECK(matrices.is_cpu(), "the linear kernel runs on the CPU");
+  TORCH_CHECK(matrices.dim() == 4 && matrices.size(1) == c10::sum_integers(counts),
+              "matrices must have the shape [elements, sum of counts, channels, width]");
+  return plan_linear(counts, matrices.size(2), matrices.size(3), matrices.size(0));
+}
+
+at::Tensor linear(const at::Tensor& input, const at::Tensor& matrices, const at::Tensor& species,
+                  at::IntArrayRef counts) {
+  return with_precision(matrices, [&]<class T>(T) {
+    const Checker check(matrices);
+    const Linear job = plan_for(matrices, counts);
+    const int64_t channels = matrices.size(2);
+    const at::Tensor rows = check.real(input, "input", {-1, job.input_stride / channels, channels});
+    const int64_t elements = job.element_stride ? matrices.size(0) : INT32_MAX;
+    const at::Tensor elements_of = check.indices(species, "species", {input.size(0)}, elements);
+    return apply_kernel(c10::make_intrusive<BoundLinear<T>>(job, elements_of),
+                        {rows, matrices.contiguous()});
+  });
+}
+
+at::Tensor pack_matrices(const at::Tensor& matrices, at::IntArrayRef counts, bool transpose) {
+  return with_precision(matrices, [&]<class T>(T) {
+    return packed<T>(plan_for(matrices, counts), matrices.contiguous(), transpose);
+  });
+}
+
+}  // namespace
+
+TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
+  library.def("linear(Tensor input, Tensor matrices, Tensor species, int[] counts) -> Tensor",
+              linear);
+  library.def("pack_matrices(Tensor matrices, int[] counts, bool transpose) -> Tensor",
+              pack_matrices);
+}
+
+}  // namespace torchmlip

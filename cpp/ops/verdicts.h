@@ -1,0 +1,19 @@
+// Whether a kernel may be used. A CUDA kernel must first match its twin, once in each process.
+// python/torchmlip/ops/first_use.py makes the comparison.
+#pragma once
+
+#include <c10/core/Device.h>
+#include <c10/core/ScalarType.h>
+
+#include <string>
+
+namespace torchmlip {
+
+enum class Verdict { kUnchecked = -1, kUseTwin = 0, kUseKernel = 1 };
+
+Verdict verdict(const std::string& kernel, c10::Device device, c10::ScalarType type);
+
+// Records the kernel's largest relative deviation from its twin, and warns if that is too large.
+void judge(const std::string& kernel, c10::Device device, c10::ScalarType type, double deviation);
+
+}  // namespace torchmlip

@@ -1,0 +1,96 @@
+"""MACE as one fused operator: every run of linear maps becomes one map, or part of a table."""
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.models.fused import FusedNetwork
+from torchmlip.models.mace.layer import DensityScales, Layer
+from torchmlip.nn import edge_weights
+from torchmlip.nn.edge_weights import Splines, number_pairs
+from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.nn.linear import matrices_of
+from torchmlip.ops.convolution import Tables
+from torchmlip.ops.graph import Graph
+from torchmlip.ops.two_layers import FrozenLayer, FrozenMap, TwoLayers
+
+if TYPE_CHECKING:
+    from torchmlip.models.mace.network import MACE
+
+
+class FrozenScales(nn.Module):
+    def __init__(self, scales: DensityScales, splines: Splines) -> None:
+        super().__init__()
+        self.scales, self.tables = scales, Tables(splines.edge_weights())
+
+    def forward(self, vectors: Tensor, graph: Graph) -> Tensor:
+        return self.scales(vectors, self.tables(), graph)
+
+
+def to_factors(layer: Layer) -> Tensor:
+    """[elements or 1, paths, channels, channels], from the convolution to the polynomial."""
+    if layer.by_element is None:
+        return layer.linear.matrices()
+    counts = torch.tensor(layer.linear.apply_to.counts)
+    return layer.linear.matrices() @ layer.by_element.matrices().repeat_interleave(counts, 1)
+
+
+def frozen_layer(layer: Layer, splines: Splines, factors: FrozenMap | None) -> FrozenLayer:
+    tables, product = Tables(splines.edge_weights()), layer.product
+    return FrozenLayer(
+        layer.convolution, tables, factors, product.polynomial, product.coefficients()
+    )
+
+
+def first_layer(network: "MACE", splines: Splines, species: list[int]) -> FrozenLayer:
+    """Its source depends on the element alone, so source and map both go into the tables."""
+    sources = network.first_sources()
+    count = len(sources)
+    maps = to_factors(network.first).expand(count, -1, -1, -1)
+    folded = [
+        torch.einsum(
+            "rlc,lcd->rld",
+            splines.values[splines.pair_tables[center, neighbor]] * sources[neighbor],
+            maps[center],
+        )
+        for center in species
+        for neighbor in species
+    ]
+    pair_tables = number_pairs(torch.tensor(species), count)[1]
+    return frozen_layer(network.first, Splines(torch.stack(folded), pair_tables), None)
+
+
+def readouts(network: "MACE", rows: Tensor) -> tuple[tuple[FrozenMap, FrozenMap], Tensor]:
+    """The hidden units are the second head's, then one for the linear first head."""
+    inner, outer = matrices_of(network.second_head)
+    skip = network.second.skip
+    skipped = 0 * inner[None, None] if skip is None else skip.matrices() @ inner
+    linear = network.first_head.matrix().expand(len(skipped), 1, -1, 1)
+    from_scalars = torch.cat([skipped, linear], -1)
+    bias = (rows[:, None] @ from_scalars[:, 0])[:, 0]
+    maps = (
+        FrozenMap([1], network.first.mix.matrices()[:, :1] @ from_scalars, bias),
+        FrozenMap([1], network.second.mix.matrices() @ nn.functional.pad(inner, [0, 1])),
+    )
+    return maps, torch.block_diag(outer.T, outer.new_ones(1, 1))
+
+
+def fuse(network: "MACE", target: FreezeTarget) -> FusedNetwork | None:
+    """None if a table for each pair of elements would be too large."""
+    splines = network.radial.splines(target)
+    if splines is None:
+        return None
+    if len(target.species) ** 2 * splines[0].values[0].numel() > edge_weights.MOST_TABLE_NUMBERS:
+        return None
+    first, second, embedded = network.first, network.second, network.embedding.matrix()
+    rows = 0 * embedded if first.skip is None else first.skip.of_own_rows(embedded)
+    up = second.up.matrices()
+    to_source = FrozenMap(second.up.apply_to.counts, first.mix.matrices() @ up, rows @ up[0, 0])
+    factors = FrozenMap(second.linear.apply_to.counts, to_factors(second))
+    layers = (
+        first_layer(network, splines[0], target.species),
+        frozen_layer(second, splines[1], factors),
+    )
+    scales = None if network.density is None else FrozenScales(network.density, splines[2])
+    return FusedNetwork(TwoLayers(layers, to_source, *readouts(network, rows)), scales)

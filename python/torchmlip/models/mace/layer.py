@@ -1,0 +1,85 @@
+"""One layer of MACE."""
+
+from itertools import accumulate
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.models.contract import Statistics
+from torchmlip.models.mace.options import Interaction, MACEOptions
+from torchmlip.nn.linear import ElementLinear, EquivariantLinear
+from torchmlip.nn.product import ProductBasis
+from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
+from torchmlip.ops.coupling import clebsch_gordan, even_paths
+from torchmlip.ops.graph import Graph, owned_species
+from torchmlip.ops.library import keep_constants
+
+
+def paths_kept_apart(
+    degrees: list[tuple[int, int, int]], scale: float
+) -> tuple[list[Path], list[int]]:
+    """Paths whose outputs lie as `ChannelMap` reads them, and how many end in each degree."""
+    ends = [path[2] for path in degrees]
+    counts = [ends.count(degree) for degree in range(max(ends) + 1)]
+    firsts = [0, *accumulate((2 * degree + 1) * count for degree, count in enumerate(counts))]
+    return [
+        Path(l1**2, firsts[l3] + ends[:n].count(l3), clebsch_gordan(l1, l2, l3) * scale, counts[l3])
+        for n, (l1, l2, l3) in enumerate(degrees)
+    ], counts
+
+
+class Layer(nn.Module):
+    """All of a layer but the residual skip, which the network adds."""
+
+    def __init__(
+        self,
+        options: MACEOptions,
+        statistics: Statistics,
+        kind: Interaction,
+        source_degree: int,
+        output_degree: int,
+    ) -> None:
+        super().__init__()
+        element_count, channels, l_max = len(statistics.elements), options.channels, options.l_max
+        scale = 1.0 if kind.startswith("density") else 1 / statistics.mean_neighbors
+        paths, counts = paths_kept_apart(even_paths(source_degree, l_max), scale)
+        self.up = EquivariantLinear([1] * (source_degree + 1), channels)
+        self.convolution = Convolution(paths, options.cutoff)
+        self.linear = EquivariantLinear(counts, channels)
+        is_residual = kind.endswith("residual")
+        self.by_element = None if is_residual else ElementLinear(element_count, channels, l_max)
+        self.skip = ElementLinear(element_count, channels) if is_residual else None
+        self.product = ProductBasis(
+            l_max, output_degree, element_count, channels, factors=options.correlation
+        )
+        self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
+
+    def forward(
+        self,
+        source: Tensor,
+        vectors: Tensor,
+        weights: EdgeWeights,
+        graph: Graph,
+        scales: Tensor | None,
+    ) -> Tensor:
+        species = owned_species(graph)
+        x = self.linear(self.convolution(source, vectors, weights, graph), species)
+        if scales is not None:
+            x = x * scales[:, None, None]
+        if self.by_element is not None:
+            x = self.by_element(x, species)
+        return self.mix(self.product(x, species), species)
+
+
+class DensityScales(nn.Module):
+    """[owned, 2]: one over 1 + each layer's density, which is a learned count of neighbours."""
+
+    ones: Tensor
+
+    def __init__(self, cutoff: float) -> None:
+        super().__init__()
+        self.convolution = Convolution([Path(0, 0, clebsch_gordan(0, 0, 0))], cutoff)
+        keep_constants(self, ones=torch.ones(1, 1, 2, dtype=torch.float64))
+
+    def forward(self, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
+        return 1 / (1 + self.convolution(self.ones, vectors, weights, graph)[:, 0])

@@ -1,0 +1,76 @@
+"""MACE's functions of an edge's length: the weights of both convolutions, and the densities."""
+
+import math
+
+import torch
+from ase.data import atomic_numbers, covalent_radii
+from torch import Tensor, nn
+
+from torchmlip.models.mace.options import MACEOptions
+from torchmlip.nn.linear import Linear, PathNetwork
+from torchmlip.ops.coupling import even_paths
+from torchmlip.ops.envelope import envelope
+from torchmlip.ops.library import keep_constants
+
+
+class Agnesi(nn.Module):
+    """y = 1 / (1 + a x^q / (1 + x^(q − p))), with x the length over the mean covalent radius."""
+
+    constants: Tensor  # a, q, p
+    radii: Tensor
+
+    def __init__(self, elements: list[str]) -> None:
+        super().__init__()
+        numbers = [atomic_numbers[element] for element in elements]
+        self.register_buffer("radii", torch.from_numpy(covalent_radii[numbers]))
+        self.register_buffer("constants", self.radii.new_tensor([1.0805, 0.9183, 4.5791]))
+
+    def forward(self, lengths: Tensor, pairs: Tensor) -> Tensor:
+        a, q, p = self.constants[0], self.constants[1], self.constants[2]
+        x = 2 * lengths / (self.radii[:, None] + self.radii).flatten()[pairs]
+        return 1 / (1 + a * x**p / (1 + x ** (p - q)))  # the same, without a pole at 0
+
+
+class RadialFunctions(nn.Module):
+    """In the form that `RadialWeights` asks for. The densities come third, if there are any."""
+
+    frequencies: Tensor
+    has_density: Tensor
+
+    def __init__(self, options: MACEOptions, elements: list[str]) -> None:
+        super().__init__()
+        self.cutoff = options.cutoff
+        self.order = options.envelope_order
+        self.fades_basis = options.envelope_on == "basis"
+        size = options.n_radial
+        self.register_buffer(
+            "frequencies", torch.arange(1, size + 1).double() * math.pi / self.cutoff
+        )
+        self.transform = Agnesi(elements) if options.distance_transform == "agnesi" else None
+        self.first, self.second = (
+            PathNetwork(
+                size,
+                len(even_paths(degree, options.l_max)),
+                options.channels,
+                options.radial_widths,
+            )
+            for degree in (0, options.hidden_l)
+        )
+        has_density = [kind.startswith("density") for kind in options.interactions]
+        self.density = Linear(size, sum(has_density)) if any(has_density) else None
+        keep_constants(self, has_density=torch.eye(2).double()[has_density])
+
+    def forward(self, lengths: Tensor, pairs: Tensor) -> list[Tensor]:
+        fading = envelope(lengths / self.cutoff, self.order)[..., None]
+        y = lengths.clamp(min=1e-10)  # tables start at zero
+        if self.transform is not None:
+            y = self.transform(y, pairs)
+        y = y[..., None]
+        basis = torch.sin(self.frequencies * y) * (math.sqrt(2 / self.cutoff) / y)
+        if self.fades_basis:
+            basis = basis * fading
+        functions = [self.first(basis), self.second(basis)]
+        if self.density is not None:  # one path, with a channel for each layer
+            densities = torch.tanh(self.density(basis).square()) @ self.has_density
+            functions.append(densities.unsqueeze(-2))
+        return functions if self.fades_basis else [f * fading[..., None] for f in functions]

@@ -1,0 +1,16 @@
+"""The polynomial that takes a function of distance smoothly to zero."""
+
+import torch
+from torch import Tensor
+
+
+def envelope(x: Tensor, order: int = 5) -> Tensor:
+    """1 − O(x^order) near 0, and zero with two derivatives from x = 1 on.
+
+    At order 5 it is 1 − 21x⁵ + 35x⁶ − 15x⁷, here factored so that nothing cancels near 1.
+    """
+    x = x.clamp(max=1.0)
+    total = torch.full_like(x, order * (order + 1) // 2)
+    for k in range(order - 1, 0, -1):
+        total = total * x + k * (k + 1) // 2
+    return (1 - x) ** 3 * total

@@ -1,0 +1,37 @@
+"""Comparing a CUDA kernel with its twin before its first use. This runs in TorchScript too.
+
+The operator `verdict` is negative until `judge` has been told the deviation, then 1 or 0.
+"""
+
+import torch
+from torch import Tensor
+
+
+def pattern(shape: list[int], like: Tensor) -> Tensor:
+    """Irregular numbers between −1 and 1 that leave the random generator alone."""
+    count = like.new_empty(shape).numel()
+    steps = torch.arange(1, count + 1, dtype=torch.float64, device=like.device)
+    return torch.sin(steps * (steps + count)).to(like.dtype).view(shape)
+
+
+def gradients(total: Tensor, inputs: list[Tensor], again: bool) -> list[Tensor]:
+    found: list[Tensor] = []
+    for gradient in torch.autograd.grad([total], inputs, retain_graph=True, create_graph=again):
+        assert gradient is not None
+        found.append(gradient)
+    return found
+
+
+def derivatives(value: Tensor, inputs: list[Tensor]) -> list[Tensor]:
+    """The value, and what each of a kernel's other three passes gives."""
+    seed = pattern(list(value.shape), value).requires_grad_()
+    first = gradients((value * seed).sum(), inputs, True)
+    total = torch.stack([(part * pattern(list(part.shape), part)).sum() for part in first]).sum()
+    return [value] + first + gradients(total, inputs + [seed], False)  # noqa: RUF005 (TorchScript)
+
+
+def deviation(found: Tensor, expected: Tensor, inputs: list[Tensor]) -> Tensor:
+    """The largest difference of two results and their derivatives, relative to the largest value."""
+    pairs = zip(derivatives(found, inputs), derivatives(expected, inputs))  # noqa: B905
+    shares = [(a - b).abs().max() / b.abs().max().clamp(min=1.0) for a, b in pairs]
+    return torch.stack(shares).max().detach()
