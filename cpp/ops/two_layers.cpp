@@ -27,6 +27,7 @@ class TwoLayers {
         second_readout_(in, kernels),
         hidden_(first_readout_.output_numbers()),
         output_weights_(in.check.real(in.next(), "output weights", {2, hidden_})),
+        first_sources_(in.check.real(in.next(), "sources", {-1, first_.source_numbers()})),
         scales_(scales),
         shares_(at::kCPU, graph.owned, graph.first_edges()),
         energies_(at::empty({graph.owned}, vectors.options())),
@@ -36,7 +37,8 @@ class TwoLayers {
     TORCH_CHECK(in.is_done() && to_source_.input_numbers() == first_.output_numbers() &&
                     to_source_.output_numbers() == second_.source_numbers() &&
                     second_readout_.input_numbers() == second_.output_numbers() &&
-                    second_readout_.output_numbers() == hidden_,
+                    second_readout_.output_numbers() == hidden_ &&
+                    (first_sources_.size(0) == 1 || first_sources_.size(0) == in.elements),
                 "the layers do not fit each other");
     take_memory();
   }
@@ -74,9 +76,7 @@ class TwoLayers {
     };
     using Layer = FrozenLayer<T>;
     const int64_t source_numbers = graph_.atoms * second_.source_numbers();
-    T* ones = memory.take<T>(first_.source_numbers());
-    std::fill_n(ones, first_.source_numbers(), T(1));
-    first_.set_source(ones, 0);
+    set_first_source(memory);
     sources_ = memory.take<T>(source_numbers);
     second_.set_source(sources_, second_.source_numbers());
     first_densities_ = memory.take<T>(graph_.owned * first_.density_numbers());
@@ -91,6 +91,18 @@ class TwoLayers {
            for_tile(&Layer::source_numbers),
            memory.take<char>(std::max(first_.scratch_bytes(), second_.scratch_bytes()))});
     }
+  }
+
+  void set_first_source(Workspace& memory) {
+    const T* by_element = records_of<T>(first_sources_);
+    if (first_sources_.size(0) == 1) return first_.set_source(by_element, 0);
+    const int64_t numbers = first_.source_numbers();
+    const int64_t* species = records_of<int64_t>(graph_.species);
+    T* by_atom = memory.take<T>(graph_.atoms * numbers);
+    for (int64_t atom = 0; atom < graph_.atoms; ++atom) {
+      std::copy_n(by_element + species[atom] * numbers, numbers, by_atom + atom * numbers);
+    }
+    first_.set_source(by_atom, numbers);
   }
 
   void for_each_tile(SharePass start, TilePass pass) {
@@ -221,6 +233,7 @@ class TwoLayers {
   FrozenMap<T> second_readout_;
   const int64_t hidden_;
   const at::Tensor output_weights_;
+  const at::Tensor first_sources_;
 
   const T* const scales_;  // [owned, 2], or null
   const Shares shares_;

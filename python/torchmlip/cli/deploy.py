@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+import torchmlip
 from torchmlip.cli.common import JsonFlag, make_app, user_facing
 from torchmlip.deployment.metadata import read_metadata
 from torchmlip.errors import MLIPError
@@ -23,34 +24,70 @@ def as_text(value: Any) -> str:
     return f"{value:.10g}" if isinstance(value, float) else str(value)
 
 
+OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")]
+DtypeOption = Annotated[
+    str | None, typer.Option(metavar="float32|float64", help="By default, that of the source.")
+]
+PortableFlag = Annotated[
+    bool, typer.Option("--portable", help="Use no custom operator: stock PyTorch loads it.")
+]
+ElementsOption = Annotated[
+    list[str] | None, typer.Option(metavar="SYMBOL ...", help="Keep only these elements.")
+]
 # An option takes a fixed number of words, so those after the first of --elements arrive as extras.
-@app.command(context_settings={"allow_extra_args": True})
+WITH_EXTRAS = {"allow_extra_args": True}
+
+
+def all_elements(context: typer.Context, first: list[str] | None) -> list[str] | None:
+    if context.args and not first:
+        raise MLIPError(f"Unexpected argument '{context.args[0]}'. Give one file to read.")
+    return [*first, *context.args] if first else None
+
+
+def print_written(path: Path, metadata: dict[str, Any]) -> None:
+    summary = ", ".join(as_text(metadata[key]) for key in ("architecture", "dtype", "elements"))
+    print(f"Wrote {path} ({summary})")
+
+
+@app.command(context_settings=WITH_EXTRAS)
 def build(
     context: typer.Context,
     source: Annotated[
         Path, typer.Argument(metavar="SOURCE", help="A run folder, a checkpoint or a model file.")
     ],
-    output: Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")],
-    dtype: Annotated[
-        str | None, typer.Option(metavar="float32|float64", help="By default, that of the source.")
-    ] = None,
-    portable: Annotated[
-        bool, typer.Option("--portable", help="Use no custom operator: stock PyTorch loads it.")
-    ] = False,
-    elements: Annotated[
-        list[str] | None, typer.Option(metavar="SYMBOL ...", help="Keep only these elements.")
-    ] = None,
+    output: OutputOption,
+    dtype: DtypeOption = None,
+    portable: PortableFlag = False,
+    elements: ElementsOption = None,
 ) -> None:
     """Freeze a trained model, check the result against it, and write the model file."""
     with user_facing():
-        if context.args and not elements:
-            raise MLIPError(f"Unexpected argument '{context.args[0]}'. Give one SOURCE.")
-        from torchmlip.deployment.build import deploy
+        kept = all_elements(context, elements)
+        metadata = torchmlip.deploy(source, output, dtype=dtype, portable=portable, elements=kept)
+        print_written(output, metadata)
 
-        kept = [*elements, *context.args] if elements else None
-        metadata = deploy(source, output, dtype=dtype, portable=portable, elements=kept)
-        summary = ", ".join(as_text(metadata[key]) for key in ("architecture", "dtype", "elements"))
-        print(f"Wrote {output} ({summary})")
+
+@app.command(context_settings=WITH_EXTRAS)
+def import_mace(
+    context: typer.Context,
+    source: Annotated[
+        Path, typer.Argument(metavar="FILE.model", help="A model saved by mace-torch 0.3.")
+    ],
+    output: OutputOption,
+    dtype: DtypeOption = None,
+    portable: PortableFlag = False,
+    elements: ElementsOption = None,
+    head: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The head to keep, if there are several.")
+    ] = None,
+) -> None:
+    """Turn a MACE model into a model file. Needs no mace-torch, and runs nothing from the file."""
+    with user_facing():
+        kept = all_elements(context, elements)
+        metadata = torchmlip.import_mace(
+            source, output, dtype=dtype, portable=portable, elements=kept, head=head
+        )
+        print_written(output, metadata)
 
 
 @app.command()

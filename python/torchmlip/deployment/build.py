@@ -12,6 +12,7 @@ import torchmlip
 from torchmlip.data.batches import require_known
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.entry_points import EntryPoints
+from torchmlip.deployment.importers.mace import read_mace
 from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.deployment.verification import compare, probe_structures
@@ -52,6 +53,21 @@ def deploy(
     dtype = dtype or metadata.get("dtype", trained.dtype)
     elements = elements or metadata.get("elements", trained.statistics.elements)
     return export(trained, path, dtype, list(dict.fromkeys(elements)), portable)
+
+
+def import_mace(
+    source: PathLike,
+    path: PathLike,
+    *,
+    dtype: str | None = None,
+    portable: bool = False,
+    elements: Sequence[str] | None = None,
+    head: str | None = None,
+) -> dict[str, Any]:
+    """As `deploy`, from a `.model` file of mace-torch 0.3. `head` chooses among several."""
+    refuse_to_overwrite(path, [Path(source)])
+    trained = read_mace(source, elements, head)
+    return export(trained, path, dtype or trained.dtype, trained.statistics.elements, portable)
 
 
 def export(

@@ -29,13 +29,14 @@ class Model:
     Attributes:
         metadata: What `mlip-deploy info --json` prints.
         module: The TorchScript module.
+        device: cpu or cuda.
     """
 
     def __init__(self, path: PathLike, device: str = "auto") -> None:
         self.metadata = read_metadata(path)
-        self._device = resolve_device(device)
+        self.device = resolve_device(device)
         try:
-            self.module = torchscript.from_bytes(Path(path).read_bytes(), self._device)
+            self.module = torchscript.from_bytes(Path(path).read_bytes(), self.device)
         except RuntimeError as error:
             raise MLIPError(
                 f"{path} is damaged or needs another torch ({cause_of(error)}). "
@@ -51,7 +52,7 @@ class Model:
         volume = volume_of(atoms) if stress else 0.0
         with torch.inference_mode(False):  # which would forbid the gradients that the forces are
             try:
-                tensors = structure_tensors(atoms, self._device)
+                tensors = structure_tensors(atoms, self.device)
                 returned = torchscript.call(self.module, *tensors, volume > 0)
             except (RuntimeError, torch.jit.Error) as error:
                 raise self._explain(atoms, cause_of(error)) from None

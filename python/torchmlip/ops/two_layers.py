@@ -94,14 +94,14 @@ class FrozenLayer(nn.Module):
 
 
 class TwoLayers(Operator):
-    """first = layer(a source of ones)
+    """first = layer(sources), which have one row for all atoms or one for each element
     second = layer(halo(to_source(first)))
     hidden = first_readout(first's scalars) + second_readout(second)
     energy = output_weights[0] · SiLU(hidden) + output_weights[1] · hidden
     """
 
     output_weights: Tensor
-    ones: Tensor
+    sources: Tensor
 
     def __init__(
         self,
@@ -109,6 +109,7 @@ class TwoLayers(Operator):
         to_source: FrozenMap,
         readouts: tuple[FrozenMap, FrozenMap],
         output_weights: Tensor,
+        sources: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.first, self.second = layers
@@ -117,8 +118,11 @@ class TwoLayers(Operator):
         self.halo = Halo()
         self.halo_width = self.second.convolution.source_width * to_source.matrices.size(3)
         self.element_count = len(self.first.coefficients)
-        ones = torch.ones_like(self.first.tables.blocks[:, 0, 0]).view(1, 1, -1)
-        keep_constants(self, output_weights=pad_channels(output_weights), ones=ones)
+        if sources is None:
+            sources = torch.ones_like(self.first.tables.blocks[:, 0, 0]).view(1, -1)
+        keep_constants(
+            self, output_weights=pad_channels(output_weights), sources=pad_channels(sources)
+        )
 
     def forward(
         self, vectors: Tensor, graph: Graph, scales: Tensor | None
@@ -136,7 +140,7 @@ class TwoLayers(Operator):
         operands = self.first.operands() + self.to_source.operands()
         operands += self.first_readout.operands() + self.second.operands()
         operands += self.second_readout.operands()
-        operands.append(self.output_weights)
+        operands += [self.output_weights, self.sources]
         energies, gradients, by_scales = torch.ops.torchmlip.two_layers(
             vectors,
             graph.offsets,
@@ -155,7 +159,8 @@ class TwoLayers(Operator):
 
     def twin(self, vectors: Tensor, graph: Graph, scales: Tensor | None) -> Tensor:
         species = owned_species(graph)
-        first = self.first(self.ones, vectors, graph, None if scales is None else scales[:, 0])
+        rows = self.sources if self.sources.size(0) == 1 else self.sources[graph.species]
+        first = self.first(rows[:, None], vectors, graph, None if scales is None else scales[:, 0])
         sources = self.halo(self.to_source(first, species), graph)
         second = self.second(sources, vectors, graph, None if scales is None else scales[:, 1])
         hidden = self.first_readout(first[:, :1], species) + self.second_readout(second, species)

@@ -10,23 +10,26 @@ import yaml
 from pydantic import BeforeValidator, Field
 
 from torchmlip.data.frames import LabelKeys
+from torchmlip.deployment.trained import TrainedModel
 from torchmlip.errors import MLIPError, suggest
 from torchmlip.files import PathLike, read_text
 from torchmlip.models.contract import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES, resolve_options
 from torchmlip.schema import Schema, parse, require_mapping
+from torchmlip.training.fine_tuning import read_start, require_outside
 
 CONFIG_VERSION = 1
 DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given
+FINE_TUNING_RATE = 0.003
+
+
+def as_text(value: Any) -> Any:
+    return str(value) if isinstance(value, Path) else value
 
 
 def as_paths(value: Any) -> Any:
     listed = [value] if isinstance(value, str | Path) else value
-    return (
-        [str(p) if isinstance(p, Path) else p for p in listed]
-        if isinstance(listed, list)
-        else listed
-    )
+    return list(map(as_text, listed)) if isinstance(listed, list) else listed
 
 
 Files = Annotated[list[str], BeforeValidator(as_paths), Field(min_length=1)]
@@ -48,6 +51,7 @@ class DataConfig(Schema):
 
 
 class TrainingConfig(Schema):
+    start_from: Annotated[str, BeforeValidator(as_text)] | None = None
     epochs: int | None = Field(None, ge=0)
     max_minutes: float | None = Field(None, gt=0)
     batch_size: int = Field(5, ge=1)
@@ -71,6 +75,7 @@ class Config:
     model: ModelOptions
     training: TrainingConfig
     output: Path
+    start: TrainedModel | None = None  # what training.start_from names
 
     def as_dict(self) -> dict[str, Any]:
         return {
@@ -96,15 +101,24 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
         name: {} if values.get(name) is None else values[name]
         for name in ("data", "model", "training")
     }
-    model = resolve_options(sections["model"])
     training = parse(TrainingConfig, sections["training"], "training")
     if training.epochs is None and training.max_minutes is None:
         training = training.model_copy(update=DEFAULT_BUDGET)
+    start = None
+    if training.start_from is None:
+        model = resolve_options(sections["model"])
+    else:
+        start = read_start(training.start_from, sections["model"])
+        model = start.options
+        if "learning_rate" not in sections["training"]:
+            training = training.model_copy(update={"learning_rate": FINE_TUNING_RATE})
     output = values.get("output")
     if not isinstance(output, str | int | Path | None):
         raise MLIPError(f"'output' must be the path of a folder, not {output!r}.")
     folder = Path(f"runs/{model.architecture}" if output is None else str(output)).expanduser()
-    return Config(parse(DataConfig, sections["data"], "data"), model, training, folder)
+    if training.start_from is not None:
+        require_outside(training.start_from, folder)
+    return Config(parse(DataConfig, sections["data"], "data"), model, training, folder, start)
 
 
 def suggest_top_level(key: str) -> str:

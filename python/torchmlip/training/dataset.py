@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from ase.data import atomic_numbers
 
-from torchmlip.data.batches import Sample, make_sample
+from torchmlip.data.batches import Sample, make_sample, require_known
 from torchmlip.data.frames import Frame, read_frames
 from torchmlip.errors import MLIPError
 from torchmlip.models.contract import Statistics
 from torchmlip.training.config import Config, DataConfig
+from torchmlip.training.fine_tuning import adapted
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +34,9 @@ def load_dataset(config: Config) -> Dataset:
     require_labels(train, config)
     symbols = {symbol for frame in train for symbol in frame.atoms.get_chemical_symbols()}
     elements = sorted(symbols, key=atomic_numbers.__getitem__)
+    if config.start is not None:
+        require_known(elements, config.start.statistics.elements)
+        elements = config.start.statistics.elements
     if isinstance(data.valid, list):
         valid = read_frames(data.valid, data.keys)
         if not any(label is not None for frame in valid for label in frame.labels):
@@ -114,6 +118,10 @@ def measure(samples: list[Sample], elements: list[str], config: Config) -> Stati
     }
     closest = min(distances, key=distances.__getitem__)
     logger.info(f"The shortest distance is {distances[closest]:.2f} Å ({closest})")
+    if config.start is not None:
+        is_given = config.data.reference_energies is not None
+        given = reference_energies(samples, elements, config.data) if is_given else None
+        return adapted(config.start, samples, distances, given)
     return Statistics(
         elements=elements,
         mean_neighbors=edges / sum(len(sample.species) for sample in samples),

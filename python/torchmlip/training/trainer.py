@@ -47,6 +47,8 @@ class Trainer:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(settings.seed)
             self.potential = Potential(config.model, dataset.statistics)
+        if config.start is not None:
+            self.potential.load_state_dict(config.start.weights)
         self.potential.set_precision_(settings.dtype)
         self.potential.to(self.device)
         self.average = copy.deepcopy(self.potential).requires_grad_(False)

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from torchmlip.models.fused import FusedNetwork
 from torchmlip.models.mace.layer import DensityScales, Layer
-from torchmlip.nn import edge_weights
 from torchmlip.nn.edge_weights import Splines, number_pairs
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.nn.linear import matrices_of
@@ -17,6 +16,9 @@ from torchmlip.ops.two_layers import FrozenLayer, FrozenMap, TwoLayers
 
 if TYPE_CHECKING:
     from torchmlip.models.mace.network import MACE
+
+# Folding the first layer makes a table for each pair of elements. Beyond this, they leave the cache.
+MOST_FOLDED_NUMBERS = 2**21
 
 
 class FrozenScales(nn.Module):
@@ -43,7 +45,11 @@ def frozen_layer(layer: Layer, splines: Splines, factors: FrozenMap | None) -> F
     )
 
 
-def first_layer(network: "MACE", splines: Splines, species: list[int]) -> FrozenLayer:
+def mapped_layer(layer: Layer, splines: Splines) -> FrozenLayer:
+    return frozen_layer(layer, splines, FrozenMap(layer.linear.apply_to.counts, to_factors(layer)))
+
+
+def folded_first_layer(network: "MACE", splines: Splines, species: list[int]) -> FrozenLayer:
     """Its source depends on the element alone, so source and map both go into the tables."""
     sources = network.first_sources()
     count = len(sources)
@@ -77,20 +83,19 @@ def readouts(network: "MACE", rows: Tensor) -> tuple[tuple[FrozenMap, FrozenMap]
 
 
 def fuse(network: "MACE", target: FreezeTarget) -> FusedNetwork | None:
-    """None if a table for each pair of elements would be too large."""
+    """None if there are no tables."""
     splines = network.radial.splines(target)
     if splines is None:
-        return None
-    if len(target.species) ** 2 * splines[0].values[0].numel() > edge_weights.MOST_TABLE_NUMBERS:
         return None
     first, second, embedded = network.first, network.second, network.embedding.matrix()
     rows = 0 * embedded if first.skip is None else first.skip.of_own_rows(embedded)
     up = second.up.matrices()
     to_source = FrozenMap(second.up.apply_to.counts, first.mix.matrices() @ up, rows @ up[0, 0])
-    factors = FrozenMap(second.linear.apply_to.counts, to_factors(second))
-    layers = (
-        first_layer(network, splines[0], target.species),
-        frozen_layer(second, splines[1], factors),
-    )
     scales = None if network.density is None else FrozenScales(network.density, splines[2])
-    return FusedNetwork(TwoLayers(layers, to_source, *readouts(network, rows)), scales)
+    folded_numbers = len(target.species) ** 2 * splines[0].values[0].numel()
+    if network.radial.by_pair or folded_numbers <= MOST_FOLDED_NUMBERS:
+        first_layer, sources = folded_first_layer(network, splines[0], target.species), None
+    else:
+        first_layer, sources = mapped_layer(first, splines[0]), network.first_sources()
+    layers = (first_layer, mapped_layer(second, splines[1]))
+    return FusedNetwork(TwoLayers(layers, to_source, *readouts(network, rows), sources), scales)

@@ -42,7 +42,8 @@ class Layer(nn.Module):
         super().__init__()
         element_count, channels, l_max = len(statistics.elements), options.channels, options.l_max
         scale = 1.0 if kind.startswith("density") else 1 / statistics.mean_neighbors
-        paths, counts = paths_kept_apart(even_paths(source_degree, l_max), scale)
+        self.degrees = even_paths(source_degree, l_max)
+        paths, counts = paths_kept_apart(self.degrees, scale)
         self.up = EquivariantLinear([1] * (source_degree + 1), channels)
         self.convolution = Convolution(paths, options.cutoff)
         self.linear = EquivariantLinear(counts, channels)

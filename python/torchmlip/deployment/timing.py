@@ -1,0 +1,72 @@
+"""How fast a model file runs on this machine."""
+
+import resource
+import statistics
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+import torch
+from ase import Atoms
+
+from torchmlip.data.batches import find_edges
+from torchmlip.deployment.model import Model
+from torchmlip.ops.library import instruction_set
+
+
+def median_seconds(step: Callable[[], object], budget: float) -> float:
+    """Of at least three calls, after one that is not counted."""
+    step()
+    times: list[float] = []
+    deadline = perf_counter() + budget
+    while len(times) < 3 or perf_counter() < deadline:
+        start = perf_counter()
+        step()
+        times.append(perf_counter() - start)
+    return statistics.median(times)
+
+
+def kernels_of(model: Model) -> str:
+    on_gpu = model.device != "cpu"
+    if model.metadata["portable"] or (on_gpu and not torch.ops.torchmlip.has_cuda_kernels()):
+        return "plain torch"
+    return "cuda" if on_gpu else instruction_set()
+
+
+def advice_for(model: Model) -> list[str]:
+    """What makes this run slower than it could be."""
+    metadata, fastest = model.metadata, torch.ops.torchmlip.available_instruction_sets()[0]
+    findings = {
+        "This is a portable file, which uses none of the kernels. Export it without --portable.": (
+            metadata["portable"]
+        ),
+        "float32 is about twice as fast. Export with --dtype float32.": (
+            metadata["dtype"] == "float64"
+        ),
+        f"This CPU also runs the faster {fastest} kernels. Unset TORCHMLIP_ISA.": (
+            model.device == "cpu" and instruction_set() != fastest
+        ),
+        "There is a GPU, but torchmlip was built without CUDA. Build it where nvcc is found.": (
+            torch.cuda.is_available() and not torch.ops.torchmlip.has_cuda_kernels()
+        ),
+    }
+    return [text for text, applies in findings.items() if applies]
+
+
+def benchmark(model: Model, atoms: Atoms, seconds: float, timestep: float) -> dict[str, Any]:
+    """Energy and forces, neighbour search included. `timestep` is in fs."""
+    step = median_seconds(lambda: model.predict(atoms, stress=False), seconds)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in KiB
+    return {
+        "atoms": len(atoms),
+        "neighbors_per_atom": len(find_edges(atoms, model.metadata["reach"])[0]) / len(atoms),
+        "us_per_atom_step": 1e6 * step / len(atoms),
+        "ns_per_day": 86400 / step * timestep * 1e-6,
+        "timestep_fs": timestep,
+        "peak_memory_mb": peak * 1024 / 1e6,
+        "instruction_set": kernels_of(model),
+        "device": model.device,
+        "threads": torch.get_num_threads(),
+        "dtype": model.metadata["dtype"],
+        "advice": advice_for(model),
+    }
