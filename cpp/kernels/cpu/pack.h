@@ -12,6 +12,15 @@ struct Pack {
 
   Vector<T> parts[Size];
 
+  // GCC would copy the struct in 16-byte pieces, and each later load of a whole vector would stall.
+  Pack() = default;
+  MLIP_INLINE Pack(const Pack& other) { *this = other; }
+  MLIP_INLINE Pack& operator=(const Pack& other) {
+    MLIP_UNROLL
+    for (int p = 0; p < Size; ++p) parts[p] = other.parts[p];
+    return *this;
+  }
+
   template <class Make>
   static MLIP_INLINE Pack of(const Make& make) {
     Pack pack;

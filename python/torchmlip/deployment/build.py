@@ -84,7 +84,8 @@ def export(
     parameters = potential.parameter_count()
     species = [statistics.elements.index(element) for element in elements]
     shortest = 0.8 * min(statistics.shortest_distances.values(), default=0.6)
-    potential.freeze_(FreezeTarget(TOLERANCES[dtype].tables, shortest, species))
+    tolerance = TOLERANCES[dtype].tables
+    potential.freeze_(FreezeTarget(tolerance, shortest, species, statistics.mean_neighbors))
     potential.set_precision_(dtype)
     entry_points = EntryPoints(potential, elements, portable).eval()
     module = torchscript.compile_module(entry_points)

@@ -1,10 +1,31 @@
 """The frozen form of the architectures that fit `TwoLayers`."""
 
+from collections.abc import Sequence
+
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Network, Output
+from torchmlip.nn.edge_weights import Splines
+from torchmlip.nn.product import ProductBasis
+from torchmlip.ops.convolution import Convolution, Tables
 from torchmlip.ops.graph import Graph
-from torchmlip.ops.two_layers import TwoLayers
+from torchmlip.ops.two_layers import FrozenLayer, FrozenMap, TwoLayers
+
+
+def frozen_layer(
+    convolution: Convolution,
+    splines: Splines,
+    matrices: Tensor | None,
+    bias: Tensor | None,
+    product: ProductBasis,
+    counts: Sequence[int] | None = None,
+) -> FrozenLayer:
+    """`counts` are those of the map's inputs: by default one of each degree."""
+    to_factors = None
+    if matrices is not None:
+        to_factors = FrozenMap(counts or [1] * matrices.size(1), matrices, bias)
+    tables = Tables(splines.edge_weights())
+    return FrozenLayer(convolution, tables, to_factors, product.polynomial, product.coefficients())
 
 
 class FusedNetwork(Network):

@@ -11,6 +11,7 @@ class FreezeTarget(NamedTuple):
     tolerance: float  # relative to the function's largest value
     shortest: float  # Å; closer than this, nothing was trained
     species: list[int]  # the elements that will be used
+    neighbors: float  # of an atom, typically
 
 
 class Freezable(nn.Module):

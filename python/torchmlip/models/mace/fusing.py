@@ -5,20 +5,18 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.fused import FusedNetwork
+from torchmlip.models.fused import FusedNetwork, frozen_layer
 from torchmlip.models.mace.layer import DensityScales, Layer
-from torchmlip.nn.edge_weights import Splines, number_pairs
+from torchmlip.nn.edge_weights import Splines
+from torchmlip.nn.first_layer import FirstLayer, cheapest
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.nn.linear import matrices_of
 from torchmlip.ops.convolution import Tables
 from torchmlip.ops.graph import Graph
-from torchmlip.ops.two_layers import FrozenLayer, FrozenMap, TwoLayers
+from torchmlip.ops.two_layers import FrozenMap, TwoLayers
 
 if TYPE_CHECKING:
     from torchmlip.models.mace.network import MACE
-
-# Folding the first layer makes a table for each pair of elements. Beyond this, they leave the cache.
-MOST_FOLDED_NUMBERS = 2**21
 
 
 class FrozenScales(nn.Module):
@@ -36,35 +34,6 @@ def to_factors(layer: Layer) -> Tensor:
         return layer.linear.matrices()
     counts = torch.tensor(layer.linear.apply_to.counts)
     return layer.linear.matrices() @ layer.by_element.matrices().repeat_interleave(counts, 1)
-
-
-def frozen_layer(layer: Layer, splines: Splines, factors: FrozenMap | None) -> FrozenLayer:
-    tables, product = Tables(splines.edge_weights()), layer.product
-    return FrozenLayer(
-        layer.convolution, tables, factors, product.polynomial, product.coefficients()
-    )
-
-
-def mapped_layer(layer: Layer, splines: Splines) -> FrozenLayer:
-    return frozen_layer(layer, splines, FrozenMap(layer.linear.apply_to.counts, to_factors(layer)))
-
-
-def folded_first_layer(network: "MACE", splines: Splines, species: list[int]) -> FrozenLayer:
-    """Its source depends on the element alone, so source and map both go into the tables."""
-    sources = network.first_sources()
-    count = len(sources)
-    maps = to_factors(network.first).expand(count, -1, -1, -1)
-    folded = [
-        torch.einsum(
-            "rlc,lcd->rld",
-            splines.values[splines.pair_tables[center, neighbor]] * sources[neighbor],
-            maps[center],
-        )
-        for center in species
-        for neighbor in species
-    ]
-    pair_tables = number_pairs(torch.tensor(species), count)[1]
-    return frozen_layer(network.first, Splines(torch.stack(folded), pair_tables), None)
 
 
 def readouts(network: "MACE", rows: Tensor) -> tuple[tuple[FrozenMap, FrozenMap], Tensor]:
@@ -92,10 +61,13 @@ def fuse(network: "MACE", target: FreezeTarget) -> FusedNetwork | None:
     up = second.up.matrices()
     to_source = FrozenMap(second.up.apply_to.counts, first.mix.matrices() @ up, rows @ up[0, 0])
     scales = None if network.density is None else FrozenScales(network.density, splines[2])
-    folded_numbers = len(target.species) ** 2 * splines[0].values[0].numel()
-    if network.radial.by_pair or folded_numbers <= MOST_FOLDED_NUMBERS:
-        first_layer, sources = folded_first_layer(network, splines[0], target.species), None
-    else:
-        first_layer, sources = mapped_layer(first, splines[0]), network.first_sources()
-    layers = (first_layer, mapped_layer(second, splines[1]))
-    return FusedNetwork(TwoLayers(layers, to_source, *readouts(network, rows), sources), scales)
+    form = cheapest(FirstLayer(splines[0], network.first_sources(), to_factors(first)), target)
+    counts = second.linear.apply_to.counts
+    layers = (
+        frozen_layer(first.convolution, form.splines, form.matrices, None, first.product),
+        frozen_layer(
+            second.convolution, splines[1], to_factors(second), None, second.product, counts
+        ),
+    )
+    fused = TwoLayers(layers, to_source, *readouts(network, rows), form.sources)
+    return FusedNetwork(fused, scales)

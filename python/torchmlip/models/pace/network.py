@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Network, Output, Statistics
-from torchmlip.models.fused import FusedNetwork
+from torchmlip.models.fused import FusedNetwork, frozen_layer
 from torchmlip.models.pace.options import PACEOptions
 from torchmlip.models.pace.radial import (
     RadialFunctions,
@@ -13,18 +13,19 @@ from torchmlip.models.pace.radial import (
     path_norms,
     spread_gate,
 )
-from torchmlip.nn.edge_weights import RadialWeights, Splines
+from torchmlip.nn.edge_weights import RadialWeights
+from torchmlip.nn.first_layer import FirstLayer, cheapest
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear, matrices_of, perceptron
 from torchmlip.nn.product import ProductBasis
 from torchmlip.ops.channels import pad_channels, to_weight_blocks
-from torchmlip.ops.convolution import Convolution, EdgeWeights, Path, Tables
+from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan, even_paths
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import add_to_scalars
-from torchmlip.ops.two_layers import FrozenLayer, FrozenMap, TwoLayers
+from torchmlip.ops.two_layers import FrozenMap, TwoLayers
 
 
 class Layer(nn.Module):
@@ -63,20 +64,18 @@ class Layer(nn.Module):
             density = self.self_interaction(density, species)
         return self.mix(self.product(density, species), species)
 
-    def before_mix(self, splines: Splines) -> FrozenLayer:
-        copies = None
-        if (linear := self.self_interaction) is not None:
+    def copying(self) -> tuple[Tensor | None, Tensor | None]:
+        """The self-interaction's matrices and bias by element, each copy padded on its own."""
+        linear = self.self_interaction
+        if linear is None:
+            return None, None
 
-            def pad_each_copy(values: Tensor) -> Tensor:
-                return pad_channels(values.unflatten(-1, (3, -1))).flatten(-2)
+        def padded(values: Tensor) -> Tensor:
+            return pad_channels(values.unflatten(-1, (3, -1))).flatten(-2)
 
-            elements = len(splines.pair_tables)
-            bias = None if linear.bias is None else pad_each_copy(linear.bias).repeat(elements, 1)
-            copies = FrozenMap(linear.apply_to.counts, pad_each_copy(linear.matrices()), bias)
-        tables, product = Tables(splines.edge_weights()), self.product
-        return FrozenLayer(
-            self.convolution, tables, copies, product.polynomial, product.coefficients()
-        )
+        elements = len(self.product.weight)
+        bias = None if linear.bias is None else padded(linear.bias).repeat(elements, 1)
+        return padded(linear.matrices()), bias
 
 
 class FirstSkip(nn.Module):
@@ -148,6 +147,11 @@ class PACE(Network):
             FrozenMap([1], self.second.mix.matrices() @ from_last),
         )
         gated = torch.cat([first_out, second_out])[:, 0]
-        layers = (self.first.before_mix(splines[0]), self.second.before_mix(splines[1]))
+        first, second = self.first, self.second
+        form = cheapest(FirstLayer(splines[0], None, *first.copying()), target)
+        layers = (
+            frozen_layer(first.convolution, form.splines, form.matrices, form.bias, first.product),
+            frozen_layer(second.convolution, splines[1], *second.copying(), second.product),
+        )
         to_source = FrozenMap(self.first.mix.apply_to.counts, mix, rows)
         return FusedNetwork(TwoLayers(layers, to_source, readouts, torch.stack([gated, 0 * gated])))
