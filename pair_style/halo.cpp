@@ -24,11 +24,13 @@ void add_numbers(char* to, const double* from, int64_t bytes) {
 template <class Send>
 void MLIPHalo::for_each_slice(const torchmlip::Rows& rows, const Send& send) {
   is_double_ = rows.is_double;
-  row_bytes_ = rows.width * (is_double_ ? sizeof(double) : sizeof(float));
+  const int64_t number_bytes = is_double_ ? sizeof(double) : sizeof(float);
+  const int64_t row_bytes = rows.width * number_bytes;
+  stride_bytes_ = rows.stride * number_bytes;
   const int64_t capacity = pair_->comm_forward * int64_t{sizeof(double)};
-  for (int64_t start = 0; start < row_bytes_; start += capacity) {
+  for (int64_t start = 0; start < row_bytes; start += capacity) {
     first_slice_ = static_cast<char*>(rows.data) + start;
-    slice_bytes_ = std::min(capacity, row_bytes_ - start);
+    slice_bytes_ = std::min(capacity, row_bytes - start);
     slice_doubles_ = static_cast<int>((slice_bytes_ + sizeof(double) - 1) / sizeof(double));
     send();
   }
@@ -48,7 +50,7 @@ void MLIPHalo::sum_over_ranks(double* values, int64_t count) {
 
 char* MLIPHalo::slice_of(int atom) const {
   const int row = row_of_atom_[atom];
-  return row < 0 ? nullptr : first_slice_ + row * row_bytes_;
+  return row < 0 ? nullptr : first_slice_ + row * stride_bytes_;
 }
 
 int MLIPHalo::pack(int count, const int* list, int first, double* buffer) const {

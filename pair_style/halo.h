@@ -35,7 +35,7 @@ class MLIPHalo final : public torchmlip::Exchange {
 
   // The columns that are under way.
   char* first_slice_ = nullptr;
-  int64_t row_bytes_ = 0;
+  int64_t stride_bytes_ = 0;
   int64_t slice_bytes_ = 0;
   int slice_doubles_ = 0;
   bool is_double_ = false;

@@ -3,6 +3,7 @@
 // Each product x[first] * x[second] is formed once and spread over slots, and each slot meets its
 // third factor once, so a term costs one multiply-add forward and two for the gradient.
 // `x` has input_width + 1 entries, the last being 1. `coefficient(t)` loads term t's coefficient.
+// An Array is a pointer to numbers N, or anything that is indexed like one.
 #pragma once
 
 #include "kernels/number.h"
@@ -10,9 +11,9 @@
 namespace torchmlip::MLIP_TARGET {
 
 // `sums` is scratch of slot_count entries.
-template <class N, class Coefficient>
+template <class N, class Array, class Coefficient>
 MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coefficient& coefficient,
-                                     const N* x, N* sums, N* y) {
+                                     const Array x, Array sums, Array y) {
   for (int s = 0; s < terms.slot_count; ++s) sums[s] = N{};
   for (int p = 0, t = 0; p < terms.pair_count; ++p) {
     const PolynomialPair pair = terms.pairs[p];
@@ -25,34 +26,38 @@ MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coeffici
   }
 }
 
-// The gradient of sum_o seeds[o] * y[o] by x; `on_term(t, gradient)` receives that by each
+// The gradient of sum_o seed(o) * y[o] by x; `on_term(t, gradient)` receives that by each
 // coefficient. `sums` and `slot_seeds` are scratch of slot_count entries.
-template <class V, class N, class Coefficient, class OnTerm>
+template <class N, class Array, class Coefficient, class Seed, class OnTerm>
 MLIP_INLINE void polynomial_gradient(const PolynomialTerms terms, const Coefficient& coefficient,
-                                     const N* x, const V* seeds, N* sums, N* slot_seeds,
-                                     N* gradient, const OnTerm& on_term) {
+                                     const Array x, const Seed& seed, Array sums, Array slot_seeds,
+                                     Array gradient, const OnTerm& on_term) {
   for (int i = 0; i <= terms.input_width; ++i) gradient[i] = N{};
   for (int s = 0; s < terms.slot_count; ++s) {
     sums[s] = N{};
-    slot_seeds[s] = x[terms.slots[s].third] * seeds[terms.slots[s].output];
+    slot_seeds[s] = x[terms.slots[s].third] * seed(terms.slots[s].output);
   }
-  for (int p = 0, t = 0; p < terms.pair_count; ++p) {
-    const PolynomialPair pair = terms.pairs[p];
-    const N product = x[pair.first] * x[pair.second];
-    N product_seed{};
-    for (; t < pair.term_end; ++t) {
-      const int slot = terms.term_slots[t];
-      const auto factor = coefficient(t);
-      const N slot_seed = slot_seeds[slot];
-      sums[slot] += product * factor;
-      product_seed += slot_seed * factor;
-      on_term(t, slot_seed * product);
-    }
-    gradient[pair.first] += product_seed * x[pair.second];
-    gradient[pair.second] += product_seed * x[pair.first];
+  for (int p = 0, t = 0; p < terms.pair_count;) {
+    const int first = terms.pairs[p].first;
+    N by_first{};  // stays in registers for as long as the pairs share this factor
+    do {
+      const PolynomialPair pair = terms.pairs[p];
+      const N product = x[first] * x[pair.second];
+      N product_seed{};
+      for (; t < pair.term_end; ++t) {
+        const int slot = terms.term_slots[t];
+        const auto factor = coefficient(t);
+        product_seed += slot_seeds[slot] * factor;
+        on_term(t, slot_seeds[slot] * product);
+        sums[slot] += product * factor;
+      }
+      by_first += product_seed * x[pair.second];
+      gradient[pair.second] += product_seed * x[first];
+    } while (++p < terms.pair_count && terms.pairs[p].first == first);
+    gradient[first] += by_first;
   }
   for (int s = 0; s < terms.slot_count; ++s) {
-    gradient[terms.slots[s].third] += sums[s] * seeds[terms.slots[s].output];
+    gradient[terms.slots[s].third] += sums[s] * seed(terms.slots[s].output);
   }
 }
 

@@ -12,7 +12,7 @@
 namespace torchmlip {
 
 // A multiple of the atoms and rows that the polynomial and the matrix products take at once.
-inline constexpr int64_t kTileAtoms = 24;
+inline constexpr int64_t kTileAtoms = 12;
 
 // Up to kTileAtoms atoms. Their features lie in rows 0, 1, ... of small buffers.
 struct Tile {

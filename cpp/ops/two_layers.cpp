@@ -48,7 +48,7 @@ class TwoLayers {
     TORCH_CHECK(exchange || graph_.owned == graph_.atoms,
                 "the graph has ghosts, but no engine is there to fill them");
     const auto rows = [&](T* data) {
-      return Rows{data, second_.source_numbers(), std::is_same_v<T, double>};
+      return Rows{data, second_.source_numbers(), source_stride_, std::is_same_v<T, double>};
     };
     for_each_tile(&TwoLayers::start_share, &TwoLayers::first_forward);
     if (exchange) exchange->fill_ghosts(rows(sources_));
@@ -75,10 +75,13 @@ class TwoLayers {
       return memory.take<T>(kTileAtoms * std::max((first_.*numbers)(), (second_.*numbers)()));
     };
     using Layer = FrozenLayer<T>;
-    const int64_t source_numbers = graph_.atoms * second_.source_numbers();
+    // Rows an odd number of cache lines apart: else neighbours would compete for a few cache sets.
+    constexpr int64_t kLine = 64 / sizeof(T);
+    source_stride_ = (second_.source_numbers() / kLine | 1) * kLine;
+    const int64_t source_numbers = graph_.atoms * source_stride_;
     set_first_source(memory);
     sources_ = memory.take<T>(source_numbers);
-    second_.set_source(sources_, second_.source_numbers());
+    second_.set_source(sources_, source_stride_);
     first_densities_ = memory.take<T>(graph_.owned * first_.density_numbers());
     hidden_values_ = memory.take<T>(graph_.owned * hidden_);
     order_ = memory.take<int64_t>(graph_.owned);
@@ -128,7 +131,7 @@ class TwoLayers {
     }
     const int64_t* edges = graph_.first_edges();
     std::fill(by_vectors() + 3 * edges[range.begin], by_vectors() + 3 * edges[range.end], T(0));
-    std::fill_n(space.by_sources, graph_.atoms * second_.source_numbers(), T(0));
+    std::fill_n(space.by_sources, graph_.atoms * source_stride_, T(0));
   }
 
   void first_forward(const Tile& tile, int64_t place, const Space& space) {
@@ -140,7 +143,7 @@ class TwoLayers {
     to_source_.forward(tile, space.products, space.sources);
     const int64_t numbers = second_.source_numbers();
     for (int64_t row = 0; row < tile.count; ++row) {
-      std::copy_n(space.sources + row * numbers, numbers, sources_ + tile.atoms[row] * numbers);
+      std::copy_n(space.sources + row * numbers, numbers, sources_ + tile.atoms[row] * source_stride_);
     }
   }
 
@@ -162,7 +165,7 @@ class TwoLayers {
   void first_backward(const Tile& tile, int64_t place, const Space& space) {
     const int64_t numbers = second_.source_numbers();
     for (int64_t row = 0; row < tile.count; ++row) {
-      std::copy_n(spaces_[0].by_sources + tile.atoms[row] * numbers, numbers,
+      std::copy_n(spaces_[0].by_sources + tile.atoms[row] * source_stride_, numbers,
                   space.sources + row * numbers);
     }
     to_source_.backward(tile, space.sources, space.products);
@@ -219,7 +222,7 @@ class TwoLayers {
         for (int64_t i = begin; i < end; ++i) total[i] += part[i];
       }
     };
-    at::parallel_for(0, graph_.atoms * second_.source_numbers(), 1 << 14, sum);
+    at::parallel_for(0, graph_.atoms * source_stride_, 1 << 14, sum);
   }
 
   T* by_vectors() const { return by_vectors_.mutable_data_ptr<T>(); }
@@ -239,6 +242,7 @@ class TwoLayers {
   const Shares shares_;
   const at::Tensor energies_, by_vectors_, by_scales_;
   std::vector<Space> spaces_;
+  int64_t source_stride_;
   T* sources_;  // [atoms, ...], of the second layer
   // By place:
   int64_t *order_, *ordered_species_;

@@ -23,8 +23,8 @@ Exchange& exchange() {
 Rows rows_of(const at::Tensor& tensor) {
   TORCH_CHECK(tensor.scalar_type() == at::kFloat || tensor.scalar_type() == at::kDouble,
               "halo takes float32 or float64 rows");
-  return {tensor.mutable_data_ptr(), c10::multiply_integers(tensor.sizes().slice(1)),
-          tensor.scalar_type() == at::kDouble};
+  const int64_t width = c10::multiply_integers(tensor.sizes().slice(1));
+  return {tensor.mutable_data_ptr(), width, width, tensor.scalar_type() == at::kDouble};
 }
 
 at::Tensor host_copy(const at::Tensor& tensor, at::ScalarType type) {

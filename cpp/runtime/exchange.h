@@ -9,6 +9,7 @@ namespace torchmlip {
 struct Rows {
   void* data;
   int64_t width;  // numbers in a row
+  int64_t stride;  // numbers from one row to the next
   bool is_double;
 };
 

@@ -26,7 +26,7 @@ class PolynomialPass {
 
   void forward(int64_t begin, int64_t end, T* output) {
     for_each_tile(begin, end, [&](int64_t, const auto& coefficient) {
-      evaluate_polynomial(job_.terms, coefficient, x_, sums_, y_);
+      evaluate_polynomial<N>(job_.terms, coefficient, x_, sums_, y_);
       scatter(y_, job_.terms.output_width, output);
     });
   }
@@ -39,7 +39,7 @@ class PolynomialPass {
         seed[o] = gather(seeds, job_.terms.output_width, o);
       }
       const auto run = [&](const auto& on_term) {
-        polynomial_gradient(job_.terms, coefficient, x_, seed, sums_, slot_seeds_, x_gradient_,
+        polynomial_gradient<N>(job_.terms, coefficient, x_, [&](int o) { return seed[o]; }, sums_, slot_seeds_, x_gradient_,
                             on_term);
       };
       if (gradients.coefficients) {
