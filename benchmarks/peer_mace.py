@@ -1,9 +1,14 @@
-"""Time mace-torch's energy and forces. It runs in the peer's own environment.
+"""mace-torch's side of the benchmarks. It runs in the peer's own environment, in float32.
 
-Usage: python peer_mace.py STRUCTURE.xyz CHANNELS L CUTOFF SECONDS
-Prints the median seconds of a step. The neighbour list is built once and is not timed.
+    make FRAMES.xyz CHANNELS L FILE.model   build a model, train it for a few steps and save it
+    step FRAMES.xyz FILE.model              energy and forces, on a ready neighbour list
+    calculator FRAMES.xyz FILE.model        the same through ASE, neighbour list included
+    train FRAMES.xyz FILE.model             a training step on all frames, already collated
+
+The last three print the median seconds of a step.
 """
 
+import itertools
 import statistics
 import sys
 import time
@@ -12,48 +17,87 @@ import ase.io
 import numpy as np
 import torch
 
-from mace import data, modules, tools  # isort: skip (it must come before e3nn)
+from mace import calculators, data, modules, tools  # isort: skip (it must come before e3nn)
 from e3nn import o3  # isort: skip
+from mace.tools.train import take_step  # isort: skip
+from torch_ema import ExponentialMovingAverage  # isort: skip
+
+CUTOFF = 5.0
+SECONDS = 2.0
 
 
-def main(structure: str, channels: str, degree: str, cutoff: str, seconds: str) -> None:
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float32)
-    atoms = ase.io.read(structure)
-    table = tools.AtomicNumberTable(sorted(set(atoms.numbers.tolist())))
-    graph = data.AtomicData.from_config(data.config_from_atoms(atoms), table, float(cutoff))
-    batch = next(iter(tools.torch_geometric.dataloader.DataLoader([graph])))
+def median_seconds(step):
+    def timed():
+        start = time.perf_counter()
+        step()
+        return time.perf_counter() - start
+
+    warm = [timed() for _ in range(4)][-1]  # TorchScript optimises during the first calls
+    return statistics.median(timed() for _ in range(max(3, int(SECONDS / warm))))
+
+
+def batch_of(frames):
+    table = tools.AtomicNumberTable(sorted(set(frames[0].numbers.tolist())))
+    keys = data.KeySpecification({"energy": "REF_energy"}, {"forces": "REF_forces"})
+    configs = [data.config_from_atoms(atoms, keys) for atoms in frames]
+    graphs = [data.AtomicData.from_config(config, table, CUTOFF) for config in configs]
+    return next(iter(tools.torch_geometric.dataloader.DataLoader(graphs, len(graphs))))
+
+
+def training_step(model, batch):
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.01, amsgrad=True)
+    average = ExponentialMovingAverage(model.parameters(), decay=0.99)
+    loss = modules.WeightedEnergyForcesLoss(1.0, 100.0)
+    outputs = {"energy": True, "forces": True, "virials": False, "stress": False}
+    return lambda: take_step(model, loss, batch.clone(), optimizer, average, outputs, 10.0, "cpu")
+
+
+def make(frames, channels, degree, path):
+    batch, numbers = batch_of(frames), sorted(set(frames[0].numbers.tolist()))
     hidden = [(int(channels), (order, (-1) ** order)) for order in range(int(degree) + 1)]
     model = modules.ScaleShiftMACE(
         atomic_inter_scale=1.0,
-        atomic_inter_shift=0.0,
-        r_max=float(cutoff),
+        atomic_inter_shift=float(batch.energy.sum() / batch.num_nodes),
+        r_max=CUTOFF,
         num_bessel=8,
         num_polynomial_cutoff=5,
         max_ell=3,
         interaction_cls_first=modules.RealAgnosticInteractionBlock,
         interaction_cls=modules.RealAgnosticResidualInteractionBlock,
         num_interactions=2,
-        num_elements=len(table),
+        num_elements=len(numbers),
         hidden_irreps=o3.Irreps(hidden),
         MLP_irreps=o3.Irreps("16x0e"),
-        atomic_energies=np.zeros(len(table)),
-        avg_num_neighbors=graph.edge_index.size(1) / len(atoms),
-        atomic_numbers=table.zs,
+        atomic_energies=np.zeros(len(numbers)),
+        avg_num_neighbors=batch.edge_index.size(1) / batch.num_nodes,
+        atomic_numbers=numbers,
         correlation=3,
         gate=torch.nn.functional.silu,
     )
+    step = training_step(model, batch_of(frames[:1]))
+    for _ in range(3):
+        step()
+    torch.save(model, path)
+
+
+def step(frames, path):
+    model, batch = torch.load(path, weights_only=False), batch_of(frames[:1])
     model.eval().requires_grad_(False)
+    return median_seconds(lambda: model(batch.clone().to_dict(), training=False))
 
-    def step() -> float:
-        inputs = batch.clone().to_dict()
-        start = time.perf_counter()
-        model(inputs, training=False, compute_force=True)
-        return time.perf_counter() - start
 
-    warm = [step() for _ in range(5)][-1]
-    print(statistics.median(step() for _ in range(max(5, int(float(seconds) / warm)))))
+def calculator(frames, path):
+    engine = calculators.MACECalculator(model_paths=path, default_dtype="float32")
+    structures = itertools.cycle(frames)
+    return median_seconds(lambda: engine.get_forces(next(structures)))
+
+
+def train(frames, path):
+    return median_seconds(training_step(torch.load(path, weights_only=False), batch_of(frames)))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    job = {"make": make, "step": step, "calculator": calculator, "train": train}[sys.argv[1]]
+    print(job(ase.io.read(sys.argv[2], ":"), *sys.argv[3:]))

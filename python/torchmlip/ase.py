@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
@@ -31,6 +32,16 @@ class MLIPCalculator(Calculator):
         if not paths:
             raise MLIPError("The list of model files is empty. Name at least one.")
         self._models = [load(path, device) for path in paths]
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        # ASE's comparison costs as much as a small molecule's forces, and moved atoms need none.
+        known = self.atoms
+        if known is not None and len(known) == len(atoms):
+            moved = np.abs(known.positions - atoms.positions).max(initial=0.0) > max(tol, 1e-9)
+            rest = [(getattr(known, n), getattr(atoms, n)) for n in ("numbers", "cell", "pbc")]
+            if moved and all(np.array_equal(*pair) for pair in rest):
+                return ["positions"]
+        return super().check_state(atoms, tol)
 
     def calculate(
         self,

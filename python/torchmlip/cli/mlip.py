@@ -1,6 +1,7 @@
 """The `mlip` command."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +12,13 @@ from torchmlip.errors import MLIPError
 from torchmlip.files import refuse_to_overwrite
 
 app = make_app("Train and evaluate machine-learned interatomic potentials.")
+
+BENCH_TEXT = """\
+Structure        {atoms} atoms, {neighbors_per_atom:.1f} neighbours each
+Instruction set  {instruction_set} ({dtype}, {device}, threads: {threads})
+Time             {us_per_atom_step:.1f} µs per atom-step
+Speed            {ns_per_day:.3g} ns/day at {timestep_fs:g} fs
+Memory           {peak_memory_mb:.0f} MB at the peak; the steps added {added_memory_mb:.0f} MB"""
 
 KeyOption = Annotated[
     str | None, typer.Option(metavar="KEY", help="This label's name in the files.")
@@ -104,3 +112,33 @@ def evaluate(
             print(json.dumps(metrics))
         else:
             print_metrics("data", metrics)
+
+
+@app.command()
+def bench(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")],
+    structure: Annotated[
+        str, typer.Argument(metavar="STRUCTURE", help="A file that ASE reads; its first frame.")
+    ],
+    as_json: JsonFlag = False,
+    repeat: Annotated[
+        int, typer.Option(min=1, help="Copies of the cell along each periodic direction.")
+    ] = 1,
+    threads: Annotated[
+        int, typer.Option(min=1, max=4096, envvar="OMP_NUM_THREADS", help="CPU threads.")
+    ] = 1,
+    device: Annotated[str, typer.Option(metavar="auto|cpu|cuda")] = "auto",
+    seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to measure.")] = 3.0,
+    timestep: Annotated[float, typer.Option(min=0, max=100, help="In fs, for ns/day.")] = 1.0,
+) -> None:
+    """Time a model's energy and forces, neighbour search included."""
+    with user_facing():
+        from torchmlip.data.structures import read_structure
+        from torchmlip.deployment.model import load
+        from torchmlip.deployment.timing import benchmark
+
+        loaded, atoms = load(model, device), read_structure(structure, repeat)
+        found = benchmark(loaded, atoms, threads, seconds, timestep)
+        print(json.dumps(found) if as_json else BENCH_TEXT.format(**found))
+        for advice in found["advice"]:
+            logging.getLogger("torchmlip").warning(advice)

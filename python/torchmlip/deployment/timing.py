@@ -26,6 +26,11 @@ def median_seconds(step: Callable[[], object], budget: float) -> float:
     return statistics.median(times)
 
 
+def peak_megabytes() -> float:
+    """Of this process's host memory."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+
+
 def kernels_of(model: Model) -> str:
     on_gpu = model.device != "cpu"
     if model.metadata["portable"] or (on_gpu and not torch.ops.torchmlip.has_cuda_kernels()):
@@ -53,20 +58,25 @@ def advice_for(model: Model) -> list[str]:
     return [text for text, applies in findings.items() if applies]
 
 
-def benchmark(model: Model, atoms: Atoms, seconds: float, timestep: float) -> dict[str, Any]:
+def benchmark(
+    model: Model, atoms: Atoms, threads: int, seconds: float, timestep: float
+) -> dict[str, Any]:
     """Energy and forces, neighbour search included. `timestep` is in fs."""
+    torch.set_num_threads(threads)
+    before = peak_megabytes()
     step = median_seconds(lambda: model.predict(atoms, stress=False), seconds)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # in KiB
+    peak = peak_megabytes()
     return {
         "atoms": len(atoms),
         "neighbors_per_atom": len(find_edges(atoms, model.metadata["reach"])[0]) / len(atoms),
         "us_per_atom_step": 1e6 * step / len(atoms),
         "ns_per_day": 86400 / step * timestep * 1e-6,
         "timestep_fs": timestep,
-        "peak_memory_mb": peak * 1024 / 1e6,
+        "peak_memory_mb": peak,
+        "added_memory_mb": peak - before,
         "instruction_set": kernels_of(model),
         "device": model.device,
-        "threads": torch.get_num_threads(),
+        "threads": threads,
         "dtype": model.metadata["dtype"],
         "advice": advice_for(model),
     }

@@ -70,7 +70,8 @@ class RadialWeights(Freezable):
                 intervals = max(32, round(self.cutoff / TRAINING_SPACING))
                 pairs, pair_tables = self.pairs_of(graph.species.unique())
                 if len(pairs) * intervals <= 4 * len(vectors):
-                    fitted = self.fit(pairs, intervals)
+                    shortest = float(vectors.detach().norm(dim=1).min()) / self.cutoff
+                    fitted = self.fit(pairs, intervals, int(min(shortest, 0.5) * intervals))
                     return [Splines(values, pair_tables).edge_weights() for values in fitted]
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         pairs = graph.species[graph.centers] * self.element_count + graph.species[graph.neighbors]
@@ -79,10 +80,12 @@ class RadialWeights(Freezable):
     def pairs_of(self, species: Tensor) -> tuple[Tensor, Tensor]:
         return number_pairs(species if self.by_pair else species[:1], self.element_count)
 
-    def fit(self, pairs: Tensor, intervals: int) -> list[Tensor]:
+    def fit(self, pairs: Tensor, intervals: int, skipped: int = 0) -> list[Tensor]:
         """[pairs, intervals + 5, paths, channels] for each convolution."""
         like = next(self.functions.parameters())
-        samples, matrix = (tensor.to(like) for tensor in interpolation(intervals, self.cutoff))
+        samples, matrix = (
+            tensor.to(like) for tensor in interpolation(intervals, self.cutoff, skipped)
+        )
         return [
             (matrix @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
             for on_grid in self.functions(samples[None], pairs[:, None])

@@ -28,11 +28,16 @@ def spline_basis(lengths: Tensor, intervals: int, cutoff: float) -> Tensor:
 
 
 @functools.cache
-def interpolation(intervals: int, cutoff: float) -> tuple[Tensor, Tensor]:
+def interpolation(intervals: int, cutoff: float, skipped: int = 0) -> tuple[Tensor, Tensor]:
     """Sample lengths, and the [intervals + 5, samples] matrix from samples to a table.
 
     The spline passes through the samples, and its value, slope and curvature vanish at the cutoff.
+    It means nothing in the first `skipped` intervals, which need no samples.
     """
+    if skipped:
+        start = skipped * cutoff / intervals
+        samples, matrix = interpolation(intervals - skipped, cutoff - start)
+        return samples + start, torch.nn.functional.pad(matrix, [0, 0, skipped, 0])
     knots = torch.arange(intervals, dtype=torch.float64)
     samples = torch.cat([knots, knots.new_tensor([0.5, 1.5])]) * (cutoff / intervals)
     at_cutoff = knots.new_zeros(3, intervals + 5)

@@ -45,7 +45,6 @@ def pair_gate(inputs: int, width: int) -> nn.Sequential:
 
 
 class SecondProduct(nn.Module):
-    source_degrees: Tensor
     collect: Tensor
 
     def __init__(self, options: PACEOptions, code_width: int) -> None:
@@ -53,14 +52,22 @@ class SecondProduct(nn.Module):
         paths = even_paths(options.l_max, options.l_max)
         self.of_length = PathNetwork(options.n_radial, len(paths), booster_width(options))
         self.of_pair = PathNetwork(code_width, len(paths), booster_width(options))
-        collect = torch.zeros(options.l_max + 1, len(paths), dtype=torch.float64)
+        self.degrees = options.l_max + 1
+        collect = torch.zeros(self.degrees, self.degrees, len(paths), dtype=torch.float64)
         for index, (path, norm) in enumerate(zip(paths, path_norms(paths), strict=True)):
-            collect[path[2], index] = norm * collinear_factor(*path)
-        keep_constants(self, source_degrees=torch.tensor([p[0] for p in paths]), collect=collect)
+            collect[path[0], path[2], index] = norm * collinear_factor(*path)
+        keep_constants(self, collect=collect.flatten(0, 1))  # sums the paths from l1 to l3
 
     def forward(self, first: Tensor, basis: Tensor, codes: Tensor, pairs: Tensor) -> Tensor:
-        weights = self.of_length(basis) + self.of_pair(codes)[pairs]
-        return self.collect @ (weights * first.index_select(-2, self.source_degrees))
+        # Lengths and pairs meet as late as possible: on a grid of both, tensors are far larger.
+        shape = [self.degrees, self.degrees]
+        of_length = (self.collect @ self.of_length(basis)).unflatten(-2, shape)
+        of_pair = (self.collect @ self.of_pair(codes)).unflatten(-2, shape)[pairs]
+        sources = first.unsqueeze(-2)
+        total = (of_length * sources).sum(-3)
+        for weights, source in zip(of_pair.unbind(-3), sources.unbind(-3)):  # noqa: B905
+            total = torch.addcmul(total, weights, source)
+        return total
 
 
 class Booster(nn.Module):
@@ -78,7 +85,9 @@ class Booster(nn.Module):
         if self.second is None:
             return first
         second = self.second(first, basis, codes, pairs)
-        return torch.cat([first.expand_as(second), second], -1)[..., : self.channels]
+        if self.channels % 2:
+            second = second[..., :-1]
+        return torch.cat([first.expand(list(second.shape[:-1]) + [-1]), second], -1)  # noqa: RUF005
 
 
 def spread_gate(gate: Tensor, channels: int) -> Tensor:

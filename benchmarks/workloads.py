@@ -1,0 +1,154 @@
+"""The structures and models that the benchmarks share, and the programs that run them."""
+
+import functools
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import ase.io
+import torchmlip
+from ase import Atoms
+from ase.build import bulk
+
+PEER_PACKAGES = ["torch==2.13.0", "mace-torch==0.3.17"]
+PEER_VENV = Path(os.environ.get("TORCHMLIP_PEER", Path.home() / ".cache/torchmlip/mace"))
+# Without these, page faults can triple the peer's time. We run without them.
+KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
+HERE = Path(__file__).absolute().parent
+DATA = Path(os.environ.get("TORCHMLIP_DATA", HERE.parent.parent / "shared/data"))
+FOLDER = HERE.parent / "runs/bench"
+SETS = {
+    "silicon": "mlearn-si/train.xyz",
+    "water": "water/train.xyz",
+    "acetylacetone": "acac/train_300K.xyz",
+}
+CORES = sorted(os.sched_getaffinity(0))
+
+
+class Size(NamedTuple):
+    system: str
+    channels: int
+    degree: int
+
+    def __str__(self) -> str:
+        return f"{self.system}, {self.channels} channels, L={self.degree}"
+
+    def path(self, suffix: str) -> Path:
+        return FOLDER / f"{self.system}-{self.channels}-{self.degree}{suffix}"
+
+
+def output_of(*command: object, cores: int = 1, **variables: str) -> str:
+    words = [str(word) for word in command]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    process = subprocess.run(
+        words,
+        env={**os.environ, "PATH": path, "OMP_NUM_THREADS": "1", **variables},
+        preexec_fn=lambda: os.sched_setaffinity(0, CORES[-cores:]),
+        capture_output=True,
+        text=True,
+    )
+    if process.returncode != 0:
+        sys.exit(f"{' '.join(words)} failed:\n{process.stdout}{process.stderr}")
+    return process.stdout
+
+
+@functools.cache
+def peer_python() -> Path:
+    python = PEER_VENV.absolute() / "bin/python"
+    if not python.exists():
+        print(f"Installing the peer in {PEER_VENV}", file=sys.stderr)
+        output_of(sys.executable, "-m", "venv", PEER_VENV)
+    output_of(python, "-m", "pip", "install", *PEER_PACKAGES)
+    return python
+
+
+def peer(*arguments: object) -> str:
+    return output_of(peer_python(), HERE / "peer_mace.py", *arguments, **KEEP_FREED_MEMORY)
+
+
+@functools.cache
+def five_frames(system: str) -> Path:
+    """Spread over the system's DFT set, with the peer's names for the labels."""
+    if not (DATA / SETS[system]).exists():
+        sys.exit(f"{DATA / SETS[system]} is missing. Set TORCHMLIP_DATA to the folder of the sets.")
+    frames = ase.io.read(DATA / SETS[system], ":")
+    frames = frames[len(frames) // 10 :: len(frames) // 5][:5]
+    for atoms in frames:
+        atoms.info = {"REF_energy": atoms.get_potential_energy()}
+        atoms.arrays["REF_forces"] = atoms.get_forces()
+        atoms.calc = None
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    ase.io.write(FOLDER / f"{system}.xyz", frames)
+    return FOLDER / f"{system}.xyz"
+
+
+def silicon(cells: tuple[int, int, int] = (3, 3, 3)) -> Atoms:
+    atoms = bulk("Si", a=5.431, cubic=True).repeat(cells)
+    atoms.rattle(0.08, seed=0)
+    return atoms
+
+
+def structure(system: str) -> Atoms:
+    return silicon() if system == "silicon" else ase.io.read(five_frames(system), 0)
+
+
+def peer_model(size: Size) -> Path:
+    """Kept between runs, as building one takes the peer up to a minute."""
+    if not size.path(".model").exists():
+        peer("make", five_frames(size.system), size.channels, size.degree, size.path(".model"))
+    return size.path(".model")
+
+
+def training_config(size: Size, architecture: str, **training: object) -> dict[str, dict]:
+    keys = {"energy_key": "REF_energy", "forces_key": "REF_forces"}
+    return {
+        "data": {"train": five_frames(size.system), "valid": 0, **keys},
+        "model": {"architecture": architecture, "channels": size.channels, "hidden_l": size.degree},
+        "training": {"device": "cpu", **training},
+    }
+
+
+@functools.cache
+def our_model(size: Size, architecture: str) -> Path:
+    """The peer's own model, imported; or another architecture, trained for a few steps."""
+    if architecture == "mace":
+        torchmlip.import_mace(peer_model(size), size.path(".pt"))
+        return size.path(".pt")
+    config = training_config(size, architecture, epochs=30, batch_size=5)
+    return torchmlip.train(
+        {**config, "output": size.path(f"-{architecture}")}, overwrite=True
+    ).model
+
+
+class LammpsRun(NamedTuple):
+    seconds: float  # of a step
+    peak_bytes: int
+
+
+# Runs a command, and prints the peak resident kilobytes of it and its children.
+WITH_PEAK_MEMORY = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def run_lammps(
+    model: Path, atoms: Atoms, steps: int, ranks: int = 1, threads: int = 1, **variables: str
+) -> LammpsRun:
+    """The atoms stand still, so that every step is the same work, and the same as the peer's."""
+    atoms.wrap()
+    elements = sorted(set(atoms.symbols))
+    data, script = FOLDER / "structure.data", FOLDER / "in.bench"
+    ase.io.write(data, atoms, format="lammps-data", masses=True, specorder=elements)
+    script.write_text(
+        f'units metal\nread_data "{data}"\npair_style mlip device cpu threads {threads}\n'
+        f'pair_coeff * * "{model}" {" ".join(elements)}\nrun {1 + steps // 10}\nrun {steps}\n'
+    )
+    launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
+    command = [sys.executable, "-c", WITH_PEAK_MEMORY, *launcher, "lmp", "-in", script]
+    log = output_of(*command, "-log", "none", cores=ranks * threads, **variables)
+    seconds = float(re.findall(r"Loop time of (\S+)", log)[-1])
+    return LammpsRun(seconds / steps, 1024 * int(log.split()[-1]))

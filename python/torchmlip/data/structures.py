@@ -1,0 +1,33 @@
+"""One structure without labels, from any file that ASE reads."""
+
+import ase.io
+from ase import Atoms
+
+from torchmlip.data.extxyz import read_extxyz
+from torchmlip.data.frames import SUFFIXES
+from torchmlip.errors import MLIPError
+from torchmlip.files import PathLike, require_file
+
+MOST_ATOMS = 10**7
+
+
+def read_structure(source: PathLike, repeat: int = 1) -> Atoms:
+    """The first frame, repeated along its periodic directions."""
+    path = require_file(source, "structure file")
+    if path.suffix.lower() in SUFFIXES:
+        atoms = next(iter(read_extxyz(path)), Atoms())
+    else:
+        try:
+            atoms = ase.io.read(path, 0, do_not_split_by_at_sign=True)  # type: ignore[assignment]
+        except Exception as error:  # ASE's readers raise errors of every kind
+            raise MLIPError(
+                f"Cannot read a structure from {path}: {str(error) or 'its format is unknown'}. "
+                "Save it as extended XYZ."
+            ) from None
+    if not atoms:
+        raise MLIPError(f"{path} holds no atom.")
+    if repeat > 1 and not atoms.pbc.any():
+        raise MLIPError(f"{path} has no periodic direction to repeat. Drop --repeat.")
+    if len(atoms) * repeat ** int(atoms.pbc.sum()) > MOST_ATOMS:
+        raise MLIPError(f"That would be more than {MOST_ATOMS:,} atoms. Lower --repeat.")
+    return atoms.repeat([repeat if periodic else 1 for periodic in atoms.pbc])
