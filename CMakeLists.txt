@@ -1,4 +1,4 @@
-cmake_minimum_required(VERSION 3.24)
+cmake_minimum_required(VERSION 3.26)
 project(torchmlip LANGUAGES CXX)
 
 option(MLIP_WERROR "Treat compiler warnings as errors" OFF)
@@ -10,8 +10,9 @@ set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_COMPILE_WARNING_AS_ERROR ${MLIP_WERROR})
 set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
-add_compile_options(-Wall -Wextra -ftree-vectorize)
-add_compile_options(-fmacro-prefix-map=${PROJECT_SOURCE_DIR}/=)  # short file names in errors
+string(APPEND CMAKE_CXX_FLAGS " -Wall -Wextra -ftree-vectorize")
+# Short file names in errors.
+add_compile_options($<$<COMPILE_LANGUAGE:CXX>:-fmacro-prefix-map=${PROJECT_SOURCE_DIR}/=>)
 include_directories(cpp)
 
 find_program(CCACHE ccache)
@@ -53,6 +54,7 @@ target_sources(torchmlip PRIVATE
   cpp/runtime/exchange.cpp
   cpp/runtime/model.cpp)
 target_link_libraries(torchmlip PRIVATE libtorch)
+include(cmake/cuda.cmake)
 install(TARGETS torchmlip DESTINATION ${LIBRARY_FOLDER})
 
 # The plugin links neither LAMMPS nor MPI: it uses those of the process that loads it.

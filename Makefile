@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
+export TORCHMLIP_PEER ?= $(HOME)/.cache/torchmlip/mace
 export PATH := $(BIN):$(PATH)
 
-CPP := $(shell find cpp pair_style tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')
+CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
-.PHONY: demo test lint format install bench clean
+.PHONY: demo test lint format install bench peer clean
 
 demo: install
 	bash examples/silicon/demo.sh runs/demo
@@ -25,9 +26,14 @@ format: install
 	"$(BIN)/ruff" format .
 	"$(BIN)/clang-format" -i $(CPP)
 
-bench: install
-	test -f runs/demo/model.pt || $(MAKE) demo
-	"$(BIN)/python" benchmarks/against_mace.py runs/demo/model.pt
+bench: install peer
+	"$(BIN)/python" benchmarks/speed.py
+	"$(BIN)/python" benchmarks/kernels.py
+
+# mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
+peer:
+	test -x "$(TORCHMLIP_PEER)/bin/pip" || $(PYTHON) -m venv "$(TORCHMLIP_PEER)"
+	"$(TORCHMLIP_PEER)/bin/pip" install --quiet torch==2.13.0 mace-torch==0.3.17
 
 install: $(VENV)/installed
 

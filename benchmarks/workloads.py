@@ -13,7 +13,6 @@ import torchmlip
 from ase import Atoms
 from ase.build import bulk
 
-PEER_PACKAGES = ["torch==2.13.0", "mace-torch==0.3.17"]
 PEER_VENV = Path(os.environ.get("TORCHMLIP_PEER", Path.home() / ".cache/torchmlip/mace"))
 # Without these, page faults can triple the peer's time. We run without them.
 KEEP_FREED_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
@@ -55,18 +54,11 @@ def output_of(*command: object, cores: int = 1, **variables: str) -> str:
     return process.stdout
 
 
-@functools.cache
-def peer_python() -> Path:
+def peer(*arguments: object) -> str:
     python = PEER_VENV.absolute() / "bin/python"
     if not python.exists():
-        print(f"Installing the peer in {PEER_VENV}", file=sys.stderr)
-        output_of(sys.executable, "-m", "venv", PEER_VENV)
-    output_of(python, "-m", "pip", "install", *PEER_PACKAGES)
-    return python
-
-
-def peer(*arguments: object) -> str:
-    return output_of(peer_python(), HERE / "peer_mace.py", *arguments, **KEEP_FREED_MEMORY)
+        sys.exit(f"mace-torch is not installed in {PEER_VENV}. Run 'make peer'.")
+    return output_of(python, HERE / "peer_mace.py", *arguments, **KEEP_FREED_MEMORY)
 
 
 @functools.cache

@@ -112,3 +112,31 @@ def test_help_and_lammps_do_not_wait_for_torch():
     script = "import sys, torchmlip.cli.mlip, torchmlip.cli.deploy, torchmlip.lammps\n"
     script += "print('torch' in sys.modules)"
     assert succeeded(run(sys.executable, "-c", script)).stdout == "False\n"
+
+
+def test_bench_reports_time_memory_and_kernels(job, alloy_frames):
+    command = ["mlip", "bench", job[0] / "model.pt", alloy_frames, "--seconds", 0, "--repeat", 2]
+    found = json.loads(succeeded(run(*command, "--json", "--timestep", 2, "--threads", 2)).stdout)
+    assert (found["atoms"], found["threads"], found["advice"]) == (64, 2, [])
+    assert found["ns_per_day"] == pytest.approx(86400 * 2 / 64 / found["us_per_atom_step"])
+    assert 50 < found["peak_memory_mb"] < 5000
+    process = succeeded(run(*command, "--device", "cpu", env={"TORCHMLIP_ISA": "baseline"}))
+    assert "Instruction set  baseline (float32" in process.stdout
+    assert ("Unset TORCHMLIP_ISA" in process.stderr) == (found["instruction_set"] != "baseline")
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.cif", "nonsense", "Cannot read a structure from"),
+        ("a.xyz", "", "holds no atom"),
+        ("a.xyz", "1\n\nCu 0 0 0\n", "no periodic direction to repeat"),
+        ("POSCAR", "\n3\n1 0 0\n0 1 0\n0 0 1\nFe\n1\nD\n0 0 0\n", "does not know Fe"),
+    ],
+)
+def test_bench_explains_a_bad_structure(job, tmp_path, name, content, message):
+    (tmp_path / name).write_text(content)
+    arguments = ["bench", str(job[0] / "model.pt"), str(tmp_path / name), "--repeat", "2"]
+    result = CliRunner().invoke(mlip.app, arguments)
+    assert result.exit_code == 1
+    assert message in result.stderr

@@ -39,6 +39,7 @@ struct ConvolutionPath {
 };
 
 // output[output] += value * the path's moment[moment], with moment = i * (2 l2 + 1) + j.
+// A path's terms are sorted by moment.
 template <class T>
 struct CouplingTerm {
   int moment;
@@ -135,7 +136,7 @@ template <class T>
 struct Polynomial {
   PolynomialTerms terms;
   int64_t channels;        // a multiple of kChannelBlock
-  const int64_t* order;    // [atoms], atom indices with equal elements side by side
+  const int64_t* order;    // [atoms], atom indices with equal elements side by side; CPU only
   const int64_t* species;  // [atoms]
   Input<T> input;          // [atoms, input_width, channels]
   Input<T> coefficients;   // [elements, channel blocks, terms, kChannelBlock]

@@ -10,6 +10,11 @@
 
 namespace torchmlip::MLIP_TARGET {
 
+// The numbers that either pass needs for x, its scratch and its result.
+MLIP_INLINE int64_t scratch_numbers(const PolynomialTerms& terms) {
+  return 2 * (terms.input_width + 1 + terms.slot_count) + terms.output_width;
+}
+
 // `sums` is scratch of slot_count entries.
 template <class N, class Array, class Coefficient>
 MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coefficient& coefficient,

@@ -143,7 +143,8 @@ class TwoLayers {
     to_source_.forward(tile, space.products, space.sources);
     const int64_t numbers = second_.source_numbers();
     for (int64_t row = 0; row < tile.count; ++row) {
-      std::copy_n(space.sources + row * numbers, numbers, sources_ + tile.atoms[row] * source_stride_);
+      std::copy_n(space.sources + row * numbers, numbers,
+                  sources_ + tile.atoms[row] * source_stride_);
     }
   }
 

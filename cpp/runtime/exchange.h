@@ -8,7 +8,7 @@ namespace torchmlip {
 // Rows of features, one for each atom: the owned atoms first, then the ghosts.
 struct Rows {
   void* data;
-  int64_t width;  // numbers in a row
+  int64_t width;   // numbers in a row
   int64_t stride;  // numbers from one row to the next
   bool is_double;
 };

@@ -12,6 +12,7 @@
 
 #include <cstdlib>
 
+#include "ops/cuda.h"
 #include "ops/instruction_set.h"
 
 namespace torchmlip {
@@ -62,7 +63,8 @@ torch::jit::Module load_module(const std::string& path, at::Device device) {
 }
 
 at::Device choose_device(const std::string& name) {
-  if (name != "cuda") return at::kCPU;  // `auto` goes where the kernels are
+  if (name == "auto") return cuda_kernel_set() && at::hasCUDA() ? at::kCUDA : at::kCPU;
+  if (name != "cuda") return at::kCPU;
   if (!at::hasCUDA()) {
     throw std::runtime_error(
         "'device cuda' was asked for, but torch finds no GPU. Use 'device cpu'.");
@@ -102,7 +104,9 @@ class ScriptedModel final : public Model {
     info_.halo_bytes = module_.attr("halo_width").toInt() * (info_.dtype == "float64" ? 8 : 4);
     info_.conservative = module_.attr("conservative").toBool();
     info_.device = device_.str();
-    info_.kernels = device_.is_cpu() ? instruction_set() : "plain torch";
+    info_.kernels = device_.is_cpu()    ? instruction_set()
+                    : cuda_kernel_set() ? "cuda"
+                                        : "plain torch";
   }
 
   const ModelInfo& info() const override { return info_; }

@@ -76,6 +76,10 @@ def test_any_shape_equals_twin(edge_counts, channels, source_degree, edge_degree
     ).assert_equals_twin()
 
 
+def test_more_atoms_than_a_gpu_has_warps():
+    Problem([1, 0] * 600, 48, 0, 1).assert_equals_twin()
+
+
 def test_one_source_row_serves_all_atoms():
     problem = Problem([4, 9, 2], 5, intervals=6)
     problem.inputs[0] = problem.inputs[0][:1]

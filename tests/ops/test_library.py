@@ -1,6 +1,6 @@
 import sys
 
-from support.programs import REPOSITORY, run, succeeded
+from support.programs import run, succeeded
 
 SHOW = "from torchmlip.ops.library import instruction_set; print(instruction_set())"
 
@@ -19,10 +19,3 @@ def test_another_torch_is_refused_with_both_versions():
     process = run(sys.executable, "-c", f"import torch; torch.__version__ = '2.1.0'; {SHOW}")
     assert "was built against torch 2." in process.stderr
     assert "but torch 2.1.0 is installed" in process.stderr
-
-
-def test_the_kernel_bodies_compile_as_cuda_device_code(tmp_path):
-    source, output = REPOSITORY / "tests/ops/device_bodies.cu", tmp_path / "bodies.ptx"
-    flags = ["-std=c++20", "-arch=sm_80", "-Werror", "all-warnings", "--ptx"]
-    succeeded(run("nvcc", *flags, "-I", REPOSITORY / "cpp", source, "-o", output))
-    assert output.read_text().count(".entry") == 2

@@ -29,3 +29,11 @@ def test_any_table_fades_smoothly_at_the_cutoff():
     near = spline_basis(torch.tensor([4 - 1e-2, 4 - 1e-3, 4.0]).double(), 16, 4.0) @ matrix.sum(1)
     assert 900 < near[0] / near[1] < 1100  # as the third power of the distance
     assert near[2] == 0
+
+
+def test_a_table_needs_no_samples_in_the_intervals_that_it_skips():
+    samples, matrix = interpolation(64, 4.0, skipped=16)
+    lengths = torch.linspace(1, 4, 500).double()
+    fitted = spline_basis(lengths, 64, 4.0) @ matrix @ (4 - samples) ** 5
+    assert samples.min() == 1
+    np.testing.assert_allclose(fitted, (4 - lengths) ** 5, atol=1e-10)

@@ -39,8 +39,9 @@ class PolynomialPass {
         seed[o] = gather(seeds, job_.terms.output_width, o);
       }
       const auto run = [&](const auto& on_term) {
-        polynomial_gradient<N>(job_.terms, coefficient, x_, [&](int o) { return seed[o]; }, sums_, slot_seeds_, x_gradient_,
-                            on_term);
+        polynomial_gradient<N>(
+            job_.terms, coefficient, x_, [&](int o) { return seed[o]; }, sums_, slot_seeds_,
+            x_gradient_, on_term);
       };
       if (gradients.coefficients) {
         run([to = gradients.coefficients + block](int term, const N& gradient) {
@@ -128,9 +129,7 @@ class PolynomialPass {
 
 template <class T>
 int64_t polynomial_scratch_bytes(const Polynomial<T>& job, int64_t) {
-  const PolynomialTerms& terms = job.terms;
-  const int64_t numbers = 2 * (terms.input_width + 1 + terms.slot_count) + terms.output_width;
-  return numbers * kPolynomialNumberBytes;
+  return scratch_numbers(job.terms) * kPolynomialNumberBytes;
 }
 
 // Tiles are as large as keeps a pass's numbers in the first-level cache.

@@ -16,9 +16,9 @@ def pattern(shape: list[int], like: Tensor) -> Tensor:
 
 def gradients(total: Tensor, inputs: list[Tensor], again: bool) -> list[Tensor]:
     found: list[Tensor] = []
-    for gradient in torch.autograd.grad([total], inputs, retain_graph=True, create_graph=again):
-        assert gradient is not None
-        found.append(gradient)
+    returned = torch.autograd.grad([total], inputs, None, True, again, allow_unused=True)
+    for index, gradient in enumerate(returned):
+        found.append(torch.zeros_like(inputs[index]) if gradient is None else gradient)
     return found
 
 

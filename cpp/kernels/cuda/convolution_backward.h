@@ -1,0 +1,135 @@
+// The convolution's gradients in CUDA. Paths are innermost, so that an edge's gradients by its
+// geometry are summed over the warp only once.
+#pragma once
+
+#include "kernels/convolution.h"
+#include "kernels/cuda/warp_edges.h"
+
+namespace torchmlip::MLIP_TARGET {
+
+template <class T, bool IsDual>
+struct ConvolutionBackward {
+  using N = Scalar<T, IsDual>;
+  // By the length (entry 0, as Y_0 is constant) and the harmonics, for each lane. The extra column
+  // lets the lanes read a row each without a bank conflict.
+  using ByGeometry = N[kMaxHarmonics][kWarp + 1];
+
+  const Convolution<T>& job;
+  const ConvolutionGradients<T>& gradients;
+  WarpEdges<T, IsDual>& edges;
+  ByGeometry& by_geometry;
+  LaneArray<T> seeds;  // of all paths' moments
+  Task task;
+
+  // `seed` is the gradient by this thread's channel of the row.
+  MLIP_DEVICE void seed_moments(const T* seed) const {
+    for (int m = 0; m < job.moment_count; ++m) seeds[m] = 0;
+    for (int p = 0; p < job.path_count; ++p) {
+      const ConvolutionPath path = job.paths[p];
+      for (int t = path.term_begin; t < path.term_end; ++t) {
+        const CouplingTerm<T> term = job.terms[t];
+        seeds[path.moment_first + term.moment] += term.value * seed[term.output * job.channels];
+      }
+    }
+  }
+
+  MLIP_DEVICE void pull_back_edges(int64_t first_edge, int count) const {
+    const int lane = threadIdx.x, harmonic_count = (job.max_degree + 1) * (job.max_degree + 1);
+    for (int e = 0; e < count; ++e) {
+      for (int j = 0; j < harmonic_count; ++j) by_geometry[j][lane] = N{};
+      for (int p = 0; task.is_active && p < job.path_count; ++p) {
+        with_degree(job.paths[p].edge_degree,
+                    [&](auto degree) { pull_back_path<decltype(degree)::value>(e, p); });
+      }
+      if (!gradients.vectors) continue;
+      __syncwarp();
+      if (lane < harmonic_count) {  // the edge's harmonics are spent, and make room for the sums
+        N sum{};
+        for (int other = 0; other < kWarp; ++other) sum += by_geometry[lane][other];
+        edges.harmonics[lane][e] = sum;
+      }
+      __syncwarp();
+    }
+    if (gradients.vectors && lane < count) add_vector_gradient(first_edge + lane, lane);
+  }
+
+  template <int Degree>
+  MLIP_DEVICE void pull_back_path(int e, int index) const {
+    constexpr int width = 2 * Degree + 1;
+    const ConvolutionPath path = job.paths[index];
+    const int64_t first_weight =
+        blocked_index(task.channel, job.weight_rows * job.path_count) + index * kChannelBlock;
+    N weight, slope, harmonics[width], by_weight{}, by_harmonics[width] = {};
+    edges.load_weight(job, e, first_weight, weight, slope);
+    edges.template load_harmonics<Degree>(e, harmonics);
+    for (int i = 0; i < path.source_width; ++i) {
+      const int64_t at =
+          edges.source_index[e] + (path.source_first + i) * job.channels + task.channel;
+      const N source = load<IsDual>(job.source, at);
+      const auto seed = [&](int j) { return seeds[path.moment_first + i * width + j]; };
+      const N projected =
+          pull_back_row<width, true>(seed, weight * source, harmonics, by_harmonics);
+      by_weight += projected * source;
+      if (gradients.source) atomicAdd(gradients.source + at, result_of(projected * weight));
+    }
+    by_geometry[0][threadIdx.x] += by_weight * slope;
+    if constexpr (Degree > 0) {
+      MLIP_UNROLL
+      for (int j = 0; j < width; ++j)
+        by_geometry[Degree * Degree + j][threadIdx.x] += by_harmonics[j];
+    }
+    if (gradients.weights) add_weight_gradient(e, first_weight, by_weight);
+  }
+
+  MLIP_DEVICE void add_weight_gradient(int e, int64_t first_weight, const N& by_weight) const {
+    T* rows = gradients.weights + first_weight + edges.weight_index[e];
+    if (!job.intervals) {
+      *rows += result_of(by_weight);
+      return;
+    }
+    for (int k = 0; k < kSplineTaps; ++k) {
+      atomicAdd(rows + k * edges.row_numbers(job), result_of(by_weight * edges.taps[k][e]));
+    }
+  }
+
+  MLIP_DEVICE void add_vector_gradient(int64_t edge, int e) const {
+    const N unit[3] = {edges.unit[0][e], edges.unit[1][e], edges.unit[2][e]};
+    N sums[kMaxHarmonics], gradient[3];
+    MLIP_UNROLL
+    for (int j = 0; j < kMaxHarmonics; ++j) sums[j] = edges.harmonics[j][e];
+    edge_vector_gradient<T>(unit, edges.inverse_length[e], job.max_degree, sums, gradient);
+    MLIP_UNROLL
+    for (int axis = 0; axis < 3; ++axis) {
+      atomicAdd(gradients.vectors + 3 * edge + axis, result_of(gradient[axis]));
+    }
+  }
+};
+
+template <class T, bool IsDual>
+__global__ void __launch_bounds__(kWarp)
+    convolution_backward_kernel(const Convolution<T> job, const Launch launch, const T* seeds,
+                                const ConvolutionGradients<T> gradients) {
+  using Pass = ConvolutionBackward<T, IsDual>;
+  __shared__ WarpEdges<T, IsDual> edges;
+  __shared__ typename Pass::ByGeometry by_geometry;
+  for_each_task(launch, job.channels, [&](const Task task) {
+    const Pass pass{job, gradients, edges, by_geometry, own_scratch<T>(launch, job.moment_count),
+                    task};
+    pass.seed_moments(seeds + task.row * job.output_width * job.channels + task.channel);
+    edges.for_each(job, task.row,
+                   [&](int64_t first, int count) { pass.pull_back_edges(first, count); });
+  });
+}
+
+template <class T>
+int64_t convolution_scratch_bytes(const Convolution<T>& job, int64_t atoms) {
+  return warps_for(atoms, job.channels) * kWarp * job.moment_count * int64_t{sizeof(T)};
+}
+
+template <class T, bool IsDual>
+void convolution_backward(const Convolution<T>& job, const Launch& launch, const T* seeds,
+                          const ConvolutionGradients<T>& gradients) {
+  start(convolution_backward_kernel<T, IsDual>, job, launch, seeds, gradients);
+}
+
+}  // namespace torchmlip::MLIP_TARGET

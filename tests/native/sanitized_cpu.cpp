@@ -1,0 +1,8 @@
+// The CPU kernels as a kernel set for the tests, which compile this with sanitizers.
+#define MLIP_TARGET sanitized
+
+#include "kernels/cpu/kernels.cpp"
+
+extern "C" void add_kernel_sets(void (*add)(const char*, const torchmlip::KernelSet*)) {
+  add("sanitized", &torchmlip::sanitized::kKernels);
+}

@@ -1,0 +1,48 @@
+"""The CUDA kernels on a real GPU."""
+
+import numpy as np
+import pytest
+import torch
+import torchmlip
+from support.engines import assert_same_results
+from support.models import CASES, trained_model
+from support.structures import corner, thin, triclinic
+from torchmlip.ops.convolution import Convolution
+from torchmlip.ops.polynomial import Polynomial
+
+pytestmark = [
+    pytest.mark.skipif(not torch.cuda.is_available(), reason="torch finds no GPU"),
+    pytest.mark.skipif(
+        torch.cuda.is_available() and not torch.ops.torchmlip.has_cuda_kernels(),
+        reason="torchmlip was built without CUDA",
+    ),
+    pytest.mark.filterwarnings("error:.*twin"),
+]
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
+@pytest.mark.parametrize("channels", [16, 48, 128])
+def test_each_kernel_equals_its_twin_to_second_order(dtype, tolerance, channels):
+    potential = trained_model("mace-foundation").potential().to("cuda", dtype)
+    with torch.cuda.stream(torch.cuda.Stream()):
+        for module in potential.modules():
+            if isinstance(module, Convolution | Polynomial):
+                width = getattr(module, "source_width", None) or module.input_width
+                like = torch.zeros(1, width, channels, dtype=dtype, device="cuda")
+                assert module.deviation_from_twin(like) < tolerance
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_model_file_gives_the_numbers_of_the_cpu(model_file, case):
+    gpu, cpu = (torchmlip.load(model_file(case), device) for device in ("cuda", "cpu"))
+    for atoms in (triclinic().repeat(6), thin(), corner()):
+        assert_same_results(gpu.predict(atoms), cpu.predict(atoms))
+
+
+def test_training_gives_the_errors_of_the_cpu(tiny_config, tmp_path):
+    def errors(device):
+        training = {"epochs": 2, "dtype": "float64", "optimizer": "adam", "device": device}
+        config = {**tiny_config, "training": training, "output": tmp_path / device}
+        return list(torchmlip.train(config).metrics["valid"].values())
+
+    np.testing.assert_allclose(errors("cuda"), errors("cpu"), rtol=1e-5)
