@@ -29,15 +29,13 @@ MLIP_INLINE void add_edge_to_moments(const N& weight, const N (&source)[Rows],
 template <int Width, bool ByHarmonics, class N, class S, class Seed, class Sum>
 MLIP_INLINE N pull_back_row(const Seed& seed, const N& weighted, const S (&harmonics)[Width],
                             Sum* by_harmonics) {
-  N projected;
+  const auto first = seed(0);
+  N projected = harmonics[0] * first;
+  if constexpr (ByHarmonics) by_harmonics[0] += weighted * first;
   MLIP_UNROLL
-  for (int j = 0; j < Width; ++j) {
+  for (int j = 1; j < Width; ++j) {
     const auto by_moment = seed(j);
-    if (j == 0) {
-      projected = harmonics[j] * by_moment;
-    } else {
-      projected += harmonics[j] * by_moment;
-    }
+    projected += harmonics[j] * by_moment;
     if constexpr (ByHarmonics) by_harmonics[j] += weighted * by_moment;
   }
   return projected;

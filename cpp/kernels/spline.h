@@ -42,16 +42,14 @@ template <class N, class S, class Row>
 MLIP_INLINE void spline_value_and_slope(const S (&taps)[kSplineTaps],
                                         const S (&slopes)[kSplineTaps], const Row& row, N& value,
                                         N& slope) {
+  const auto first = row(0);
+  value = taps[0] * first;
+  slope = slopes[0] * first;
   MLIP_UNROLL
-  for (int k = 0; k < kSplineTaps; ++k) {
+  for (int k = 1; k < kSplineTaps; ++k) {
     const auto coefficient = row(k);
-    if (k == 0) {
-      value = taps[k] * coefficient;
-      slope = slopes[k] * coefficient;
-    } else {
-      value += taps[k] * coefficient;
-      slope += slopes[k] * coefficient;
-    }
+    value += taps[k] * coefficient;
+    slope += slopes[k] * coefficient;
   }
 }
 

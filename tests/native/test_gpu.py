@@ -16,8 +16,13 @@ pytestmark = [
         torch.cuda.is_available() and not torch.ops.torchmlip.has_cuda_kernels(),
         reason="torchmlip was built without CUDA",
     ),
-    pytest.mark.filterwarnings("error:.*twin"),
 ]
+
+
+@pytest.fixture(autouse=True)
+def no_twin_stands_in(capfd):
+    yield
+    assert "twin" not in capfd.readouterr().err
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])

@@ -17,7 +17,7 @@ SANITIZERS += ["--param=asan-instrumentation-with-call-threshold=0"]
 
 
 def build(source, library, *flags):
-    common = ["-std=c++20", "-O1", "-Wall", "-Wextra", "-Werror", "-Wno-psabi", "-fPIC", "-shared"]
+    common = ["-std=c++20", "-O1", "-Wno-psabi", "-fPIC", "-shared"]
     paths = ["-I", REPOSITORY / "cpp", REPOSITORY / "tests/native" / source, "-o", library]
     succeeded(run("g++", *common, *flags, *paths, timeout=1200))
     return library

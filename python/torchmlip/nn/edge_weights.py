@@ -31,7 +31,7 @@ class Splines(NamedTuple):
 
 
 def number_pairs(species: Tensor, element_count: int) -> tuple[Tensor, Tensor]:
-    """All ordered pairs of some elements, and each one's place among them by centre and neighbour."""
+    """All ordered pairs of some elements, and their places by centre and neighbour."""
     pairs = (species[:, None] * element_count + species).flatten()
     places = torch.arange(len(pairs), device=pairs.device)
     return pairs, pairs.new_zeros(element_count**2).put(pairs, places).view(element_count, -1)

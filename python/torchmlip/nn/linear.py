@@ -59,7 +59,7 @@ class PathNetwork(nn.Module):
 
 
 class EquivariantLinear(nn.Module):
-    """`copies` maps side by side, each with one matrix for each of the `counts[l]` inputs of degree l.
+    """`copies` maps side by side, with a matrix for each of the `counts[l]` inputs of degree l.
 
     Maps [atoms, inputs, channels] to [atoms, components, copies × channels].
     """

@@ -31,7 +31,7 @@ def derivatives(value: Tensor, inputs: list[Tensor]) -> list[Tensor]:
 
 
 def deviation(found: Tensor, expected: Tensor, inputs: list[Tensor]) -> Tensor:
-    """The largest difference of two results and their derivatives, relative to the largest value."""
+    """The largest difference of two results or their derivatives, over the largest value."""
     pairs = zip(derivatives(found, inputs), derivatives(expected, inputs))  # noqa: B905
     shares = [(a - b).abs().max() / b.abs().max().clamp(min=1.0) for a, b in pairs]
     return torch.stack(shares).max().detach()

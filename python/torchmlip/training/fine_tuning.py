@@ -52,7 +52,7 @@ def adapted(
     distances: dict[str, float],
     given: list[float] | None,
 ) -> Statistics:
-    """The start's statistics, with the shortest distances and the zero of energy of the new data."""
+    """The start's statistics, with the new data's shortest distances and zero of energy."""
     old = start.statistics
     shortest = dict(old.shortest_distances)
     for pair, distance in distances.items():

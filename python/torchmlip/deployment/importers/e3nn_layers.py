@@ -76,7 +76,7 @@ def perceptron_matrices(network: Inert) -> list[Tensor]:
 
 
 def stored_couplings(product: Inert) -> dict[str, Tensor]:
-    """e3nn keeps them in the TorchScript archive of its generated code, of which we read the data."""
+    """e3nn keeps them in the archive of its generated code, of which we read only the data."""
     archive = product["__codegen__"]["_compiled_main_left_right"]
     if not isinstance(archive, bytes):
         raise Unsupported("layers of an e3nn other than 0.4, which mace-torch 0.3 requires")
@@ -84,7 +84,7 @@ def stored_couplings(product: Inert) -> dict[str, Tensor]:
 
 
 def weighted_paths(product: Inert) -> list[tuple[tuple[int, int, int], float, int]]:
-    """In the order of its weights: degrees, the multiple of our coupling, and the output's place."""
+    """In the order of its weights: degrees, the multiple of our coupling, the output's place."""
     stored = stored_couplings(product)
     irreps = [irreps_of(product[name]) for name in ("irreps_in1", "irreps_in2", "irreps_out")]
     paths = []

@@ -40,7 +40,7 @@ def assign(layer: nn.Module, matrices: Tensor) -> None:
 
 
 def assign_perceptron(layers: nn.Sequential, matrices: list[Tensor]) -> None:
-    for layer, matrix in zip(layers[::2], matrices, strict=True):
+    for layer, matrix in zip(list(layers)[::2], matrices, strict=True):
         assign(layer, matrix)
 
 
@@ -72,7 +72,7 @@ def assign_product(basis: ProductBasis, contractions: list[Inert], kept: Tensor)
             change = inverse @ shares
             if (folding @ change - shares).abs().max() > 1e-5:
                 raise Unsupported("a product basis that is not equivariant in e3nn's harmonics")
-            basis.weight += change @ weights[kept].double()
+            basis.weight.add_(change @ weights[kept].double())
 
 
 def assign_layer(
