@@ -25,6 +25,7 @@ endif()
 
 add_library(kernels_cuda OBJECT cpp/kernels/cuda/kernels.cu)
 set_target_properties(kernels_cuda PROPERTIES CUDA_STANDARD 20 CUDA_VISIBILITY_PRESET hidden)
+set_target_properties(torchmlip PROPERTIES CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")
 target_compile_definitions(torchmlip PRIVATE MLIP_CUDA_KERNELS)
 target_include_directories(torchmlip SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
 target_link_libraries(torchmlip PRIVATE kernels_cuda ${MLIP_TORCH_DIR}/lib/libc10_cuda.so)

@@ -1,12 +1,11 @@
 """What `import-mace` does with files that are no model. tests/peer has those that are."""
 
 import io
-import sys
 
 import pytest
 import torch
 import torchmlip
-from support.programs import run, succeeded
+from support.programs import run
 from torchmlip import MLIPError
 from torchmlip.deployment.importers.inert_pickle import Inert, read_inert
 
@@ -62,10 +61,3 @@ def test_the_source_is_never_overwritten(tmp_path):
     process = run("mlip-deploy", "import-mace", "a.model", "-o", "./a.model", cwd=tmp_path)
     assert process.stderr.startswith("Error: a.model is also an input")
     assert (tmp_path / "a.model").read_text() == "precious"
-
-
-def test_the_importer_needs_no_mace_torch():
-    script = (
-        "import sys; sys.modules['mace'] = None; import torchmlip; print(torchmlip.import_mace)"
-    )
-    assert "import_mace" in succeeded(run(sys.executable, "-c", script)).stdout

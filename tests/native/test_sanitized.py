@@ -23,9 +23,11 @@ BUILDS = {
 
 @pytest.fixture(scope="module")
 def libraries(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("kernels")
+
     def make(name):
         source, flags, _, _ = BUILDS[name]
-        return build(source, tmp_path_factory.mktemp("kernels") / "set.so", *SANITIZERS, *flags)
+        return build(source, folder / f"{name}.so", *SANITIZERS, *flags)
 
     with ThreadPoolExecutor(2) as pool:
         return dict(zip(BUILDS, pool.map(make, BUILDS), strict=True))
