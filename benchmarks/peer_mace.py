@@ -5,7 +5,7 @@
     calculator FRAMES.xyz FILE.model        the same through ASE, neighbour list included
     train FRAMES.xyz FILE.model             a training step on all frames, already collated
 
-The last three print the median seconds of a step.
+The last three answer each line of input with the mean seconds of a short burst of steps.
 """
 
 import itertools
@@ -23,17 +23,18 @@ from mace.tools.train import take_step  # isort: skip
 from torch_ema import ExponentialMovingAverage  # isort: skip
 
 CUTOFF = 5.0
-SECONDS = 2.0
+SECONDS = 1.5
 
 
-def median_seconds(step):
-    def timed():
-        start = time.perf_counter()
+def serve(step):
+    for _ in range(4):  # TorchScript optimises during the first calls
         step()
-        return time.perf_counter() - start
-
-    warm = [timed() for _ in range(4)][-1]  # TorchScript optimises during the first calls
-    return statistics.median(timed() for _ in range(max(3, int(SECONDS / warm))))
+    for _ in sys.stdin:
+        times, deadline = [], time.perf_counter() + SECONDS
+        while (start := time.perf_counter()) < deadline:
+            step()
+            times.append(time.perf_counter() - start)
+        print("seconds", statistics.mean(times), flush=True)
 
 
 def batch_of(frames):
@@ -83,21 +84,21 @@ def make(frames, channels, degree, path):
 def step(frames, path):
     model, batch = torch.load(path, weights_only=False), batch_of(frames[:1])
     model.eval().requires_grad_(False)
-    return median_seconds(lambda: model(batch.clone().to_dict(), training=False))
+    serve(lambda: model(batch.clone().to_dict(), training=False))
 
 
 def calculator(frames, path):
     engine = calculators.MACECalculator(model_paths=path, default_dtype="float32")
     structures = itertools.cycle(frames)
-    return median_seconds(lambda: engine.get_forces(next(structures)))
+    serve(lambda: engine.get_forces(next(structures)))
 
 
 def train(frames, path):
-    return median_seconds(training_step(torch.load(path, weights_only=False), batch_of(frames)))
+    serve(training_step(torch.load(path, weights_only=False), batch_of(frames)))
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.manual_seed(0)
     job = {"make": make, "step": step, "calculator": calculator, "train": train}[sys.argv[1]]
-    print(job(ase.io.read(sys.argv[2], ":"), *sys.argv[3:]))
+    job(ase.io.read(sys.argv[2], ":"), *sys.argv[3:])

@@ -4,10 +4,12 @@ Run it on a quiet machine. docs/performance.md gives the method and the figures.
 """
 
 import argparse
+import gc
 import itertools
 import logging
 import os
 import statistics
+import timeit
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -15,11 +17,10 @@ import ase.io
 import torch
 import workloads
 from torchmlip.ase import MLIPCalculator
-from torchmlip.deployment.timing import median_seconds
 from torchmlip.training.config import resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.trainer import Trainer
-from workloads import FOLDER, Size, five_frames, our_model, peer_model, run_lammps, silicon
+from workloads import FOLDER, Size, five_frames, our_model, peer_timer, run_lammps, silicon
 
 SMALL = Size("silicon", 32, 1)
 IN_DYNAMICS = [SMALL, Size("silicon", 128, 0), Size("silicon", 128, 1), Size("water", 64, 2)]
@@ -36,10 +37,6 @@ def in_turns(timers: dict[str, Timer], rounds: int, unit: float) -> dict[str, li
     return dict(zip(timers, map(list, zip(*times, strict=True)), strict=True))
 
 
-def peer_timer(job: str, frames: Path, size: Size) -> dict[str, Timer]:
-    return {"mace-torch": lambda: float(workloads.peer(job, frames, peer_model(size)).split()[-1])}
-
-
 def lammps_timer(model: Path, atoms: ase.Atoms, steps: int, **options: int) -> Timer:
     return lambda: run_lammps(model, atoms, steps, **options).seconds
 
@@ -48,45 +45,45 @@ def dynamics(rounds: int) -> Iterator[Row]:
     """µs per atom-step"""
     for size in IN_DYNAMICS:
         atoms, steps = workloads.structure(size.system), 6400 // size.channels
-        timers = peer_timer("step", FOLDER / "structure.xyz", size)
-        timers |= {a.upper(): lammps_timer(our_model(size, a), atoms, steps) for a in ARCHITECTURES}
+        ours = {a.upper(): lammps_timer(our_model(size, a), atoms, steps) for a in ARCHITECTURES}
         ase.io.write(FOLDER / "structure.xyz", atoms)
-        yield str(size), in_turns(timers, rounds, 1e-6 * len(atoms))
+        with peer_timer("step", FOLDER / "structure.xyz", size) as peer:
+            yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6 * len(atoms))
+
+
+def burst_timer(step: Callable[[], object], count: int) -> Timer:
+    step()
+    return lambda: timeit.timeit(step, "gc.enable()", number=count, globals={"gc": gc}) / count
 
 
 def calculator_timer(model: Path, frames: Path) -> Timer:
     calculator, structures = MLIPCalculator(model, "cpu"), itertools.cycle(ase.io.read(frames, ":"))
-    return lambda: median_seconds(lambda: calculator.get_forces(next(structures)), 2.0)
+    return burst_timer(lambda: calculator.get_forces(next(structures)), 1000)
 
 
 def molecule(rounds: int) -> Iterator[Row]:
     """µs per step through ASE"""
     size = Size("acetylacetone", 32, 1)
     frames = five_frames(size.system)
-    timers = peer_timer("calculator", frames, size)
-    timers |= {a.upper(): calculator_timer(our_model(size, a), frames) for a in ARCHITECTURES}
-    yield str(size), in_turns(timers, rounds, 1e-6)
+    ours = {a.upper(): calculator_timer(our_model(size, a), frames) for a in ARCHITECTURES}
+    with peer_timer("calculator", frames, size) as peer:
+        yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6)
 
 
 def training_timer(size: Size, architecture: str, optimizer: str) -> Timer:
     values = workloads.training_config(size, architecture, optimizer=optimizer, epochs=10**6)
     config = resolve_config(values)
     trainer = Trainer(config, load_dataset(config))
-
-    def ten_steps() -> None:  # SOAP renews its bases once in ten
-        for _ in range(10):
-            trainer.train_step()
-
-    return lambda: median_seconds(ten_steps, 1.0) / 10
+    return burst_timer(trainer.train_step, 10)  # SOAP renews its bases once in ten steps
 
 
 def training(rounds: int) -> Iterator[Row]:
     """ms per step of five frames"""
     for size in IN_TRAINING:
-        timers = peer_timer("train", five_frames(size.system), size)
-        timers |= {a.upper(): training_timer(size, a, "amsgrad") for a in ARCHITECTURES}
-        timers |= {f"{a.upper()}, SOAP": training_timer(size, a, "soap") for a in ARCHITECTURES}
-        yield str(size), in_turns(timers, rounds, 1e-3)
+        ours = {a.upper(): training_timer(size, a, "amsgrad") for a in ARCHITECTURES}
+        ours |= {f"{a.upper()}, SOAP": training_timer(size, a, "soap") for a in ARCHITECTURES}
+        with peer_timer("train", five_frames(size.system), size) as peer:
+            yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-3)
 
 
 def cores(rounds: int) -> Iterator[Row]:
@@ -95,7 +92,7 @@ def cores(rounds: int) -> Iterator[Row]:
     ways = {"one core": {}, "two ranks": {"ranks": 2}, "two threads": {"threads": 2}}
     for architecture in ARCHITECTURES:
         model = our_model(SMALL, architecture)
-        timers = {name: lammps_timer(model, atoms, 20, **way) for name, way in ways.items()}
+        timers = {name: lammps_timer(model, atoms, 10, **way) for name, way in ways.items()}
         yield f"{architecture.upper()}, {SMALL}", in_turns(timers, rounds, 1e-6 * len(atoms))
 
 
@@ -104,12 +101,12 @@ def sizes(rounds: int) -> Iterator[Row]:
     crystals = [silicon(cells) for cells in ((5, 5, 5), (11, 11, 11), (24, 23, 23))]
 
     def timer(model: Path, atoms: ase.Atoms) -> Timer:
-        return lambda: run_lammps(model, atoms, 2 + 50_000 // len(atoms)).seconds / len(atoms)
+        return lambda: run_lammps(model, atoms, 1 + 50_000 // len(atoms)).seconds / len(atoms)
 
     for architecture in ARCHITECTURES:
         model = our_model(SMALL, architecture)
         timers = {f"{len(atoms):,} atoms": timer(model, atoms) for atoms in crystals}
-        yield f"{architecture.upper()}, {SMALL}", in_turns(timers, rounds, 1e-6)
+        yield f"{architecture.upper()}, {SMALL}", in_turns(timers, min(rounds, 3), 1e-6)
 
 
 def memory(_: int) -> Iterator[Row]:
@@ -149,7 +146,7 @@ def main() -> None:
     sections = {f.__name__: f for f in (dynamics, molecule, training, cores, sizes, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     arguments = parser.parse_args()
     logging.getLogger("torchmlip").setLevel(logging.ERROR)
     os.sched_setaffinity(0, workloads.CORES[-1:])

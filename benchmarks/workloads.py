@@ -5,6 +5,8 @@ import os
 import re
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,11 +56,32 @@ def output_of(*command: object, cores: int = 1, **variables: str) -> str:
     return process.stdout
 
 
-def peer(*arguments: object) -> str:
+def peer_command(*arguments: object) -> list[str]:
     python = PEER_VENV.absolute() / "bin/python"
     if not python.exists():
         sys.exit(f"mace-torch is not installed in {PEER_VENV}. Run 'make peer'.")
-    return output_of(python, HERE / "peer_mace.py", *arguments, **KEEP_FREED_MEMORY)
+    return [str(word) for word in (python, HERE / "peer_mace.py", *arguments)]
+
+
+@contextmanager
+def peer_timer(job: str, frames: Path, size: Size) -> Iterator[Callable[[], float]]:
+    """The peer stays loaded, on our core, and times a burst of steps whenever it is asked."""
+    command = peer_command(job, frames, peer_model(size))
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", **KEEP_FREED_MEMORY}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
+
+        def timer() -> float:
+            print(file=process.stdin, flush=True)
+            log = ""
+            while line := process.stdout.readline():
+                if line.startswith("seconds "):
+                    return float(line.split()[1])
+                log += line
+            sys.exit(f"The peer failed:\n{log}")
+
+        timer()  # waits until it is warm
+        yield timer
 
 
 @functools.cache
@@ -90,7 +113,8 @@ def structure(system: str) -> Atoms:
 def peer_model(size: Size) -> Path:
     """Kept between runs, as building one takes the peer up to a minute."""
     if not size.path(".model").exists():
-        peer("make", five_frames(size.system), size.channels, size.degree, size.path(".model"))
+        arguments = [five_frames(size.system), size.channels, size.degree, size.path(".model")]
+        output_of(*peer_command("make", *arguments))
     return size.path(".model")
 
 

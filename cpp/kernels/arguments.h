@@ -143,6 +143,7 @@ struct Polynomial {
 };
 
 // Shaped like the inputs; null where not wanted. `input` is assigned, `coefficients` is added to.
+// On a CPU, `input` may be the job's own input.
 template <class T>
 struct PolynomialGradients {
   T* input;

@@ -21,7 +21,9 @@ struct Kernels {
   Passes<T> dual;
   int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
   int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
-  // On a CPU only: a GPU's own library is good at small matrix products.
+  // The rest is for a CPU only: a GPU does not fuse layers, and has its own matrix products.
+  // A polynomial of one output, with its derivative by each input. `slopes` may be the input.
+  void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
   void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
                          bool add);
   void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input, const T* seeds,

@@ -15,6 +15,16 @@ MLIP_INLINE int64_t scratch_numbers(const PolynomialTerms& terms) {
   return 2 * (terms.input_width + 1 + terms.slot_count) + terms.output_width;
 }
 
+// The outputs, from the `sums` that either pass leaves behind.
+template <class N, class Array>
+MLIP_INLINE void finish_polynomial(const PolynomialTerms terms, const Array x, const Array sums,
+                                   Array y) {
+  for (int o = 0; o < terms.output_width; ++o) y[o] = N{};
+  for (int s = 0; s < terms.slot_count; ++s) {
+    y[terms.slots[s].output] += sums[s] * x[terms.slots[s].third];
+  }
+}
+
 // `sums` is scratch of slot_count entries.
 template <class N, class Array, class Coefficient>
 MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coefficient& coefficient,
@@ -25,10 +35,7 @@ MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coeffici
     const N product = x[pair.first] * x[pair.second];
     for (; t < pair.term_end; ++t) sums[terms.term_slots[t]] += product * coefficient(t);
   }
-  for (int o = 0; o < terms.output_width; ++o) y[o] = N{};
-  for (int s = 0; s < terms.slot_count; ++s) {
-    y[terms.slots[s].output] += sums[s] * x[terms.slots[s].third];
-  }
+  finish_polynomial<N>(terms, x, sums, y);
 }
 
 // The gradient of sum_o seed(o) * y[o] by x; `on_term(t, gradient)` receives that by each

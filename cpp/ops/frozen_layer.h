@@ -171,13 +171,36 @@ class FrozenLayer {
     kernels_.plain.polynomial_forward(polynomial_job(tile, factors), tile.launch(), output);
   }
 
-  // From the gradient by the output to that by the densities. `space` is for the one in between.
-  void multiply_backward(const Tile& tile, const T* factors, const T* seeds, T* space,
-                         T* by_densities) const {
+  void multiply_backward(const Tile& tile, const T* factors, const T* seeds, T* by_factors) const {
     kernels_.plain.polynomial_backward(polynomial_job(tile, factors), tile.launch(), seeds,
-                                       {map_ ? space : by_densities, nullptr});
-    if (map_) map_->backward(tile, space, by_densities);
+                                       {by_factors, nullptr});
   }
+
+  // With one output component, the polynomial's gradient is known up to a factor for each channel
+  // before its seed is. So these two do the work of those two, in one pass over the terms.
+  void multiply_with_slopes(const Tile& tile, const T* factors, T* output, T* slopes) const {
+    kernels_.polynomial_with_slopes(polynomial_job(tile, factors), tile.launch(), output, slopes);
+  }
+
+  // Turns the slopes into the gradient by the factors.
+  void apply_seeds(const Tile& tile, const T* seeds, T* slopes) const {
+    const int64_t channels = channels_;
+    for (int64_t row = 0; row < tile.count; ++row, seeds += channels) {
+      for (int i = 0; i < polynomial_->terms.input_width; ++i, slopes += channels) {
+#pragma omp simd
+        for (int64_t c = 0; c < channels; ++c) slopes[c] *= seeds[c];
+      }
+    }
+  }
+
+  // Returns the gradient by the densities: `space`, or that by the factors itself.
+  T* factors_backward(const Tile& tile, T* by_factors, T* space) const {
+    if (!map_) return by_factors;
+    map_->backward(tile, by_factors, space);
+    return space;
+  }
+
+  bool has_one_output() const { return polynomial_->terms.output_width == 1; }
 
  private:
   Convolution<T> convolution_job(const Tile& tile) const {

@@ -34,7 +34,8 @@ class TwoLayers {
         by_vectors_(at::empty(vectors.sizes(), vectors.options())),
         by_scales_(at::empty({scales ? graph.owned : 0, 2}, vectors.options())) {
     first_readout_.widen_input(first_.output_numbers());
-    TORCH_CHECK(in.is_done() && to_source_.input_numbers() == first_.output_numbers() &&
+    TORCH_CHECK(in.is_done() && second_.has_one_output() &&
+                    to_source_.input_numbers() == first_.output_numbers() &&
                     to_source_.output_numbers() == second_.source_numbers() &&
                     second_readout_.input_numbers() == second_.output_numbers() &&
                     second_readout_.output_numbers() == hidden_ &&
@@ -62,7 +63,7 @@ class TwoLayers {
  private:
   // What one thread writes to. All but `by_sources` hold one tile.
   struct Space {
-    T *by_sources, *densities, *by_densities, *factors, *by_factors, *products, *sources;
+    T *by_sources, *densities, *by_densities, *factors, *products, *sources;
     void* scratch;
   };
   // `place` is the tile's first position in `order_`.
@@ -83,6 +84,8 @@ class TwoLayers {
     sources_ = memory.take<T>(source_numbers);
     second_.set_source(sources_, source_stride_);
     first_densities_ = memory.take<T>(graph_.owned * first_.density_numbers());
+    first_slopes_ =
+        memory.take<T>(first_.has_one_output() ? graph_.owned * first_.factor_numbers() : 0);
     hidden_values_ = memory.take<T>(graph_.owned * hidden_);
     order_ = memory.take<int64_t>(graph_.owned);
     ordered_species_ = memory.take<int64_t>(graph_.owned);
@@ -90,8 +93,7 @@ class TwoLayers {
       spaces_.push_back(
           {memory.take<T>(source_numbers), for_tile(&Layer::density_numbers),
            for_tile(&Layer::density_numbers), for_tile(&Layer::factor_numbers),
-           for_tile(&Layer::factor_numbers), for_tile(&Layer::output_numbers),
-           for_tile(&Layer::source_numbers),
+           for_tile(&Layer::output_numbers), for_tile(&Layer::source_numbers),
            memory.take<char>(std::max(first_.scratch_bytes(), second_.scratch_bytes()))});
     }
   }
@@ -138,7 +140,12 @@ class TwoLayers {
     T* densities = first_densities_ + place * first_.density_numbers();
     first_.convolve(tile, densities);
     scale(tile, 0, densities, first_.density_numbers());
-    first_.multiply(tile, first_.factors(tile, densities, space.factors), space.products);
+    const T* factors = first_.factors(tile, densities, space.factors);
+    if (first_.has_one_output()) {
+      first_.multiply_with_slopes(tile, factors, space.products, first_slopes(place));
+    } else {
+      first_.multiply(tile, factors, space.products);
+    }
     first_readout_.forward(tile, space.products, hidden_values_ + place * hidden_);
     to_source_.forward(tile, space.products, space.sources);
     const int64_t numbers = second_.source_numbers();
@@ -154,13 +161,14 @@ class TwoLayers {
     second_.convolve(tile, space.densities);
     scale(tile, 1, space.densities, second_.density_numbers());
     const T* factors = second_.factors(tile, space.densities, space.factors);
-    second_.multiply(tile, factors, space.products);
+    second_.multiply_with_slopes(tile, factors, space.products, space.factors);
     second_readout_.forward(tile, space.products, hidden, true);
     read_out(tile, hidden);
     second_readout_.backward(tile, hidden, space.products);
-    second_.multiply_backward(tile, factors, space.products, space.by_factors, space.by_densities);
-    scale_backward(tile, 1, space.densities, space.by_densities, second_.density_numbers());
-    second_.convolve_backward(tile, space.by_densities, space.by_sources, by_vectors());
+    second_.apply_seeds(tile, space.products, space.factors);
+    T* by_densities = second_.factors_backward(tile, space.factors, space.by_densities);
+    scale_backward(tile, 1, space.densities, by_densities, second_.density_numbers());
+    second_.convolve_backward(tile, by_densities, space.by_sources, by_vectors());
   }
 
   void first_backward(const Tile& tile, int64_t place, const Space& space) {
@@ -172,10 +180,16 @@ class TwoLayers {
     to_source_.backward(tile, space.sources, space.products);
     first_readout_.backward(tile, hidden_values_ + place * hidden_, space.products, true);
     const T* densities = first_densities_ + place * first_.density_numbers();
-    first_.multiply_backward(tile, first_.factors(tile, densities, space.factors), space.products,
-                             space.by_factors, space.by_densities);
-    scale_backward(tile, 0, densities, space.by_densities, first_.density_numbers());
-    first_.convolve_backward(tile, space.by_densities, nullptr, by_vectors());
+    T* by_factors = first_.has_one_output() ? first_slopes(place) : space.factors;
+    if (first_.has_one_output()) {
+      first_.apply_seeds(tile, space.products, by_factors);
+    } else {
+      const T* factors = first_.factors(tile, densities, space.factors);
+      first_.multiply_backward(tile, factors, space.products, by_factors);
+    }
+    T* by_densities = first_.factors_backward(tile, by_factors, space.by_densities);
+    scale_backward(tile, 0, densities, by_densities, first_.density_numbers());
+    first_.convolve_backward(tile, by_densities, nullptr, by_vectors());
   }
 
   // Writes the energies, and replaces the hidden values by the gradients by them.
@@ -226,6 +240,7 @@ class TwoLayers {
     at::parallel_for(0, graph_.atoms * source_stride_, 1 << 14, sum);
   }
 
+  T* first_slopes(int64_t place) const { return first_slopes_ + place * first_.factor_numbers(); }
   T* by_vectors() const { return by_vectors_.mutable_data_ptr<T>(); }
 
   const Graph& graph_;
@@ -247,7 +262,7 @@ class TwoLayers {
   T* sources_;  // [atoms, ...], of the second layer
   // By place:
   int64_t *order_, *ordered_species_;
-  T *first_densities_, *hidden_values_;
+  T *first_densities_, *first_slopes_, *hidden_values_;
 };
 
 std::tuple<at::Tensor, at::Tensor, at::Tensor> two_layers(

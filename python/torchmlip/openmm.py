@@ -48,7 +48,7 @@ def create_force(
     """
     if backend not in ("auto", "torchforce", "pythonforce"):
         raise MLIPError(f"The backend must be auto, torchforce or pythonforce, not '{backend}'.")
-    loaded = load(model)
+    loaded = load(model, "cpu")
     indices = list(range(topology.getNumAtoms())) if atoms is None else [int(i) for i in atoms]
     numbers = _atomic_numbers(topology, indices)
     symbols = [chemical_symbols[number] for number in numbers]

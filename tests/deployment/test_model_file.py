@@ -17,8 +17,8 @@ from torchmlip import MLIPError
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.build import export
 from torchmlip.deployment.trained import read_trained
+from torchmlip.models.pace.network import PACE
 from torchmlip.nn import edge_weights
-from torchmlip.nn.product import ProductBasis
 
 
 def test_metadata(model_file):
@@ -31,10 +31,10 @@ def test_metadata(model_file):
         "dtype": "float64",
         "conservative": True,
         "halo_width": 128,
-        "parameters": sum(weight.numel() for weight in trained_model("pace").weights.values()),
+        "parameters": sum(p.numel() for p in trained_model("pace").potential().parameters()),
     }
     assert {key: metadata[key] for key in expected} == expected
-    assert {"torchmlip::halo", "torchmlip::neighbors"} < set(metadata["operators"])
+    assert {"torchmlip::two_layers", "torchmlip::neighbors"} < set(metadata["operators"])
 
 
 def test_a_model_file_can_be_exported_again_without_loss(model_file, tmp_path):
@@ -65,24 +65,27 @@ def test_given_reference_energies_survive_freezing(tmp_path):
     assert energies == pytest.approx(STATISTICS.reference_energies, abs=1e-10)
 
 
-def test_tables_that_would_be_too_large_are_left_out_with_a_warning(tmp_path, monkeypatch, caplog):
+@pytest.mark.parametrize("case", ["pace", "mace", "mace-foundation", "mace-late_envelope"])
+def test_tables_that_would_be_too_large_are_left_out_with_a_warning(
+    tmp_path, monkeypatch, caplog, case
+):
     monkeypatch.setattr(edge_weights, "MOST_TABLE_NUMBERS", 1000)
-    export(trained_model("pace"), tmp_path / "model.pt", "float64", ELEMENTS)
-    assert "evaluates its radial networks on every edge" in caplog.text
-    forces = evaluate(trained_model("pace").potential(), triclinic())[1]
+    export(trained_model(case), tmp_path / "model.pt", "float64", ELEMENTS)
+    assert caplog.text.count("evaluates its radial networks on every edge") == 1
+    forces = evaluate(trained_model(case).potential(), triclinic())[1]
     assert_same_results(
         torchmlip.load(tmp_path / "model.pt").predict(triclinic()), {"forces": forces}
     )
 
 
 def test_a_wrong_export_is_caught_and_the_old_file_kept(tmp_path, monkeypatch):
-    frozen = ProductBasis.frozen
+    frozen = PACE.frozen
 
     def slightly_wrong(self, target):
-        self.weight.data *= 1.01
+        self.first.product.weight.data *= 1.01
         return frozen(self, target)
 
-    monkeypatch.setattr(ProductBasis, "frozen", slightly_wrong)
+    monkeypatch.setattr(PACE, "frozen", slightly_wrong)
     (tmp_path / "model.pt").write_text("old")
     with pytest.raises(MLIPError, match="differs from the trained one"):
         export(trained_model("pace"), tmp_path / "model.pt", "float64", ELEMENTS)

@@ -14,6 +14,8 @@ FUSED_CASES = {
     "pace-one-copy": CASES["pace-no_self_interaction"],
     "mace": {"architecture": "mace", "channels": 40, "l_max": 2},
     "mace-densities": CASES["mace-foundation"],
+    "pace-scalars": CASES["pace-one_product"],
+    "mace-scalars": CASES["mace-late_envelope"],
 }
 
 

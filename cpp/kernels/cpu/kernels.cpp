@@ -13,8 +13,9 @@ constexpr Passes<T> kPasses = {convolution_forward<T, IsDual>, convolution_backw
 
 template <class T>
 constexpr Kernels<T> kKernelsOf = {
-    kPasses<T, false>,           kPasses<T, true>,  convolution_scratch_bytes<T>,
-    polynomial_scratch_bytes<T>, linear_product<T>, linear_matrix_gradient<T>};
+    kPasses<T, false>,           kPasses<T, true>,          convolution_scratch_bytes<T>,
+    polynomial_scratch_bytes<T>, polynomial_with_slopes<T>, linear_product<T>,
+    linear_matrix_gradient<T>};
 
 extern const KernelSet kKernels = {kKernelsOf<float>, kKernelsOf<double>};
 

@@ -8,6 +8,7 @@
 namespace torchmlip::MLIP_TARGET {
 
 inline constexpr int64_t kPolynomialNumberBytes = 256;
+inline constexpr int kGradientAtoms = kVectorBytes == 64 ? 2 : 4;
 
 template <class T, bool IsDual, int Size>
 class PolynomialPass {
@@ -53,6 +54,17 @@ class PolynomialPass {
         run([](int, const N&) {});
       }
       if (gradients.input) scatter(x_gradient_, job_.terms.input_width, gradients.input);
+    });
+  }
+
+  void with_slopes(int64_t begin, int64_t end, T* output, T* slopes) {
+    for_each_tile(begin, end, [&](int64_t, const auto& coefficient) {
+      polynomial_gradient<N>(
+          job_.terms, coefficient, x_, [](int) { return T(1); }, sums_, slot_seeds_, x_gradient_,
+          [](int, const N&) {});
+      finish_polynomial<N>(job_.terms, x_, sums_, y_);
+      scatter(y_, job_.terms.output_width, output);
+      scatter(x_gradient_, job_.terms.input_width, slopes);
     });
   }
 
@@ -142,9 +154,15 @@ void polynomial_forward(const Polynomial<T>& job, const Launch& launch, T* outpu
 template <class T, bool IsDual>
 void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* seeds,
                          const PolynomialGradients<T>& gradients) {
-  constexpr int size = (kVectorBytes == 64 ? 2 : 4) / (IsDual ? 2 : 1);
+  constexpr int size = kGradientAtoms / (IsDual ? 2 : 1);
   PolynomialPass<T, IsDual, size>(job, launch.scratch)
       .backward(launch.begin, launch.end, seeds, gradients);
+}
+
+template <class T>
+void polynomial_with_slopes(const Polynomial<T>& job, const Launch& launch, T* output, T* slopes) {
+  PolynomialPass<T, false, kGradientAtoms>(job, launch.scratch)
+      .with_slopes(launch.begin, launch.end, output, slopes);
 }
 
 }  // namespace torchmlip::MLIP_TARGET

@@ -17,8 +17,13 @@ constexpr Passes<T> passes() {
 
 template <class T>
 constexpr Kernels<T> kernels() {
-  return {passes<T, false>(),          passes<T, true>(), convolution_scratch_bytes<T>,
-          polynomial_scratch_bytes<T>, nullptr,           nullptr};
+  return {passes<T, false>(),
+          passes<T, true>(),
+          convolution_scratch_bytes<T>,
+          polynomial_scratch_bytes<T>,
+          nullptr,
+          nullptr,
+          nullptr};
 }
 
 }  // namespace
