@@ -5,7 +5,12 @@ import torch
 from e3nn import o3
 from hypothesis import given
 from hypothesis import strategies as st
-from support.derivatives import assert_all_close, derivatives, twin_of
+from support.derivatives import (
+    assert_all_close,
+    assert_threads_agree_and_repeat,
+    derivatives,
+    twin_of,
+)
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan, components, even_paths
@@ -114,12 +119,9 @@ def test_derivatives_equal_finite_differences(twin, intervals):
 @pytest.mark.parametrize("intervals", [0, 9])
 def test_threads_agree_and_repeat(set_threads, intervals):
     problem = Problem([30, 0, 5] * 20, 32, intervals=intervals)
-    set_threads(1)
-    serial = derivatives(problem.function(), problem.inputs)
-    set_threads(3)
-    first, second = (derivatives(problem.function(), problem.inputs) for _ in range(2))
-    assert_all_close(first, serial)
-    assert all(map(torch.equal, first, second))
+    assert_threads_agree_and_repeat(
+        set_threads, lambda: derivatives(problem.function(), problem.inputs)
+    )
 
 
 def test_strided_inputs():

@@ -2,7 +2,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support.derivatives import assert_all_close, derivatives, twin_of
+from support.derivatives import (
+    assert_all_close,
+    assert_threads_agree_and_repeat,
+    derivatives,
+    twin_of,
+)
 from torchmlip.ops.linear import ChannelMap
 
 
@@ -60,12 +65,9 @@ def test_derivatives_equal_finite_differences():
 
 def test_threads_agree_and_repeat(set_threads):
     problem = Problem(70, [1, 1], 32, 32, 3)
-    set_threads(1)
-    serial = derivatives(problem.function(), problem.inputs)
-    set_threads(3)
-    first, second = (derivatives(problem.function(), problem.inputs) for _ in range(2))
-    assert_all_close(first, serial)
-    assert all(map(torch.equal, first, second))
+    assert_threads_agree_and_repeat(
+        set_threads, lambda: derivatives(problem.function(), problem.inputs)
+    )
 
 
 def test_an_element_without_a_matrix_is_refused():

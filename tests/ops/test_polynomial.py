@@ -5,7 +5,12 @@ import torch
 from e3nn import o3
 from hypothesis import given
 from hypothesis import strategies as st
-from support.derivatives import assert_all_close, derivatives, twin_of
+from support.derivatives import (
+    assert_all_close,
+    assert_threads_agree_and_repeat,
+    derivatives,
+    twin_of,
+)
 from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.coupling import components, coupled_degrees
@@ -55,12 +60,9 @@ def test_derivatives_equal_finite_differences(twin):
 
 def test_threads_agree_and_repeat(set_threads):
     problem = Problem(50, 32)
-    set_threads(1)
-    serial = derivatives(problem.function(), problem.inputs)
-    set_threads(3)
-    first, second = (derivatives(problem.function(), problem.inputs) for _ in range(2))
-    assert_all_close(first, serial)
-    assert all(map(torch.equal, first, second))
+    assert_threads_agree_and_repeat(
+        set_threads, lambda: derivatives(problem.function(), problem.inputs)
+    )
 
 
 def test_an_unknown_element_is_refused():

@@ -3,7 +3,7 @@ import functools
 
 import pytest
 import torch
-from support.derivatives import assert_all_close, twin_of
+from support.derivatives import assert_all_close, assert_threads_agree_and_repeat, twin_of
 from support.models import CASES, batch_of, randomised
 from support.structures import corner, thin, triclinic
 from torchmlip.models.fused import FusedNetwork
@@ -48,12 +48,9 @@ def test_equals_twin(instruction_set, case, dtype):
 
 
 def test_threads_agree_and_repeat(set_threads):
-    set_threads(1)
-    serial = respond(frozen("mace-densities"), structures())
-    set_threads(3)
-    first, second = (respond(frozen("mace-densities"), structures()) for _ in range(2))
-    assert_all_close(first, serial)
-    assert all(map(torch.equal, first, second))
+    assert_threads_agree_and_repeat(
+        set_threads, lambda: respond(frozen("mace-densities"), structures())
+    )
 
 
 def test_nothing_is_left_over_from_another_call():

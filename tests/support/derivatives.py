@@ -35,3 +35,12 @@ def assert_all_close(found, expected):
         scale = float(exact.abs().max()) if exact.numel() else 0.0
         tolerance = TOLERANCES[actual.dtype] * max(scale, 1.0)
         torch.testing.assert_close(actual.double(), exact.double(), rtol=0, atol=tolerance)
+
+
+def assert_threads_agree_and_repeat(set_threads, compute):
+    set_threads(1)
+    serial = compute()
+    set_threads(3)
+    first, second = compute(), compute()
+    assert_all_close(first, serial)
+    assert all(map(torch.equal, first, second))
