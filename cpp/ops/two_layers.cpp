@@ -3,6 +3,7 @@
 #include <torch/library.h>
 
 #include <array>
+#include <atomic>
 #include <cmath>
 
 #include "ops/frozen_layer.h"
@@ -51,12 +52,17 @@ class TwoLayers {
     const auto rows = [&](T* data) {
       return Rows{data, second_.source_numbers(), source_stride_, std::is_same_v<T, double>};
     };
-    for_each_tile(&TwoLayers::start_share, &TwoLayers::first_forward);
+    ranges_.resize(spaces_.size());
+    shares_.run(0, [&](int64_t share, const Launch& range) {
+      ranges_[share] = {range.begin, range.end};
+      start_share(range, spaces_[share]);
+    });
+    for_any_tiles(&TwoLayers::first_forward);
     if (exchange) exchange->fill_ghosts(rows(sources_));
-    for_each_tile(nullptr, &TwoLayers::second_forward_and_backward);
+    for_own_tiles(&TwoLayers::second_forward_and_backward);
     sum_source_gradients();
     if (exchange) exchange->sum_into_owners(rows(spaces_[0].by_sources));
-    for_each_tile(nullptr, &TwoLayers::first_backward);
+    for_any_tiles(&TwoLayers::first_backward);
     return {energies_, by_vectors_, by_scales_};
   }
 
@@ -68,7 +74,6 @@ class TwoLayers {
   };
   // `place` is the tile's first position in `order_`.
   using TilePass = void (TwoLayers::*)(const Tile&, int64_t place, const Space&);
-  using SharePass = void (TwoLayers::*)(const Launch&, const Space&);
 
   void take_memory() {
     Workspace& memory = Workspace::rewound();
@@ -110,16 +115,33 @@ class TwoLayers {
     first_.set_source(by_atom, numbers);
   }
 
-  void for_each_tile(SharePass start, TilePass pass) {
+  void run_tile(TilePass pass, int64_t place, int64_t end, const Space& space) {
     std::array<int64_t, kTileAtoms> rows;
     std::iota(rows.begin(), rows.end(), 0);
+    const Tile tile{std::min(kTileAtoms, end - place), order_ + place, ordered_species_ + place,
+                    rows.data(), space.scratch};
+    (this->*pass)(tile, place, space);
+  }
+
+  // Each thread takes its own share, so that what it sums is the same in every run.
+  void for_own_tiles(TilePass pass) {
     shares_.run(0, [&](int64_t share, const Launch& range) {
-      const Space& space = spaces_[share];
-      if (start) (this->*start)(range, space);
       for (int64_t place = range.begin; place < range.end; place += kTileAtoms) {
-        const Tile tile{std::min(kTileAtoms, range.end - place), order_ + place,
-                        ordered_species_ + place, rows.data(), space.scratch};
-        (this->*pass)(tile, place, space);
+        run_tile(pass, place, range.end, spaces_[share]);
+      }
+    });
+  }
+
+  // For a pass without shared sums: a thread that is done helps the others.
+  void for_any_tiles(TilePass pass) {
+    std::vector<std::atomic<int64_t>> taken(ranges_.size());
+    shares_.run(0, [&](int64_t share, const Launch&) {
+      for (size_t turn = 0; turn < ranges_.size(); ++turn) {
+        const size_t other = (share + turn) % ranges_.size();
+        const auto [begin, end] = ranges_[other];
+        for (int64_t place; (place = begin + taken[other].fetch_add(kTileAtoms)) < end;) {
+          run_tile(pass, place, end, spaces_[share]);
+        }
       }
     });
   }
@@ -258,6 +280,7 @@ class TwoLayers {
   const Shares shares_;
   const at::Tensor energies_, by_vectors_, by_scales_;
   std::vector<Space> spaces_;
+  std::vector<std::pair<int64_t, int64_t>> ranges_;  // the places of each share
   int64_t source_stride_;
   T* sources_;  // [atoms, ...], of the second layer
   // By place:

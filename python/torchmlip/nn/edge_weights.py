@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 TRAINING_SPACING = 0.05  # Å between knots
 FROZEN_INTERVALS = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 768, 1024)
 MOST_TABLE_NUMBERS = 2**27  # tables grow with the square of the element count
+LEAST_ROW_NUMBERS = 1024  # a narrower row costs as much to fit, in the networks' hidden layers
 
 
 class Splines(NamedTuple):
@@ -111,7 +112,7 @@ class RadialWeights(Freezable):
             return None
         pairs, pair_tables = self.pairs_of(torch.tensor(target.species))
         row = self.functions(torch.ones(1).double(), pairs[:1])
-        row_numbers = len(pairs) * sum(values.numel() for values in row)
+        row_numbers = len(pairs) * max(LEAST_ROW_NUMBERS, sum(values.numel() for values in row))
         found: dict[int, Splines] = {}
         for intervals in FROZEN_INTERVALS:
             if row_numbers * intervals > MOST_TABLE_NUMBERS:
