@@ -51,6 +51,9 @@ class Shares {
 
   int64_t count() const { return static_cast<int64_t>(bounds_.size()) - 1; }
 
+  int64_t begin(int64_t share) const { return bounds_[share]; }
+  int64_t end(int64_t share) const { return bounds_[share + 1]; }
+
   // work(share, launch), with scratch of its own for each share.
   template <class Work>
   void run(int64_t scratch_bytes, const Work& work) const {
@@ -59,7 +62,7 @@ class Shares {
         stride ? at::empty({count() * stride}, at::dtype(at::kByte).device(device_)) : at::Tensor();
     const auto launch = [&](int64_t share, void* stream) {
       void* space = stride ? scratch.mutable_data_ptr<uint8_t>() + share * stride : nullptr;
-      work(share, Launch{bounds_[share], bounds_[share + 1], space, stream});
+      work(share, Launch{begin(share), end(share), space, stream});
     };
     if (!device_.is_cpu()) return on_current_stream(device_, [&](void* on) { launch(0, on); });
     at::parallel_for(0, count(), 1, [&](int64_t first, int64_t last) {

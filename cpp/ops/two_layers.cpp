@@ -52,11 +52,7 @@ class TwoLayers {
     const auto rows = [&](T* data) {
       return Rows{data, second_.source_numbers(), source_stride_, std::is_same_v<T, double>};
     };
-    ranges_.resize(spaces_.size());
-    shares_.run(0, [&](int64_t share, const Launch& range) {
-      ranges_[share] = {range.begin, range.end};
-      start_share(range, spaces_[share]);
-    });
+    shares_.run(0, [&](int64_t share, const Launch& range) { start_share(range, spaces_[share]); });
     for_any_tiles(&TwoLayers::first_forward);
     if (exchange) exchange->fill_ghosts(rows(sources_));
     for_own_tiles(&TwoLayers::second_forward_and_backward);
@@ -134,11 +130,11 @@ class TwoLayers {
 
   // For a pass without shared sums: a thread that is done helps the others.
   void for_any_tiles(TilePass pass) {
-    std::vector<std::atomic<int64_t>> taken(ranges_.size());
+    std::vector<std::atomic<int64_t>> taken(spaces_.size());
     shares_.run(0, [&](int64_t share, const Launch&) {
-      for (size_t turn = 0; turn < ranges_.size(); ++turn) {
-        const size_t other = (share + turn) % ranges_.size();
-        const auto [begin, end] = ranges_[other];
+      for (size_t turn = 0; turn < spaces_.size(); ++turn) {
+        const size_t other = (share + turn) % spaces_.size();
+        const int64_t begin = shares_.begin(other), end = shares_.end(other);
         for (int64_t place; (place = begin + taken[other].fetch_add(kTileAtoms)) < end;) {
           run_tile(pass, place, end, spaces_[share]);
         }
@@ -280,7 +276,6 @@ class TwoLayers {
   const Shares shares_;
   const at::Tensor energies_, by_vectors_, by_scales_;
   std::vector<Space> spaces_;
-  std::vector<std::pair<int64_t, int64_t>> ranges_;  // the places of each share
   int64_t source_stride_;
   T* sources_;  // [atoms, ...], of the second layer
   // By place:

@@ -1,9 +1,9 @@
 """What an architecture provides. It knows nothing of engines, files or MPI."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from torch import Tensor, nn
 
 from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
@@ -32,6 +32,20 @@ class ModelOptions(Schema):
     def hazards(self) -> list[str]:
         """A warning for each chosen option that makes the model unfit for dynamics."""
         return []
+
+
+class TensorProductOptions(ModelOptions):
+    """The sizes of an architecture that couples its features with edge harmonics."""
+
+    channels: int = Field(ge=1, le=2048)
+    hidden_l: int = Field(ge=0, le=3)
+    l_max: int = Field(3, ge=0, le=4)
+
+    @model_validator(mode="after")
+    def check_degrees(self) -> Self:
+        if self.hidden_l > self.l_max:
+            raise ValueError(f"hidden_l ({self.hidden_l}) must not exceed l_max ({self.l_max})")
+        return self
 
 
 class Statistics(Schema):

@@ -28,6 +28,19 @@ def frozen_layer(
     return FrozenLayer(convolution, tables, to_factors, product.polynomial, product.coefficients())
 
 
+def frozen_readouts(
+    mixes: tuple[Tensor, Tensor], rows: Tensor, from_first: Tensor, from_second: Tensor
+) -> tuple[FrozenMap, FrozenMap]:
+    """Each layer's mix, merged with the matrices from its scalars to the hidden units.
+
+    `rows` [elements, channels] are added to the first layer's scalars after its mix.
+    """
+    bias = (rows[:, None] @ from_first[:, 0])[:, 0]
+    return FrozenMap([1], mixes[0][:, :1] @ from_first, bias), FrozenMap(
+        [1], mixes[1] @ from_second
+    )
+
+
 class FusedNetwork(Network):
     """`scales(vectors, graph)` gives a factor for each owned atom and layer."""
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.fused import FusedNetwork, frozen_layer
+from torchmlip.models.fused import FusedNetwork, frozen_layer, frozen_readouts
 from torchmlip.models.mace.layer import DensityScales, Layer
 from torchmlip.nn.edge_weights import Splines
 from torchmlip.nn.first_layer import FirstLayer, cheapest
@@ -43,11 +43,8 @@ def readouts(network: "MACE", rows: Tensor) -> tuple[tuple[FrozenMap, FrozenMap]
     skipped = 0 * inner[None, None] if skip is None else skip.matrices() @ inner
     linear = network.first_head.matrix().expand(len(skipped), 1, -1, 1)
     from_scalars = torch.cat([skipped, linear], -1)
-    bias = (rows[:, None] @ from_scalars[:, 0])[:, 0]
-    maps = (
-        FrozenMap([1], network.first.mix.matrices()[:, :1] @ from_scalars, bias),
-        FrozenMap([1], network.second.mix.matrices() @ nn.functional.pad(inner, [0, 1])),
-    )
+    mixes = (network.first.mix.matrices(), network.second.mix.matrices())
+    maps = frozen_readouts(mixes, rows, from_scalars, nn.functional.pad(inner, [0, 1]))
     return maps, torch.block_diag(outer.T, outer.new_ones(1, 1))
 
 

@@ -1,8 +1,8 @@
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from torchmlip.models.contract import ModelOptions
+from torchmlip.models.contract import TensorProductOptions
 
 Interaction = Literal["plain", "residual", "density", "density_residual"]
 
@@ -13,10 +13,7 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-class MACEOptions(ModelOptions):
-    channels: int = Field(ge=1, le=2048)
-    hidden_l: int = Field(ge=0, le=3)
-    l_max: int = Field(3, ge=0, le=4)
+class MACEOptions(TensorProductOptions):
     correlation: int = Field(3, ge=1, le=3)
     first_interaction: Interaction = "plain"
     second_interaction: Interaction = "residual"
@@ -26,12 +23,6 @@ class MACEOptions(ModelOptions):
     envelope_order: int = Field(5, ge=1, le=20)
     envelope_on: Literal["basis", "weights"] = "basis"
     readout_width: int = Field(16, ge=1, le=2048)
-
-    @model_validator(mode="after")
-    def check_combination(self) -> Self:
-        if self.hidden_l > self.l_max:
-            raise ValueError(f"hidden_l ({self.hidden_l}) must not exceed l_max ({self.l_max})")
-        return self
 
     @property
     def core_order(self) -> int:

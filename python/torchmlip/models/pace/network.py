@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Network, Output, Statistics
-from torchmlip.models.fused import FusedNetwork, frozen_layer
+from torchmlip.models.fused import FusedNetwork, frozen_layer, frozen_readouts
 from torchmlip.models.pace.options import PACEOptions
 from torchmlip.models.pace.radial import (
     RadialFunctions,
@@ -142,10 +142,7 @@ class PACE(Network):
         from_scalars = torch.cat([first_in.expand_as(skipped), skipped], -1)
         from_last = torch.cat([torch.zeros_like(first_in), second_in], -1)
         mix, rows = self.first.mix.matrices(), self.first_skip()
-        readouts = (
-            FrozenMap([1], mix[:, :1] @ from_scalars, (rows[:, None] @ from_scalars[:, 0])[:, 0]),
-            FrozenMap([1], self.second.mix.matrices() @ from_last),
-        )
+        readouts = frozen_readouts((mix, self.second.mix.matrices()), rows, from_scalars, from_last)
         gated = torch.cat([first_out, second_out])[:, 0]
         first, second = self.first, self.second
         form = cheapest(FirstLayer(splines[0], None, *first.copying()), target)

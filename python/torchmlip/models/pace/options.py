@@ -2,7 +2,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchmlip.models.contract import ModelOptions
+from torchmlip.models.contract import TensorProductOptions
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 1, "n_radial": 8},
@@ -11,11 +11,8 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-class PACEOptions(ModelOptions):
-    channels: int = Field(ge=1, le=2048)
-    hidden_l: int = Field(ge=0, le=3)
+class PACEOptions(TensorProductOptions):
     n_radial: int = Field(ge=1, le=64)
-    l_max: int = Field(3, ge=0, le=4)
     radial: Literal["bessel", "exp_bernstein"] = "bessel"
     booster: Literal["first", "one_product", "none", "both"] = "first"
     self_interaction: Literal["separate", "none"] = "separate"
@@ -25,8 +22,6 @@ class PACEOptions(ModelOptions):
 
     @model_validator(mode="after")
     def check_combination(self) -> Self:
-        if self.hidden_l > self.l_max:
-            raise ValueError(f"hidden_l ({self.hidden_l}) must not exceed l_max ({self.l_max})")
         if self.si_bias and self.self_interaction == "none":
             raise ValueError("si_bias needs self_interaction=separate")
         if not self.pair_envelope and self.booster != "none":
