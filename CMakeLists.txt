@@ -47,12 +47,15 @@ target_sources(torchmlip PRIVATE
   cpp/ops/instruction_set.cpp
   cpp/ops/library.cpp
   cpp/ops/linear.cpp
+  cpp/ops/message_passing.cpp
   cpp/ops/polynomial.cpp
   cpp/ops/repulsion.cpp
   cpp/ops/two_layers.cpp
   cpp/ops/verdicts.cpp
   cpp/runtime/exchange.cpp
   cpp/runtime/model.cpp)
+# With errno, a square root would not vectorise.
+set_source_files_properties(cpp/ops/message_passing.cpp PROPERTIES COMPILE_OPTIONS -fno-math-errno)
 target_link_libraries(torchmlip PRIVATE libtorch)
 include(cmake/cuda.cmake)
 install(TARGETS torchmlip DESTINATION ${LIBRARY_FOLDER})

@@ -77,6 +77,10 @@ struct Convolution {
   const int64_t* pair_tables;  // [elements, elements], the table by centre and neighbour
 };
 
+// The message (kernels/message.h) takes a Convolution of two or three paths, without reading their
+// descriptions. Its output is a scalar and a vector.
+inline constexpr int kMessageWidth = 4;
+
 // Shaped like the inputs, and added to; null where not wanted.
 template <class T>
 struct ConvolutionGradients {

@@ -6,10 +6,16 @@
 namespace torchmlip {
 
 template <class T>
+struct EdgePasses {
+  void (*forward)(const Convolution<T>&, const Launch&, T* output);
+  void (*backward)(const Convolution<T>&, const Launch&, const T* seeds,
+                   const ConvolutionGradients<T>&);
+};
+
+template <class T>
 struct Passes {
-  void (*convolution_forward)(const Convolution<T>&, const Launch&, T* output);
-  void (*convolution_backward)(const Convolution<T>&, const Launch&, const T* seeds,
-                               const ConvolutionGradients<T>&);
+  EdgePasses<T> convolution;
+  EdgePasses<T> message;
   void (*polynomial_forward)(const Polynomial<T>&, const Launch&, T* output);
   void (*polynomial_backward)(const Polynomial<T>&, const Launch&, const T* seeds,
                               const PolynomialGradients<T>&);
@@ -28,6 +34,8 @@ struct Kernels {
                          bool add);
   void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input, const T* seeds,
                                  T* gradient);
+  void (*silu)(T gain, int64_t count, T* values, T* slopes);
+  void (*hyperbolic_tangent)(int64_t count, T* values);
 
   const Passes<T>& passes(bool is_dual) const { return is_dual ? dual : plain; }
 };

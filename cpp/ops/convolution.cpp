@@ -1,4 +1,5 @@
-// torchmlip::convolution. python/torchmlip/ops/convolution.py describes its arguments.
+// torchmlip::convolution and torchmlip::message. Their namesakes in python/torchmlip/ops describe
+// the arguments.
 #include "ops/convolution.h"
 
 #include <torch/library.h>
@@ -14,16 +15,23 @@ enum Operand { kSource, kVectors, kWeights };
 
 template <class T>
 struct BoundConvolution : BoundKernel {
-  BoundConvolution(ConvolutionPlan<T> made, const Graph& graph)
+  BoundConvolution(ConvolutionPlan<T> made, const Graph& graph, bool message)
       : plan(std::move(made)),
+        is_message(message),
         owned(graph.owned),
         shares(graph.offsets.device(), owned, graph.first_edges()),
         kernels(kernel_set(graph.offsets.device()).of<T>()) {}
 
   const ConvolutionPlan<T> plan;
+  const bool is_message;
   const int64_t owned;
   const Shares shares;
   const Kernels<T>& kernels;
+
+  const EdgePasses<T>& passes(const Operands& operands) const {
+    const Passes<T>& all = kernels.passes(operands.is_dual());
+    return is_message ? all.message : all.convolution;
+  }
 
   Convolution<T> job_for(const Operands& operands) const {
     Convolution<T> job = plan.job;
@@ -38,7 +46,7 @@ struct BoundConvolution : BoundKernel {
     const at::Tensor output =
         at::empty({owned, job.output_width, job.channels}, operands.values[kSource].options());
     shares.run(kernels.convolution_scratch_bytes(job, owned), [&](int64_t, const Launch& launch) {
-      kernels.passes(operands.is_dual()).convolution_forward(job, launch, data_or_null<T>(output));
+      passes(operands).forward(job, launch, data_or_null<T>(output));
     });
     return output;
   }
@@ -52,7 +60,7 @@ struct BoundConvolution : BoundKernel {
     const bool tabulated = job.intervals > 0;
     SharedSum by_weights(operands.values[kWeights], wanted[kWeights],
                          tabulated ? shares.count() : 1);
-    const auto kernel = kernels.passes(operands.is_dual()).convolution_backward;
+    const auto kernel = passes(operands).backward;
     shares.run(kernels.convolution_scratch_bytes(job, owned), [&](int64_t share, const Launch& at) {
       kernel(job, at, seed.const_data_ptr<T>(),
              {by_source.data<T>(share), by_vectors.data<T>(0),
@@ -63,6 +71,7 @@ struct BoundConvolution : BoundKernel {
   }
 };
 
+// Without `paths` it is a message.
 at::Tensor convolution(const at::Tensor& source, const at::Tensor& vectors,
                        const at::Tensor& weights, const at::Tensor& offsets,
                        const at::Tensor& neighbors, const at::Tensor& species,
@@ -78,15 +87,27 @@ at::Tensor convolution(const at::Tensor& source, const at::Tensor& vectors,
     TORCH_CHECK(source.size(0) == graph.atoms || source.size(0) == 1,
                 "source must have one row for each of the ", graph.atoms, " atoms, or one for all");
 
-    ConvolutionPlan<T> plan(check, graph, paths, coupling, source.size(1), source.size(2));
+    const int64_t components = source.size(1), channels = source.size(2);
+    auto plan = paths.defined()
+                    ? ConvolutionPlan<T>(check, graph, paths, coupling, components, channels)
+                    : ConvolutionPlan<T>::of_message(graph, components, channels);
     if (source.size(0) == 1) plan.job.source_stride = 0;
     if (pair_tables) {
       plan.use_tables(check, *pair_tables, elements, weights.size(1), intervals, cutoff);
     }
     const at::Tensor edge_weights = plan.checked_weights(check, weights);
-    return apply_kernel(c10::make_intrusive<BoundConvolution<T>>(std::move(plan), graph),
-                        {sources, edge_vectors, edge_weights});
+    return apply_kernel(
+        c10::make_intrusive<BoundConvolution<T>>(std::move(plan), graph, !paths.defined()),
+        {sources, edge_vectors, edge_weights});
   });
+}
+
+at::Tensor message(const at::Tensor& source, const at::Tensor& vectors, const at::Tensor& weights,
+                   const at::Tensor& offsets, const at::Tensor& neighbors,
+                   const at::Tensor& species, const std::optional<at::Tensor>& pair_tables,
+                   int64_t intervals, double cutoff) {
+  return convolution(source, vectors, weights, offsets, neighbors, species, {}, {}, pair_tables,
+                     intervals, cutoff);
 }
 
 }  // namespace
@@ -97,6 +118,10 @@ TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
       "Tensor neighbors, Tensor species, Tensor paths, Tensor coupling, Tensor? pair_tables, "
       "int intervals, float cutoff) -> Tensor",
       convolution);
+  library.def(
+      "message(Tensor source, Tensor vectors, Tensor weights, Tensor offsets, Tensor neighbors, "
+      "Tensor species, Tensor? pair_tables, int intervals, float cutoff) -> Tensor",
+      message);
 }
 
 }  // namespace torchmlip

@@ -13,9 +13,8 @@ class ConvolutionPlan {
   // Rows of `table`: first source component, source width, edge degree, first output component,
   // output width, output stride.
   ConvolutionPlan(const Checker& check, const Graph& graph, const at::Tensor& table,
-                  const at::Tensor& coupling, int64_t source_components, int64_t channels) {
-    TORCH_CHECK(channels > 0 && channels % kChannelBlock == 0, "pad channels to a multiple of ",
-                kChannelBlock);
+                  const at::Tensor& coupling, int64_t source_components, int64_t channels)
+      : ConvolutionPlan(graph, source_components, channels) {
     const at::Tensor host_table = on_host(check.typed(table, "paths", at::kLong, {-1, 6}));
     const at::Tensor host_coupling =
         on_host(check.real(coupling, "coupling", {table.size(0), -1, -1, -1}));
@@ -23,17 +22,20 @@ class ConvolutionPlan {
       add_path(host_table.const_data_ptr<int64_t>() + 6 * p, host_coupling.accessor<T, 4>()[p],
                source_components);
     }
-    kept_ = {check.upload(paths_), check.upload(terms_), graph.offsets, graph.neighbors,
-             graph.species};
     job.path_count = static_cast<int>(paths_.size());
-    job.paths = records_of<ConvolutionPath>(kept_[0]);
-    job.terms = records_of<CouplingTerm<T>>(kept_[1]);
-    job.offsets = records_of<int64_t>(graph.offsets);
-    job.neighbors = records_of<int64_t>(graph.neighbors);
-    job.species = records_of<int64_t>(graph.species);
-    job.channels = channels;
-    job.source_stride = source_components * channels;
-    job.weight_rows = graph.neighbors.numel();
+    job.paths = records_of<ConvolutionPath>(kept_.emplace_back(check.upload(paths_)));
+    job.terms = records_of<CouplingTerm<T>>(kept_.emplace_back(check.upload(terms_)));
+  }
+
+  static ConvolutionPlan of_message(const Graph& graph, int64_t source_components,
+                                    int64_t channels) {
+    TORCH_CHECK(source_components == 2 || source_components == 5,
+                "a message's source has two scalars, and perhaps a vector");
+    ConvolutionPlan plan(graph, source_components, channels);
+    plan.job.path_count = source_components == 2 ? 2 : 3;
+    plan.job.max_degree = 1;
+    plan.job.output_width = kMessageWidth;
+    return plan;
   }
 
   // The graph's species must lie below `elements`.
@@ -58,6 +60,18 @@ class ConvolutionPlan {
   Convolution<T> job{};
 
  private:
+  ConvolutionPlan(const Graph& graph, int64_t source_components, int64_t channels)
+      : kept_{graph.offsets, graph.neighbors, graph.species} {
+    TORCH_CHECK(channels > 0 && channels % kChannelBlock == 0, "pad channels to a multiple of ",
+                kChannelBlock);
+    job.offsets = records_of<int64_t>(graph.offsets);
+    job.neighbors = records_of<int64_t>(graph.neighbors);
+    job.species = records_of<int64_t>(graph.species);
+    job.channels = channels;
+    job.source_stride = source_components * channels;
+    job.weight_rows = graph.neighbors.numel();
+  }
+
   void add_path(const int64_t* row, const at::TensorAccessor<T, 3>& coupling,
                 int64_t source_components) {
     const int64_t source_first = row[0], source_width = row[1], degree = row[2];

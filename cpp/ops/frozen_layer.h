@@ -7,6 +7,7 @@
 #include "kernels/kernel_set.h"
 #include "ops/convolution.h"
 #include "ops/linear.h"
+#include "ops/operand_reader.h"
 #include "ops/polynomial.h"
 
 namespace torchmlip {
@@ -23,30 +24,6 @@ struct Tile {
   void* scratch;
 
   Launch launch() const { return {0, count, scratch, nullptr}; }
-};
-
-// Hands out a call's operands one by one.
-class OperandReader {
- public:
-  OperandReader(const Checker& checker, at::TensorList operands, int64_t element_count)
-      : check(checker), elements(element_count), rest_(operands) {}
-
-  const at::Tensor& peek() const {
-    TORCH_CHECK(!rest_.empty(), "two_layers lacks an operand");
-    return rest_.front();
-  }
-  at::Tensor next() {
-    const at::Tensor operand = peek();
-    rest_ = rest_.slice(1);
-    return operand;
-  }
-  bool is_done() const { return rest_.empty(); }
-
-  const Checker check;
-  const int64_t elements;
-
- private:
-  at::TensorList rest_;
 };
 
 // A linear map, by element or shared, with an optional bias on the scalars.
@@ -101,17 +78,17 @@ class FrozenMap {
   Linear job_;
 };
 
-// Convolution, an optional map, and a polynomial.
+// Convolution, an optional map, a polynomial, and another optional map.
 template <class T>
 class FrozenLayer {
  public:
   FrozenLayer(OperandReader& in, const Kernels<T>& kernels, const Graph& graph, const T* vectors,
               double cutoff)
       : kernels_(kernels) {
-    const at::Tensor sizes = in.check.typed(in.next(), "sizes", at::kLong, {5});
+    const at::Tensor sizes = in.check.typed(in.next(), "sizes", at::kLong, {6});
     const int64_t* size = sizes.const_data_ptr<int64_t>();
     const int64_t source_width = size[0], intervals = size[1], has_map = size[2];
-    const int64_t factor_width = size[3], output_width = size[4];
+    const int64_t factor_width = size[3], output_width = size[4], has_output_map = size[5];
 
     const at::Tensor paths = in.next(), coupling = in.next(), tables = in.next();
     convolution_.emplace(in.check, graph, paths, coupling, source_width,
@@ -127,9 +104,11 @@ class FrozenLayer {
     polynomial_.emplace(in.check, pairs, slots, term_slots, factor_width, output_width);
     channels_ = in.peek().size(1) * kChannelBlock;
     coefficients_ = polynomial_->checked_coefficients(in.check, in.next(), in.elements, channels_);
-    TORCH_CHECK(map_ ? map_->input_numbers() == density_numbers() &&
-                           map_->output_numbers() == factor_numbers()
-                     : density_numbers() == factor_numbers(),
+    if (has_output_map) output_map_.emplace(in, kernels);
+    const bool fits = map_ ? map_->input_numbers() == density_numbers() &&
+                                 map_->output_numbers() == factor_numbers()
+                           : density_numbers() == factor_numbers();
+    TORCH_CHECK(fits && (!output_map_ || output_map_->input_numbers() == product_numbers()),
                 "the parts of a layer do not fit each other");
   }
 
@@ -139,11 +118,12 @@ class FrozenLayer {
     return convolution_->job.output_width * convolution_->job.channels;
   }
   int64_t factor_numbers() const { return polynomial_->terms.input_width * channels_; }
-  int64_t output_numbers() const { return polynomial_->terms.output_width * channels_; }
+  int64_t output_numbers() const {
+    return output_map_ ? output_map_->output_numbers() : product_numbers();
+  }
 
   int64_t scratch_bytes() const {
-    return std::max(kernels_.convolution_scratch_bytes(convolution_->job, kTileAtoms),
-                    kernels_.polynomial_scratch_bytes(polynomial_job({}, nullptr), kTileAtoms));
+    return kernel_scratch_bytes() + (output_map_ ? kTileAtoms * product_numbers() * sizeof(T) : 0);
   }
 
   // `stride` is source_numbers(), or 0 if all atoms share one row.
@@ -153,10 +133,10 @@ class FrozenLayer {
   }
 
   void convolve(const Tile& tile, T* densities) const {
-    kernels_.plain.convolution_forward(convolution_job(tile), tile.launch(), densities);
+    kernels_.plain.convolution.forward(convolution_job(tile), tile.launch(), densities);
   }
   void convolve_backward(const Tile& tile, const T* seeds, T* by_source, T* by_vectors) const {
-    kernels_.plain.convolution_backward(convolution_job(tile), tile.launch(), seeds,
+    kernels_.plain.convolution.backward(convolution_job(tile), tile.launch(), seeds,
                                         {by_source, by_vectors, nullptr});
   }
 
@@ -167,19 +147,25 @@ class FrozenLayer {
     return space;
   }
 
-  void multiply(const Tile& tile, const T* factors, T* output) const {
-    kernels_.plain.polynomial_forward(polynomial_job(tile, factors), tile.launch(), output);
+  // With one output component, the polynomial's gradient is known up to a factor for each channel
+  // before its seed is. Then this also writes `slopes`, and apply_seeds replaces multiply_backward.
+  void multiply(const Tile& tile, const T* factors, T* output, T* slopes) const {
+    if (has_one_output()) {
+      return kernels_.polynomial_with_slopes(polynomial_job(tile, factors), tile.launch(), output,
+                                             slopes);
+    }
+    T* products = output_map_ ? unmapped_products(tile) : output;
+    kernels_.plain.polynomial_forward(polynomial_job(tile, factors), tile.launch(), products);
+    if (output_map_) output_map_->forward(tile, products, output);
   }
 
   void multiply_backward(const Tile& tile, const T* factors, const T* seeds, T* by_factors) const {
+    if (output_map_) {
+      output_map_->backward(tile, seeds, unmapped_products(tile));
+      seeds = unmapped_products(tile);
+    }
     kernels_.plain.polynomial_backward(polynomial_job(tile, factors), tile.launch(), seeds,
                                        {by_factors, nullptr});
-  }
-
-  // With one output component, the polynomial's gradient is known up to a factor for each channel
-  // before its seed is. So these two do the work of those two, in one pass over the terms.
-  void multiply_with_slopes(const Tile& tile, const T* factors, T* output, T* slopes) const {
-    kernels_.polynomial_with_slopes(polynomial_job(tile, factors), tile.launch(), output, slopes);
   }
 
   // Turns the slopes into the gradient by the factors.
@@ -200,9 +186,23 @@ class FrozenLayer {
     return space;
   }
 
-  bool has_one_output() const { return polynomial_->terms.output_width == 1; }
+  bool has_one_output() const { return polynomial_->terms.output_width == 1 && !output_map_; }
 
  private:
+  int64_t product_numbers() const { return polynomial_->terms.output_width * channels_; }
+
+  int64_t kernel_scratch_bytes() const {
+    const int64_t bytes =
+        std::max(kernels_.convolution_scratch_bytes(convolution_->job, kTileAtoms),
+                 kernels_.polynomial_scratch_bytes(polynomial_job({}, nullptr), kTileAtoms));
+    return (bytes + 63) / 64 * 64;
+  }
+
+  // They lie behind the kernels' own scratch.
+  T* unmapped_products(const Tile& tile) const {
+    return static_cast<T*>(tile.scratch) + kernel_scratch_bytes() / sizeof(T);
+  }
+
   Convolution<T> convolution_job(const Tile& tile) const {
     Convolution<T> job = convolution_->job;
     job.centers = tile.atoms;
@@ -218,7 +218,7 @@ class FrozenLayer {
 
   const Kernels<T>& kernels_;
   std::optional<ConvolutionPlan<T>> convolution_;
-  std::optional<FrozenMap<T>> map_;
+  std::optional<FrozenMap<T>> map_, output_map_;
   std::optional<PolynomialPlan> polynomial_;
   at::Tensor tables_, coefficients_;
   int64_t channels_;

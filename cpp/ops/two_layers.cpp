@@ -35,8 +35,7 @@ class TwoLayers {
         by_vectors_(at::empty(vectors.sizes(), vectors.options())),
         by_scales_(at::empty({scales ? graph.owned : 0, 2}, vectors.options())) {
     first_readout_.widen_input(first_.output_numbers());
-    TORCH_CHECK(in.is_done() && second_.has_one_output() &&
-                    to_source_.input_numbers() == first_.output_numbers() &&
+    TORCH_CHECK(in.is_done() && to_source_.input_numbers() == first_.output_numbers() &&
                     to_source_.output_numbers() == second_.source_numbers() &&
                     second_readout_.input_numbers() == second_.output_numbers() &&
                     second_readout_.output_numbers() == hidden_ &&
@@ -159,11 +158,8 @@ class TwoLayers {
     first_.convolve(tile, densities);
     scale(tile, 0, densities, first_.density_numbers());
     const T* factors = first_.factors(tile, densities, space.factors);
-    if (first_.has_one_output()) {
-      first_.multiply_with_slopes(tile, factors, space.products, first_slopes(place));
-    } else {
-      first_.multiply(tile, factors, space.products);
-    }
+    first_.multiply(tile, factors, space.products,
+                    first_.has_one_output() ? first_slopes(place) : nullptr);
     first_readout_.forward(tile, space.products, hidden_values_ + place * hidden_);
     to_source_.forward(tile, space.products, space.sources);
     const int64_t numbers = second_.source_numbers();
@@ -179,11 +175,15 @@ class TwoLayers {
     second_.convolve(tile, space.densities);
     scale(tile, 1, space.densities, second_.density_numbers());
     const T* factors = second_.factors(tile, space.densities, space.factors);
-    second_.multiply_with_slopes(tile, factors, space.products, space.factors);
+    second_.multiply(tile, factors, space.products, space.factors);
     second_readout_.forward(tile, space.products, hidden, true);
     read_out(tile, hidden);
     second_readout_.backward(tile, hidden, space.products);
-    second_.apply_seeds(tile, space.products, space.factors);
+    if (second_.has_one_output()) {
+      second_.apply_seeds(tile, space.products, space.factors);
+    } else {
+      second_.multiply_backward(tile, factors, space.products, space.factors);
+    }
     T* by_densities = second_.factors_backward(tile, space.factors, space.by_densities);
     scale_backward(tile, 1, space.densities, by_densities, second_.density_numbers());
     second_.convolve_backward(tile, by_densities, space.by_sources, by_vectors());

@@ -9,7 +9,14 @@ from torchmlip.errors import MLIPError, suggest
 
 
 class Schema(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, serialize_by_alias=True
+    )
+
+    @classmethod
+    def key_names(cls) -> list[str]:
+        """As users spell them. A field has an alias where its key is a word of Python's."""
+        return [field.alias or name for name, field in cls.model_fields.items()]
 
 
 S = TypeVar("S", bound=Schema)
@@ -24,8 +31,8 @@ def require_mapping(values: Any, section: str) -> Mapping[str, Any]:
 def parse(schema: type[S], values: Any, section: str) -> S:
     """Validate one section of a configuration."""
     for key in require_mapping(values, section):
-        if key not in schema.model_fields:
-            hint = suggest(f"{section}.{key}", [f"{section}.{k}" for k in schema.model_fields])
+        if key not in schema.key_names():
+            hint = suggest(f"{section}.{key}", [f"{section}.{k}" for k in schema.key_names()])
             raise MLIPError(f"Unknown key '{section}.{key}'. {hint}")
     try:
         return schema.model_validate(values)

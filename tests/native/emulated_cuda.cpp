@@ -16,7 +16,7 @@ KernelSet trusted() {
 // The convolution forgets its last atom in one pass of four.
 KernelSet faulty() {
   KernelSet set = cuda::kKernels;
-  set.double_precision.plain.convolution_backward =
+  set.double_precision.plain.convolution.backward =
       [](const Convolution<double>& job, const Launch& launch, const double* seeds,
          const ConvolutionGradients<double>& gradients) {
         const Launch shorter{launch.begin, launch.end - 1, launch.scratch, nullptr};

@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import torch
 from e3nn import o3
@@ -9,55 +7,23 @@ from support.derivatives import (
     assert_all_close,
     assert_threads_agree_and_repeat,
     derivatives,
-    twin_of,
 )
-from torchmlip.ops.channels import to_weight_blocks
-from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
+from support.edge_problems import CUTOFF, EdgeProblem
+from torchmlip.ops.convolution import Convolution, Path
 from torchmlip.ops.coupling import clebsch_gordan, components, even_paths
-from torchmlip.ops.graph import make_graph, sum_by_index
-
-CUTOFF = 4.0
-PAIR_TABLES = torch.tensor([[0, 1], [2, 1]])
+from torchmlip.ops.graph import sum_by_index
 
 
-class Problem:
-    """A random graph with two ghosts, in which atom a has edge_counts[a] edges."""
-
+class Problem(EdgeProblem):
     def __init__(
         self, edge_counts, channels, source_degree=1, edge_degree=3, intervals=0, apart=False
     ):
-        torch.manual_seed(0)
-        owned, edges = len(edge_counts), sum(edge_counts)
-        centers = torch.repeat_interleave(torch.tensor(edge_counts, dtype=torch.long))
-        species, neighbors = torch.randint(2, [owned + 2]), torch.randint(owned + 2, [edges])
-        self.graph = make_graph(species, centers, neighbors, torch.zeros(owned).long(), 1)
-        self.degrees, self.intervals = even_paths(source_degree, edge_degree), intervals
+        self.degrees = even_paths(source_degree, edge_degree)
         paths, next_output = [], 0
         for l1, l2, l3 in self.degrees:
             paths.append(Path(l1**2, next_output if apart else l3**2, clebsch_gordan(l1, l2, l3)))
             next_output += 2 * l3 + 1
-        self.module = Convolution(paths, CUTOFF)
-        directions = torch.nn.functional.normalize(torch.randn(edges, 3).double(), dim=1)
-        self.inputs = [
-            torch.randn(owned + 2, (source_degree + 1) ** 2, channels).double(),
-            directions * (0.8 + CUTOFF * torch.rand(edges, 1)),  # some lie beyond the cutoff
-            torch.randn(3 * (intervals + 5) if intervals else edges, len(paths), channels).double(),
-        ]
-
-    def function(self, twin=False):
-        module = twin_of(self.module) if twin else copy.deepcopy(self.module)
-
-        def convolve(source, vectors, weights):
-            tables = PAIR_TABLES if self.intervals else None
-            blocks = EdgeWeights(to_weight_blocks(weights), tables, self.intervals)
-            return module.to(source.dtype)(source, vectors, blocks, self.graph)
-
-        return convolve
-
-    def assert_equals_twin(self, dtype=torch.float64):
-        inputs = [tensor.to(dtype) for tensor in self.inputs]
-        expected = derivatives(self.function(twin=True), [tensor.double() for tensor in inputs])
-        assert_all_close(derivatives(self.function(), inputs), expected)
+        super().__init__(Convolution(paths, CUTOFF), edge_counts, channels, intervals)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -5,7 +5,16 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
-from support.models import CASES, STATISTICS, batch_of, evaluate, randomised, trained_model
+from support.models import (
+    CASES,
+    CONSERVATIVE_CASES,
+    SMOOTH_CASES,
+    STATISTICS,
+    batch_of,
+    evaluate,
+    randomised,
+    trained_model,
+)
 from support.structures import ELEMENTS, ethanol, slab, thin, triclinic
 from torchmlip.training.loss import predict
 
@@ -28,12 +37,13 @@ def unshifted(case):
     "matrix", [ROTATION, -np.eye(3), -ROTATION], ids=["turn", "invert", "both"]
 )
 def test_rotation_and_inversion(potential, matrix):
-    energy, forces, stress = evaluate(potential, triclinic())
+    energy, forces, *stress = evaluate(potential, triclinic())
     moved = evaluate(potential, transformed(triclinic(), matrix))
     assert np.abs(forces).max() > 1e-2
     assert_allclose(moved[0], energy, **EXACT)
     assert_allclose(moved[1], forces @ matrix, **EXACT)
-    assert_allclose(moved[2], matrix.T @ stress @ matrix, **EXACT)
+    if potential.options.conservative:
+        assert_allclose(moved[2], matrix.T @ stress[0] @ matrix, **EXACT)
 
 
 def test_translation_and_wrapping(potential):
@@ -48,13 +58,14 @@ def test_translation_and_wrapping(potential):
 
 def test_permutation(potential):
     order = np.random.default_rng(0).permutation(len(triclinic()))
-    energy, forces, _ = evaluate(potential, triclinic())
+    energy, forces, *_ = evaluate(potential, triclinic())
     shuffled = evaluate(potential, triclinic()[order])
     assert_allclose(shuffled[0], energy, **EXACT)
     assert_allclose(shuffled[1], forces[order], **EXACT)
 
 
 @pytest.mark.parametrize("make", [thin, slab, ethanol])
+@pytest.mark.parametrize("case", CONSERVATIVE_CASES)
 def test_forces_are_the_energys_gradient(unshifted, make):
     forces = evaluate(unshifted, make())[1]
     for direction in np.random.default_rng(0).normal(size=(3, *forces.shape)):
@@ -68,6 +79,7 @@ def test_forces_are_the_energys_gradient(unshifted, make):
 
 
 @pytest.mark.parametrize("make", [thin, triclinic])
+@pytest.mark.parametrize("case", CONSERVATIVE_CASES)
 def test_stress_is_the_energys_gradient_by_strain(unshifted, make):
     atoms = make()
     stress = evaluate(unshifted, atoms)[2][0]
@@ -87,17 +99,23 @@ def crossing_jumps(potential, radius):
         Atoms("CHOH", [[0, 0, 0], [-0.7, 0.8, 0], [r, 0, 0], [r + 0.6, 0.3, 0.8]])
         for r in (radius - 1e-8, radius + 1e-8)
     ]
-    energies, forces, _ = evaluate(potential, *sides)
+    energies, forces, *_ = evaluate(potential, *sides)
     return abs(energies[1] - energies[0]), np.abs(forces[:4] - forces[4:]).max()
 
 
+@pytest.mark.parametrize("case", SMOOTH_CASES)
 def test_continuity_at_the_cutoff(unshifted):
     for radius in {unshifted.options.cutoff, unshifted.options.reach}:
         assert max(crossing_jumps(unshifted, radius)) < 1e-9
 
 
 @pytest.mark.parametrize(
-    "options", [{"norm": "count"}, {"booster": "none", "pair_envelope": False}]
+    "options",
+    [
+        {"norm": "count"},
+        {"booster": "none", "pair_envelope": False},
+        {"architecture": "leignn", "filter_bias": "raw"},
+    ],
 )
 def test_the_options_that_jump_at_the_cutoff_say_so(options):
     model = randomised({"channels": 6, **options})
@@ -105,17 +123,24 @@ def test_the_options_that_jump_at_the_cutoff_say_so(options):
     assert "energy jumps" in model.options.hazards()[0]
 
 
+def test_forces_sum_to_zero(potential):
+    for atoms in (triclinic(), ethanol()):
+        assert_allclose(evaluate(potential, atoms)[1].sum(0), 0, **EXACT)
+
+
 def test_a_doubled_cell_doubles_the_energy(potential):
-    energy, forces, stress = evaluate(potential, thin())
+    energy, forces, *stress = evaluate(potential, thin())
     doubled = evaluate(potential, thin().repeat((1, 2, 1)))
     assert_allclose(doubled[0], 2 * energy, **EXACT)
     assert_allclose(doubled[1], np.tile(forces, (2, 1)), **EXACT)
-    assert_allclose(doubled[2], stress, **EXACT)
+    if potential.options.conservative:
+        assert_allclose(doubled[2], stress[0], **EXACT)
 
 
+@pytest.mark.parametrize("case", CONSERVATIVE_CASES)
 def test_lone_atoms_have_a_finite_energy_and_no_force(potential):
     for atoms in (Atoms("C"), Atoms("OH", [[0, 0, 0], [0, 0, 10]])):
-        energy, forces, _ = evaluate(potential, atoms)
+        energy, forces, *_ = evaluate(potential, atoms)
         assert np.isfinite(energy).all()
         assert not forces.any()
     assert not evaluate(potential, ethanol() + Atoms("H", [[20, 0, 0]]))[1][-1].any()
@@ -136,7 +161,9 @@ def test_independence_of_the_batch(potential):
 
 def weight_gradients(potential, structures):
     predicted = predict(potential, batch_of(potential, structures), True, True)
-    loss = predicted.energies.sum() + predicted.forces.square().sum() + predicted.stresses.sum()
+    loss = predicted.energies.sum() + predicted.forces.square().sum()
+    if predicted.stresses is not None:
+        loss = loss + predicted.stresses.sum()
     gradients = torch.autograd.grad(loss, list(potential.parameters()))
     return loss.item(), torch.cat([gradient.flatten() for gradient in gradients])
 

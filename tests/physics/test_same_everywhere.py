@@ -12,7 +12,7 @@ from support.engines import (
     pair_lines,
     topology_of,
 )
-from support.models import evaluate
+from support.models import CONSERVATIVE_CASES, SMOOTH_CASES, evaluate
 from support.structures import corner, ethanol, slab, thin, triclinic
 from torchmlip.ase import MLIPCalculator
 
@@ -21,8 +21,8 @@ from torchmlip.ase import MLIPCalculator
 def test_frozen_equals_eager(case, potential, model_file, dtype, tolerance):
     model = torchmlip.load(model_file(case, dtype))
     for atoms in (triclinic(), thin(), slab(), ethanol(), corner()):
-        energy, forces, stress = evaluate(potential, atoms)
-        expected = {"energy": energy[0], "forces": forces, "stress": stress[0]}
+        energy, forces, *stress = evaluate(potential, atoms)
+        expected = {"energy": energy[0], "forces": forces} | {"stress": s[0] for s in stress}
         assert_same_results(
             model.predict(atoms), expected, tolerance * max(1, np.abs(forces).max())
         )
@@ -38,6 +38,7 @@ def test_portable_equals_frozen(case, model_file):
     )
 
 
+@pytest.mark.parametrize("case", SMOOTH_CASES)
 def test_the_frozen_model_is_continuous_at_the_cutoff(case, model_file):
     model = torchmlip.load(model_file(case))
     reach = model.metadata["reach"]
@@ -53,7 +54,8 @@ def test_lammps_equals_ase(case, model_file, tmp_path, ranks):
     structures, types = [triclinic(), thin(), slab(), corner()], ["O", "H", "C"]
     jobs = [(atoms, types, pair_lines(model_file(case), types)) for atoms in structures]
     calculator = MLIPCalculator(model_file(case))
-    for atoms, found in zip(structures, lammps_results(tmp_path, jobs, ranks), strict=True):
+    results = lammps_results(tmp_path, jobs, ranks, stress=case in CONSERVATIVE_CASES)
+    for atoms, found in zip(structures, results, strict=True):
         expected = ase_results(calculator, atoms)
         assert found.keys() <= expected.keys()
         assert_same_results(found, expected)

@@ -39,39 +39,36 @@ def run_lammps(folder, script, ranks=1, env=None):
     return run(*launcher, "lmp", "-in", "in.test", cwd=folder, env=env, timeout=180)
 
 
-def lammps_results(folder, jobs, ranks=1, unit_style="metal"):
+def lammps_results(folder, jobs, ranks=1, unit_style="metal", stress=True):
     """The results of each (atoms, types, pair commands), all from one start of LAMMPS."""
+    computes = (
+        "compute stress all stress/atom NULL virial\ncompute pressure all pressure NULL virial"
+    )
+    pressure = " ".join(f"$(c_pressure[{k}]:%.17g)" for k in range(1, 7))
     script = ""
     for index, (atoms, types, pair_commands) in enumerate(jobs):
-        pressure = " ".join(f"$(c_pressure[{k}]:%.17g)" for k in range(1, 7))
         script += f"""
 clear
 units {unit_style}
 {lammps_system(atoms, types)}
 {pair_commands}
 compute energy all pe/atom
-compute stress all stress/atom NULL virial
-compute pressure all pressure NULL virial
-thermo_style custom pe c_pressure[*]
-dump all all custom 1 atoms.{index} id fx fy fz c_energy c_stress[*]
+{computes * stress}
+thermo_style custom pe {"c_pressure[*]" * stress}
+dump all all custom 1 atoms.{index} id fx fy fz c_energy {"c_stress[*]" * stress}
 dump_modify all sort id format float %.17g
 run 0 post no
-print "$(pe:%.17g) {pressure}" file totals.{index}
+print "$(pe:%.17g) {pressure * stress}" file totals.{index}
 """
     succeeded(run_lammps(folder, script, ranks))
     results = []
     for index, (atoms, _, _) in enumerate(jobs):
-        totals = np.loadtxt(folder / f"totals.{index}")
+        totals = np.loadtxt(folder / f"totals.{index}", ndmin=1)
         columns = np.loadtxt(folder / f"atoms.{index}", skiprows=9, ndmin=2)
-        results.append(
-            {
-                "energy": totals[0],
-                "stress": -totals[1:][VOIGT] * LAMMPS_BAR,
-                "forces": columns[:, 1:4],
-                "energies": columns[:, 4],
-                "stresses": columns[:, 5:][:, VOIGT] * LAMMPS_BAR / atoms.get_volume(),
-            }
-        )
+        results.append({"energy": totals[0], "forces": columns[:, 1:4], "energies": columns[:, 4]})
+        if stress:
+            results[-1]["stress"] = -totals[1:][VOIGT] * LAMMPS_BAR
+            results[-1]["stresses"] = columns[:, 5:][:, VOIGT] * LAMMPS_BAR / atoms.get_volume()
     return results
 
 

@@ -33,7 +33,6 @@ PACE_VARIANTS = {
     "no_self_interaction": {"self_interaction": "none", "hidden_l": 2},
     "bernstein": {"radial": "exp_bernstein", "hidden_l": 3, "zbl": False},
 }
-CASES |= {f"pace-{name}": {"channels": 6, **options} for name, options in PACE_VARIANTS.items()}
 MACE_VARIANTS = {
     "foundation": {
         "first_interaction": "density",
@@ -49,15 +48,38 @@ MACE_VARIANTS = {
         "correlation": 2,
     },
 }
+ICTP_VARIANTS = {
+    "full": {"variant": "full", "hidden_l": 2, "product_channels": 4},
+    "sym+lt": {"variant": "sym+lt", "hidden_l": 2, "channels": 9},
+    "three_layers": {"layers": 3, "l_max": 2, "correlation": 2, "coupled": True},
+}
+LEIGNN_VARIANTS = {
+    "vanilla": {"update": "painn", "global": False},
+    "vanilla+nmu": {"global": False, "layers": 2},
+    "direct": {"forces": "direct", "update": "painn"},
+    "paper": {"preset": "paper", "n_radial": 12, "max_neighbors": 5},
+    "capped": {"filter_bias": "raw", "max_neighbors": 4, "layers": 2},
+}
+VARIANTS = {
+    "pace": PACE_VARIANTS,
+    "mace": MACE_VARIANTS,
+    "ictp": ICTP_VARIANTS,
+    "leignn": LEIGNN_VARIANTS,
+}
 CASES |= {
-    f"mace-{name}": {"architecture": "mace", "channels": 6, **options}
-    for name, options in MACE_VARIANTS.items()
+    f"{architecture}-{name}": {"architecture": architecture, "channels": 6, **options}
+    for architecture, variants in VARIANTS.items()
+    for name, options in variants.items()
 }
 CASES["contract"] = {"architecture": "contract"}
 
 
 class ContractOptions(ModelOptions):
     direct: bool = False
+
+    @property
+    def conservative(self):
+        return not self.direct
 
     @property
     def reach(self):
@@ -72,7 +94,8 @@ class ContractNetwork(Network):
     """
 
     def __init__(self, options, statistics):
-        super().__init__(halo_width=2, conservative=not options.direct)
+        super().__init__(halo_width=2)
+        self.conservative = options.conservative
         self.radii = [options.cutoff, options.reach]
         self.embedding = nn.Parameter(torch.randn(len(statistics.elements), 7).double())
         self.mix = nn.Linear(7, 7).double()
@@ -96,6 +119,17 @@ class ContractNetwork(Network):
 
 ARCHITECTURES["contract"] = Architecture(ContractOptions, {}, ContractNetwork)
 
+# The laws that some variants break on purpose, and warn of, are tested on the others.
+CONSERVATIVE_CASES = [name for name, case in CASES.items() if resolve_options(case).conservative]
+SMOOTH_CASES = [
+    name for name in CASES if "jumps" not in str(resolve_options(CASES[name]).hazards())
+]
+
+
+def weight_size(weight):
+    """1, or less for a matrix that is not rescaled when applied."""
+    return 1.0 if weight.dim() != 2 or weight.abs().max() > 1 else weight.abs().max()
+
 
 def randomised(options, statistics=STATISTICS):
     """Biases and gains are moved too: their starting values can hide a broken symmetry."""
@@ -103,7 +137,7 @@ def randomised(options, statistics=STATISTICS):
     torch.manual_seed(0)
     potential = Potential(options, statistics).requires_grad_(False)
     for weight in potential.parameters():
-        weight += 0.3 * torch.randn_like(weight)
+        weight += 0.3 * torch.randn_like(weight) * weight_size(weight)
     return TrainedModel(options, statistics, potential.state_dict(), "float64", {})
 
 
@@ -124,6 +158,6 @@ def batch_of(potential, structures):
 
 
 def evaluate(potential, *structures):
-    """Energies, forces and stresses of a batch as arrays, by the route that training takes."""
+    """Energies, forces and any stresses of a batch as arrays, by the route that training takes."""
     predictions = predict(potential, batch_of(potential, structures), True, False)
-    return [None if values is None else values.numpy() for values in predictions]
+    return [values.numpy() for values in predictions if values is not None]

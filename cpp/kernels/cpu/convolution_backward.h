@@ -3,7 +3,7 @@
 #pragma once
 
 #include "kernels/convolution.h"
-#include "kernels/cpu/edge_chunk.h"
+#include "kernels/cpu/edge_terms.h"
 
 namespace torchmlip::MLIP_TARGET {
 
@@ -22,7 +22,7 @@ class ConvolutionBackward {
   // `seed` is the gradient by this row of the output.
   void run(int64_t row, const T* seed) {
     chunk_.for_each(job_, row, [&] {
-      if (gradients_.vectors) clear_geometry_gradient();
+      if (gradients_.vectors) geometry_.clear(0, chunk_.count, job_.max_degree);
       for (int64_t channel = 0; channel < job_.channels; channel += V::kNumbers) {
         seed_moments(seed + channel);
         if (!gradients_.vectors) {
@@ -33,7 +33,7 @@ class ConvolutionBackward {
           pull_back_edges<true, IsDual>(channel);
         }
       }
-      if (gradients_.vectors) add_vector_gradient();
+      if (gradients_.vectors) geometry_.add_to_vectors(chunk_, job_.max_degree, gradients_.vectors);
     });
   }
 
@@ -52,7 +52,6 @@ class ConvolutionBackward {
     }
   }
 
-  // Without `General` this is the pass of dynamics: tables, and no gradient by them.
   template <bool ByVectors, bool General>
   __attribute__((noinline)) void pull_back_edges(int64_t channel) {
     const int64_t block = blocked_index(channel, job_.weight_rows * job_.path_count);
@@ -83,7 +82,9 @@ class ConvolutionBackward {
     const Input<T> sources = job_.source;
     const int64_t channels = job_.channels;
     T* const by_source = gradients_.source;
-    Sum* const geometry = geometry_gradient_[e];
+    Sum* const geometry = geometry_.sums[e];
+    const EdgeWeights<T, IsDual, General> weights{job_, chunk_,
+                                                  job_.path_count * int64_t{kChannelBlock}};
     Sum by_harmonics[width];
     if constexpr (by_direction) {
       MLIP_UNROLL
@@ -91,7 +92,7 @@ class ConvolutionBackward {
     }
     do {
       N weight, slope{}, by_weight{};
-      load_weight<ByVectors, General>(e, at.weight, weight, slope);
+      weights.template load<ByVectors>(e, at.weight, weight, slope);
       int64_t index = first_source + at.path->source_first * channels;
       for (int rows = at.path->source_width; rows > 0; --rows, index += channels) {
         S harmonics[width];
@@ -106,7 +107,7 @@ class ConvolutionBackward {
         at.seeds += width;
       }
       if constexpr (ByVectors) geometry[0] += by_weight * slope;
-      if (General && gradients_.weights) add_weight_gradient(e, at.weight, by_weight);
+      weights.add_gradient(e, at.weight, by_weight, gradients_.weights);
       at.weight += kChannelBlock;
     } while (++at.path < end && at.path->edge_degree == Degree);
     if constexpr (by_direction) {
@@ -115,88 +116,11 @@ class ConvolutionBackward {
     }
   }
 
-  template <bool WithSlope, bool General>
-  MLIP_INLINE void load_weight(int e, int64_t index, N& weight, N& slope) const {
-    if (General && !job_.intervals) {
-      weight = V::template at<IsDual>(job_.weights, index);
-      return;
-    }
-    S taps[kSplineTaps], slopes[kSplineTaps];
-    MLIP_UNROLL
-    for (int k = 0; k < kSplineTaps; ++k) {
-      taps[k] = chunk_.taps[k][e];
-      slopes[k] = chunk_.slopes[k][e];
-    }
-    const auto interpolate = [&](auto dual_table) __attribute__((always_inline)) {
-      const auto row = [&](int k) {
-        return V::template at<dual_table>(job_.weights, index + k * row_numbers());
-      };
-      if constexpr (WithSlope) {
-        spline_value_and_slope(taps, slopes, row, weight, slope);
-      } else {
-        weight = spline_value(taps, row);
-      }
-    };
-    if (IsDual && job_.weights.tangent) {
-      interpolate(std::bool_constant<IsDual>{});
-    } else {
-      interpolate(std::false_type{});
-    }
-  }
-
-  MLIP_INLINE void add_weight_gradient(int e, int64_t index, const N& by_weight) const {
-    T* rows = gradients_.weights + index;
-    if (!job_.intervals) return result_of(by_weight).add_to(rows);
-    const int64_t stride = row_numbers();
-    MLIP_UNROLL
-    for (int k = 0; k < kSplineTaps; ++k) {
-      result_of(by_weight * chunk_.taps[k][e]).add_to(rows + k * stride);
-    }
-  }
-
-  MLIP_INLINE int64_t row_numbers() const { return job_.path_count * int64_t{kChannelBlock}; }
-  MLIP_INLINE int harmonic_count() const { return first_harmonic(job_.max_degree + 1); }
-
-  void clear_geometry_gradient() {
-    const int padded = (chunk_.count + kLanes<T> - 1) / kLanes<T> * kLanes<T>;
-    for (int j = 0, count = harmonic_count(); j < count; ++j) {
-      for (int e = 0; e < padded; ++e) geometry_gradient_[e][j] = Sum{};
-    }
-  }
-
-  // Sums over channels, which turns the lanes from channels into edges, then applies the chain
-  // rule.
-  void add_vector_gradient() const {
-    for (int e = 0; e < chunk_.count; e += kLanes<T>) {
-      Sum seeds[kMaxHarmonics];
-      for (int j = 0; j < harmonic_count(); ++j) {
-        const auto value =
-            sum_each<T>([&](int k) { return value_of(geometry_gradient_[e + k][j]); });
-        if constexpr (IsDual) {
-          seeds[j] = {value,
-                      sum_each<T>([&](int k) { return geometry_gradient_[e + k][j].tangent; })};
-        } else {
-          seeds[j] = value;
-        }
-      }
-      const Sum unit[3] = {chunk_.unit[0].lanes(e), chunk_.unit[1].lanes(e),
-                           chunk_.unit[2].lanes(e)};
-      Sum gradient[3];
-      edge_vector_gradient<T>(unit, chunk_.inverse_length.lanes(e), job_.max_degree, seeds,
-                              gradient);
-      T* to = gradients_.vectors + 3 * (chunk_.first_edge + e);
-      for (int lane = 0; lane < kLanes<T> && e + lane < chunk_.count; ++lane) {
-        for (int axis = 0; axis < 3; ++axis) to[3 * lane + axis] += result_of(gradient[axis])[lane];
-      }
-    }
-  }
-
   const Convolution<T> job_;
   const ConvolutionGradients<T> gradients_;
   V* const seeds_;  // of all paths' moments, for the current channels
   EdgeChunk<T, IsDual> chunk_;
-  // By each edge's length (entry 0, as Y_0 is constant) and harmonics, not yet summed over lanes.
-  Sum geometry_gradient_[kChunkEdges][kMaxHarmonics];
+  GeometryGradient<T, IsDual, kMaxHarmonics> geometry_;
 };
 
 template <class T>

@@ -41,16 +41,11 @@ struct ConvolutionBackward {
         with_degree(job.paths[p].edge_degree,
                     [&](auto degree) { pull_back_path<decltype(degree)::value>(e, p); });
       }
-      if (!gradients.vectors) continue;
-      __syncwarp();
-      if (lane < harmonic_count) {  // the edge's harmonics are spent, and make room for the sums
-        N sum{};
-        for (int other = 0; other < kWarp; ++other) sum += by_geometry[lane][other];
-        edges.harmonics[lane][e] = sum;
-      }
-      __syncwarp();
+      if (gradients.vectors) edges.keep_geometry_gradient(e, by_geometry, harmonic_count);
     }
-    if (gradients.vectors && lane < count) add_vector_gradient(first_edge + lane, lane);
+    if (gradients.vectors && lane < count) {
+      edges.add_vector_gradient(lane, job.max_degree, gradients.vectors + 3 * (first_edge + lane));
+    }
   }
 
   template <int Degree>
@@ -78,29 +73,8 @@ struct ConvolutionBackward {
       for (int j = 0; j < width; ++j)
         by_geometry[Degree * Degree + j][threadIdx.x] += by_harmonics[j];
     }
-    if (gradients.weights) add_weight_gradient(e, first_weight, by_weight);
-  }
-
-  MLIP_DEVICE void add_weight_gradient(int e, int64_t first_weight, const N& by_weight) const {
-    T* rows = gradients.weights + first_weight + edges.weight_index[e];
-    if (!job.intervals) {
-      *rows += result_of(by_weight);
-      return;
-    }
-    for (int k = 0; k < kSplineTaps; ++k) {
-      atomicAdd(rows + k * edges.row_numbers(job), result_of(by_weight * edges.taps[k][e]));
-    }
-  }
-
-  MLIP_DEVICE void add_vector_gradient(int64_t edge, int e) const {
-    const N unit[3] = {edges.unit[0][e], edges.unit[1][e], edges.unit[2][e]};
-    N sums[kMaxHarmonics], gradient[3];
-    MLIP_UNROLL
-    for (int j = 0; j < kMaxHarmonics; ++j) sums[j] = edges.harmonics[j][e];
-    edge_vector_gradient<T>(unit, edges.inverse_length[e], job.max_degree, sums, gradient);
-    MLIP_UNROLL
-    for (int axis = 0; axis < 3; ++axis) {
-      atomicAdd(gradients.vectors + 3 * edge + axis, result_of(gradient[axis]));
+    if (gradients.weights) {
+      edges.add_weight_gradient(job, e, gradients.weights + first_weight, by_weight);
     }
   }
 };

@@ -3,6 +3,7 @@
 
 #include "kernels/cuda/convolution_backward.h"
 #include "kernels/cuda/convolution_forward.h"
+#include "kernels/cuda/message.h"
 #include "kernels/cuda/polynomial.h"
 #include "kernels/kernel_set.h"
 
@@ -11,8 +12,10 @@ namespace {
 
 template <class T, bool IsDual>
 constexpr Passes<T> passes() {
-  return {convolution_forward<T, IsDual>, convolution_backward<T, IsDual>,
-          polynomial_forward<T, IsDual>, polynomial_backward<T, IsDual>};
+  return {{convolution_forward<T, IsDual>, convolution_backward<T, IsDual>},
+          {message_forward<T, IsDual>, message_backward<T, IsDual>},
+          polynomial_forward<T, IsDual>,
+          polynomial_backward<T, IsDual>};
 }
 
 template <class T>
@@ -21,6 +24,8 @@ constexpr Kernels<T> kernels() {
           passes<T, true>(),
           convolution_scratch_bytes<T>,
           polynomial_scratch_bytes<T>,
+          nullptr,
+          nullptr,
           nullptr,
           nullptr,
           nullptr};

@@ -77,8 +77,8 @@ def export(
         raise MLIPError(f"The dtype must be float32 or float64, not '{dtype}'.")
     options, statistics = trained.options, trained.statistics
     require_known(elements, statistics.elements)
-    for hazard in options.hazards():
-        logger.warning(hazard)
+    for warning in options.hazards() + options.limits():
+        logger.warning(warning)
 
     potential = trained.potential()
     parameters = potential.parameter_count()
@@ -112,6 +112,7 @@ def export(
             if set(pair.split("-")) <= set(elements)
         },
         "hazards": options.hazards(),
+        "limits": options.limits(),
         "check": check(trained, module, dtype, elements),
         "provenance": {"torchmlip": torchmlip.__version__, "torch": str(torch.__version__)},
     }

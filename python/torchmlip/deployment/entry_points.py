@@ -24,7 +24,7 @@ class EntryPoints(nn.Module):
         self.elements = elements
         self.reach = potential.options.reach
         self.halo_width = potential.network.halo_width
-        self.conservative = potential.network.conservative
+        self.conservative = potential.options.conservative
         self.portable = portable
         self.search = NeighborSearch(self.reach)
 

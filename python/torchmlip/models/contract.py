@@ -10,6 +10,11 @@ from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph
 from torchmlip.schema import Schema
 
+NOT_CONSERVATIVE = (
+    "The forces are predicted directly and are not conservative. Energy will drift, so use a "
+    "thermostat. There is no stress, pressure or barostat."
+)
+
 
 class ModelOptions(Schema):
     """The `model` section of a configuration. Each architecture adds its own keys."""
@@ -29,8 +34,21 @@ class ModelOptions(Schema):
         """Of the envelope that ends the repulsive core."""
         return 5
 
+    @property
+    def conservative(self) -> bool:
+        """False if the network returns forces of its own."""
+        return True
+
+    def training_defaults(self) -> dict[str, Any]:
+        """Keys of the `training` section that need another default for this model."""
+        return {}
+
     def hazards(self) -> list[str]:
         """A warning for each chosen option that makes the model unfit for dynamics."""
+        return [] if self.conservative else [NOT_CONSERVATIVE]
+
+    def limits(self) -> list[str]:
+        """A warning for each chosen option that narrows the systems that the model suits."""
         return []
 
 
@@ -75,13 +93,11 @@ class Network(Freezable):
 
     Args:
         halo_width: The numbers in the widest row that it exchanges. Wider rows work too.
-        conservative: False if it returns forces of its own.
     """
 
-    def __init__(self, halo_width: int, conservative: bool = True) -> None:
+    def __init__(self, halo_width: int) -> None:
         super().__init__()
         self.halo_width = halo_width
-        self.conservative = conservative
 
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
         raise NotImplementedError

@@ -1,6 +1,7 @@
 """Convolution weights that are functions of an edge's length and its two elements."""
 
 import logging
+import math
 from typing import NamedTuple
 
 import torch
@@ -14,8 +15,9 @@ from torchmlip.ops.spline import interpolation, spline_basis
 
 logger = logging.getLogger(__name__)
 
-TRAINING_SPACING = 0.05  # Å between knots
-FROZEN_INTERVALS = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 768, 1024)
+TRAINING_SPACING = 0.05  # Å between knots, at most
+KNOTS_PER_DETAIL = 3
+FROZEN_INTERVALS = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 MOST_TABLE_NUMBERS = 2**27  # tables grow with the square of the element count
 LEAST_ROW_NUMBERS = 1024  # a narrower row costs as much to fit, in the networks' hidden layers
 
@@ -45,6 +47,7 @@ class RadialWeights(Freezable):
     centre × element count + neighbour, and returns a [*S, paths, channels] tensor for each
     convolution. Set `smooth` if they all vanish at the cutoff, with two derivatives: only then can
     tables stand in for them. Unset `by_pair` if they ignore the pairs: one table then serves all.
+    `detail` is the width in Å of their narrowest feature, where that is known.
 
     In training mode the tables are fitted anew at each step, where that is cheaper. The networks
     then see a few dozen lengths instead of every edge, and need no second derivative.
@@ -57,6 +60,7 @@ class RadialWeights(Freezable):
         cutoff: float,
         smooth: bool = True,
         by_pair: bool = True,
+        detail: float = math.inf,
     ) -> None:
         super().__init__()
         self.functions = functions
@@ -64,11 +68,13 @@ class RadialWeights(Freezable):
         self.cutoff = cutoff
         self.smooth = smooth
         self.by_pair = by_pair
+        spacing = min(TRAINING_SPACING, detail / KNOTS_PER_DETAIL)
+        self.training_intervals = max(32, round(cutoff / spacing))
 
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
         if not torch.jit.is_scripting():
             if self.training and self.smooth:
-                intervals = max(32, round(self.cutoff / TRAINING_SPACING))
+                intervals = self.training_intervals
                 pairs, pair_tables = self.pairs_of(graph.species.unique())
                 if len(pairs) * intervals <= 4 * len(vectors):
                     shortest = float(vectors.detach().norm(dim=1).min()) / self.cutoff

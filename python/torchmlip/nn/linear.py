@@ -32,11 +32,11 @@ class Linear(nn.Module):
         return x @ self.matrix()
 
 
-def perceptron(widths: Sequence[int]) -> nn.Sequential:
+def perceptron(widths: Sequence[int], gain: float = ACTIVATION_GAIN) -> nn.Sequential:
     """Linear maps with a scaled SiLU between them. Without biases, it maps zero to zero."""
     layers: list[nn.Module] = [Linear(widths[0], widths[1])]
     for inputs, outputs in pairwise(widths[1:]):
-        layers += [nn.SiLU(), Linear(inputs, outputs, ACTIVATION_GAIN)]
+        layers += [nn.SiLU(), Linear(inputs, outputs, gain)]
     return nn.Sequential(*layers)
 
 
@@ -48,10 +48,15 @@ class PathNetwork(nn.Module):
     """Maps [..., inputs] to [..., paths, channels]."""
 
     def __init__(
-        self, inputs: int, paths: int, channels: int, hidden: Sequence[int] = (64, 64, 64)
+        self,
+        inputs: int,
+        paths: int,
+        channels: int,
+        hidden: Sequence[int] = (64, 64, 64),
+        gain: float = ACTIVATION_GAIN,
     ) -> None:
         super().__init__()
-        self.layers = perceptron([inputs, *hidden, paths * channels])
+        self.layers = perceptron([inputs, *hidden, paths * channels], gain)
         self.shape = [paths, channels]
 
     def forward(self, x: Tensor) -> Tensor:
@@ -61,23 +66,30 @@ class PathNetwork(nn.Module):
 class EquivariantLinear(nn.Module):
     """`copies` maps side by side, with a matrix for each of the `counts[l]` inputs of degree l.
 
-    Maps [atoms, inputs, channels] to [atoms, components, copies × channels].
+    Maps [atoms, inputs, channels] to [atoms, components, copies × outputs]. By default there are as
+    many outputs as channels.
     """
 
     scales: Tensor
 
     def __init__(
-        self, counts: Sequence[int], channels: int, copies: int = 1, bias: bool = False
+        self,
+        counts: Sequence[int],
+        channels: int,
+        copies: int = 1,
+        bias: bool = False,
+        outputs: int | None = None,
     ) -> None:
         super().__init__()
+        outputs = outputs or channels
         self.apply_to = ChannelMap(counts)
-        self.weight = normal_parameter(sum(counts), copies, channels, channels)
-        self.bias = nn.Parameter(torch.zeros(copies * channels).double()) if bias else None
+        self.weight = normal_parameter(sum(counts), copies, channels, outputs)
+        self.bias = nn.Parameter(torch.zeros(copies * outputs).double()) if bias else None
         fan_in = [[[count * channels]] for count in counts for _ in range(count)]
         keep_constants(self, scales=torch.tensor([fan_in]).double().rsqrt())
 
     def matrices(self) -> Tensor:
-        """[1, Σ counts, channels, copies × channels]"""
+        """[1, Σ counts, channels, copies × outputs]"""
         return self.weight.transpose(1, 2).flatten(2) * self.scales
 
     def forward(self, x: Tensor, species: Tensor) -> Tensor:

@@ -60,6 +60,19 @@ def expand(paths: list[ProductPath], copies: int) -> dict[Monomial, dict[int, fl
     return {m: row for m, row in shares.items() if max(map(abs, row.values())) > 1e-12}
 
 
+def input_degree(paths: list[ProductPath]) -> int:
+    return max(degree for path in paths for degree in path.factor_degrees)
+
+
+def initial_weights(paths: list[ProductPath], element_count: int, *shape: int) -> nn.Parameter:
+    """[elements, paths, *shape]: N(0, 1) over the number of paths of the same order and degree."""
+    kinds = [(len(path.factor_degrees), path.degree) for path in paths]
+    counts = Counter(kinds)
+    weight = normal_parameter(element_count, len(paths), *shape)
+    weight.data /= torch.tensor([counts[kind] for kind in kinds]).view(-1, *[1] * len(shape))
+    return weight
+
+
 class ProductBasis(Freezable):
     """Maps [atoms, components, copies × channels] to [atoms, output components, channels].
 
@@ -70,28 +83,17 @@ class ProductBasis(Freezable):
     folding: Tensor
 
     def __init__(
-        self,
-        max_degree: int,
-        output_degree: int,
-        element_count: int,
-        channels: int,
-        copies: int = 1,
-        factors: int = 3,
+        self, paths: list[ProductPath], element_count: int, channels: int, copies: int = 1
     ) -> None:
         super().__init__()
-        paths = product_paths(max_degree, output_degree, factors)
         shares = expand(paths, copies)
-        self.input_shape = [(max_degree + 1) ** 2 * copies, channels]
-        self.polynomial = Polynomial(shares, self.input_shape[0], (output_degree + 1) ** 2)
+        self.input_shape = [(input_degree(paths) + 1) ** 2 * copies, channels]
+        self.polynomial = Polynomial(shares, self.input_shape[0], (paths[-1].degree + 1) ** 2)
         rows = [
             [shares[m].get(p, 0.0) for p in range(len(paths))] for m in self.polynomial.monomials
         ]
         keep_constants(self, folding=torch.tensor(rows, dtype=torch.float64))  # [terms, paths]
-
-        kinds = [(len(path.factor_degrees), path.degree) for path in paths]
-        counts = Counter(kinds)
-        self.weight = normal_parameter(element_count, len(paths), channels)
-        self.weight.data /= torch.tensor([counts[kind] for kind in kinds])[:, None]
+        self.weight = initial_weights(paths, element_count, channels)
 
     def coefficients(self) -> Tensor:
         return to_blocks(self.folding @ self.weight)

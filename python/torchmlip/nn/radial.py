@@ -1,4 +1,4 @@
-"""Radial bases. Each maps lengths [...] to [..., size] and is zero from the cutoff on."""
+"""Radial bases. Each maps lengths [...] to [..., size]."""
 
 import math
 
@@ -10,6 +10,8 @@ from torchmlip.ops.library import keep_constants
 
 
 class BesselBasis(nn.Module):
+    """Zero from the cutoff on."""
+
     frequencies: Tensor
 
     def __init__(self, size: int, cutoff: float) -> None:
@@ -24,6 +26,8 @@ class BesselBasis(nn.Module):
 
 
 class ExponentialBernsteinBasis(nn.Module):
+    """Zero from the cutoff on."""
+
     powers: Tensor
     binomials: Tensor
 
@@ -45,3 +49,18 @@ class ExponentialBernsteinBasis(nn.Module):
         logarithm = self.powers.flip(0) * exponent + self.powers * torch.log(-torch.expm1(exponent))
         squared = (lengths / self.cutoff).clamp(max=0.9995) ** 2  # the bump underflows to 0 there
         return self.binomials * torch.exp(logarithm - squared / (1 - squared))
+
+
+class GaussianBasis(nn.Module):
+    """Evenly spaced from 0 to the cutoff, each as wide as the spacing, and without an envelope."""
+
+    centers: Tensor
+
+    def __init__(self, size: int, cutoff: float) -> None:
+        super().__init__()
+        self.width = cutoff / (size - 1)
+        keep_constants(self, centers=torch.arange(size).double())
+
+    def forward(self, lengths: Tensor) -> Tensor:
+        exponent = -0.5 * (lengths[..., None] / self.width - self.centers).square()
+        return exponent.clamp(min=-40.0).exp()  # subnormal numbers are slow

@@ -11,6 +11,7 @@ from torchmlip.ops.first_use import deviation, pattern
 from torchmlip.ops.graph import Graph, make_graph, sum_by_index
 from torchmlip.ops.harmonics import harmonics
 from torchmlip.ops.library import Operator, keep_constants
+from torchmlip.ops.linear import ChannelMap
 from torchmlip.ops.spline import spline_taps
 
 
@@ -21,6 +22,17 @@ class Path(NamedTuple):
     output_first: int
     coupling: Tensor  # [source components, 2 l2 + 1, output components]
     output_stride: int = 1  # from one of its output components to the next
+
+
+def paths_kept_apart(couplings: Sequence[Tensor]) -> tuple[list[Path], list[int]]:
+    """Paths whose outputs lie as `ChannelMap` reads them, and how many end in each degree."""
+    ends = [coupling.size(2) // 2 for coupling in couplings]
+    reader = ChannelMap([ends.count(degree) for degree in range(max(ends) + 1)])
+    paths = []
+    for index, (coupling, end) in enumerate(zip(couplings, ends, strict=True)):
+        first, stride = reader.place(end, ends[:index].count(end))
+        paths.append(Path((coupling.size(0) // 2) ** 2, first, coupling, stride))
+    return paths, reader.counts
 
 
 class EdgeWeights(NamedTuple):

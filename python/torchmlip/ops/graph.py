@@ -49,3 +49,26 @@ def strain_gradients_from(gradients: Tensor, vectors: Tensor, graph: Graph) -> T
     sums = outer.new_zeros([9, graph.species.size(0)]).index_add(1, graph.centers, outer)
     tensors = sums.index_add(1, graph.neighbors, outer).t().reshape(-1, 3, 3)
     return 0.25 * (tensors + tensors.transpose(1, 2))
+
+
+def with_edges(graph: Graph, kept: Tensor) -> Graph:
+    """The same atoms with some of the edges, given by rising indices."""
+    centers, neighbors = graph.centers[kept], graph.neighbors[kept]
+    return make_graph(graph.species, centers, neighbors, graph.structures, graph.structure_count)
+
+
+def nearest_edges(vectors: Tensor, graph: Graph, count: int, tie: float = 0.01) -> Tensor | None:
+    """The indices of each atom's `count` shortest edges, or None if no atom has more.
+
+    Edges within `tie` Å² of the last one's squared length stay too, so that neither the order of
+    the atoms nor rounding chooses among equivalent neighbours.
+    """
+    most = int(graph.offsets.diff().max()) if vectors.size(0) > 0 else 0
+    if most <= count:
+        return None
+    squares = vectors.detach().square().sum(1)
+    slots = torch.arange(squares.size(0), device=squares.device) - graph.offsets[graph.centers]
+    by_atom = squares.new_full([graph.structures.size(0), most], float("inf"))
+    by_atom.index_put_([graph.centers, slots], squares)
+    limits = by_atom.kthvalue(count, 1)[0] + tie
+    return (squares <= limits[graph.centers]).nonzero()[:, 0]

@@ -26,6 +26,11 @@ class ChannelMap(Operator):
         super().__init__()
         self.counts = list(counts)
 
+    def place(self, degree: int, number: int) -> tuple[int, int]:
+        """Where one input's first component lies, and the stride to its next."""
+        below = sum((2 * lower + 1) * count for lower, count in enumerate(self.counts[:degree]))
+        return below + number, self.counts[degree]
+
     def forward(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
         """`matrices` is [elements, Σ counts, channels, width]; with one element, all share it."""
         if self.native:

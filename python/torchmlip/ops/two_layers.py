@@ -50,7 +50,7 @@ class FrozenMap(nn.Module):
 
 
 class FrozenLayer(nn.Module):
-    """A convolution, a scale for each atom, optionally a map, and a polynomial."""
+    """A convolution, a scale for each atom, optionally a map, a polynomial, optionally a map."""
 
     sizes: Tensor
     coefficients: Tensor
@@ -62,13 +62,14 @@ class FrozenLayer(nn.Module):
         to_factors: FrozenMap | None,
         polynomial: Polynomial,
         coefficients: Tensor,
+        to_outputs: FrozenMap | None = None,
     ) -> None:
         super().__init__()
         self.convolution, self.tables, self.to_factors = convolution, tables, to_factors
-        self.polynomial = polynomial
+        self.polynomial, self.to_outputs = polynomial, to_outputs
         self.factor_shape = [polynomial.input_width, coefficients.size(1) * coefficients.size(3)]
         sizes = [convolution.source_width, tables.intervals, to_factors is not None]
-        sizes += [polynomial.input_width, polynomial.output_width]
+        sizes += [polynomial.input_width, polynomial.output_width, to_outputs is not None]
         keep_constants(self, sizes=torch.tensor(sizes), coefficients=coefficients)
 
     def forward(
@@ -81,7 +82,10 @@ class FrozenLayer(nn.Module):
         if self.to_factors is not None:
             x = self.to_factors(x, species)
         factors = x.flatten(1).unflatten(1, self.factor_shape)
-        return self.polynomial(factors, self.coefficients, species)
+        products = self.polynomial(factors, self.coefficients, species)
+        if self.to_outputs is not None:
+            products = self.to_outputs(products, species)
+        return products
 
     def operands(self) -> list[Tensor]:
         convolution, polynomial = self.convolution, self.polynomial
@@ -90,6 +94,8 @@ class FrozenLayer(nn.Module):
         if self.to_factors is not None:
             listed += self.to_factors.operands()
         listed += [polynomial.pairs, polynomial.slots, polynomial.term_slots, self.coefficients]
+        if self.to_outputs is not None:
+            listed += self.to_outputs.operands()
         return listed
 
 
@@ -132,7 +138,7 @@ class TwoLayers(Operator):
         `scales` [owned, 2] multiply each layer's convolution, and may depend on `vectors`.
         """
         if self.native:
-            if torch.ops.torchmlip.verdict("two_layers", vectors) > 0:
+            if torch.ops.torchmlip.verdict("fused", vectors) > 0:
                 return self.fused(vectors, graph, scales)
         return self.twin(vectors, graph, scales), None
 

@@ -20,7 +20,7 @@ from torchmlip.training.fine_tuning import read_start, require_outside
 
 CONFIG_VERSION = 1
 DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given
-FINE_TUNING_RATE = 0.003
+FINE_TUNING_SHARE = 0.15  # of the default learning rate
 
 
 def as_text(value: Any) -> Any:
@@ -63,6 +63,8 @@ class TrainingConfig(Schema):
     schedule: Literal["linear", "constant"] = "linear"
     gradient_clip: float | None = Field(1.0, gt=0)
     average_decay: float = Field(0.99, ge=0, lt=1)
+    loss: Literal["mse", "mae"] = "mse"
+    energy_per_atom: bool = True
     energy_weight: float = Field(300.0, ge=0)
     force_weight: float = Field(100.0, ge=0)
     stress_weight: float | None = Field(None, ge=0)
@@ -101,17 +103,10 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
         name: {} if values.get(name) is None else values[name]
         for name in ("data", "model", "training")
     }
-    training = parse(TrainingConfig, sections["training"], "training")
-    if training.epochs is None and training.max_minutes is None:
-        training = training.model_copy(update=DEFAULT_BUDGET)
-    start = None
-    if training.start_from is None:
-        model = resolve_options(sections["model"])
-    else:
-        start = read_start(training.start_from, sections["model"])
-        model = start.options
-        if "learning_rate" not in sections["training"]:
-            training = training.model_copy(update={"learning_rate": FINE_TUNING_RATE})
+    given = parse(TrainingConfig, sections["training"], "training")
+    start = None if given.start_from is None else read_start(given.start_from, sections["model"])
+    model = resolve_options(sections["model"]) if start is None else start.options
+    training = with_defaults(given, model)
     output = values.get("output")
     if not isinstance(output, str | int | Path | None):
         raise MLIPError(f"'output' must be the path of a folder, not {output!r}.")
@@ -121,11 +116,22 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
     return Config(parse(DataConfig, sections["data"], "data"), model, training, folder, start)
 
 
+def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
+    """Fill in the defaults that depend on the model or on other keys."""
+    defaults = TrainingConfig(**model.training_defaults()).model_dump()
+    if given.start_from is not None:
+        defaults["learning_rate"] = round(FINE_TUNING_SHARE * defaults["learning_rate"], 9)
+    values = defaults | given.model_dump(exclude_unset=True)
+    if given.epochs is None and given.max_minutes is None:
+        values |= DEFAULT_BUDGET
+    return TrainingConfig(**values)
+
+
 def suggest_top_level(key: str) -> str:
     schemas: list[tuple[str, type[Schema]]] = [("data", DataConfig), ("training", TrainingConfig)]
     schemas += [("model", architecture.options) for architecture in ARCHITECTURES.values()]
     for section, schema in schemas:
-        if key in schema.model_fields:
+        if key in schema.key_names():
             return f"Did you mean '{section}.{key}'?"
     return suggest(key, ["data", "model", "training", "output"])
 

@@ -32,6 +32,8 @@ def load_dataset(config: Config) -> Dataset:
     data = config.data
     train = read_frames(data.train, data.keys)
     require_labels(train, config)
+    if not config.model.conservative:
+        set_stresses_aside(train, config)
     symbols = {symbol for frame in train for symbol in frame.atoms.get_chemical_symbols()}
     elements = sorted(symbols, key=atomic_numbers.__getitem__)
     if config.start is not None:
@@ -80,6 +82,18 @@ def require_labels(frames: list[Frame], config: Config) -> None:
                 + (f" (other keys there: {', '.join(others)})" if others else "")
                 + f". Name its key with data.{label}_key, or set training.{weight}=0."
             )
+
+
+def set_stresses_aside(frames: list[Frame], config: Config) -> None:
+    """Direct forces give no stress, so such labels cannot be learned."""
+    if config.training.stress_weight:
+        raise MLIPError(
+            "A model with direct forces has no stress to train. Remove training.stress_weight, or "
+            "choose forces that are gradients."
+        )
+    count = sum(frame.labels.stress is not None for frame in frames)
+    if count and config.training.stress_weight is None:
+        logger.warning(f"Direct forces give no stress, so that of {count} frames is not used.")
 
 
 def split(frames: list[Frame], fraction: float, seed: int) -> tuple[list[Frame], list[Frame]]:

@@ -8,8 +8,10 @@ from torch import Tensor
 from torchmlip.data.batches import Batch
 from torchmlip.models.potential import Potential, total_forces
 from torchmlip.ops.graph import strain_gradients_from, sum_by_index
+from torchmlip.training.config import TrainingConfig
 
 DEFAULT_STRESS_WEIGHT = 3000.0
+ABSOLUTE_STRESS_SHARE = 5.0  # of the force weight, for absolute errors
 
 
 class Residuals(NamedTuple):
@@ -18,6 +20,7 @@ class Residuals(NamedTuple):
     energy_per_atom: Tensor
     force: Tensor
     stress: Tensor  # six components for each structure
+    energy: Tensor
 
 
 class Predictions(NamedTuple):
@@ -33,7 +36,7 @@ def predict(
     response = potential(batch.vectors, graph, create_graph)
     energies = sum_by_index(response.energies, graph.structures, graph.structure_count)
     stresses = None
-    if with_stress and potential.network.conservative:
+    if with_stress and potential.options.conservative:
         gradients = response.edge_gradients
         by_atom = strain_gradients_from(gradients, batch.vectors.to(gradients.dtype), graph)
         volumes = torch.where(batch.volumes > 0, batch.volumes, 1.0)[:, None, None]
@@ -55,10 +58,26 @@ def residuals(potential: Potential, batch: Batch, create_graph: bool) -> Residua
         labelled((predicted.energies - batch.energies) / batch.sizes, batch.energies),
         labelled(predicted.forces - batch.forces, batch.forces),
         stress,
+        labelled(predicted.energies - batch.energies, batch.energies),
     )
 
 
-def weighted_loss(errors: Residuals, weights: tuple[float, float, float]) -> Tensor:
-    """The weighted sum of mean squared errors. A label that is absent adds nothing."""
-    terms = [w * e.square().sum() / max(len(e), 1) for e, w in zip(errors, weights, strict=True)]
+def weighted_loss(errors: Residuals, settings: TrainingConfig, late: bool) -> Tensor:
+    """The weighted sum of mean errors. A label that is absent adds nothing."""
+    is_squared = settings.loss == "mse"
+    stress_weight = settings.stress_weight
+    if stress_weight is None:
+        stress_weight = (
+            DEFAULT_STRESS_WEIGHT if is_squared else ABSOLUTE_STRESS_SHARE * settings.force_weight
+        )
+    energy = errors.energy_per_atom if settings.energy_per_atom else errors.energy
+    energy_weight = settings.energy_weight * (settings.late_energy_factor if late else 1.0)
+    weighted = [
+        (energy, energy_weight),
+        (errors.force, settings.force_weight),
+        (errors.stress, stress_weight),
+    ]
+    terms = [
+        w * (e.square() if is_squared else e.abs()).sum() / max(len(e), 1) for e, w in weighted
+    ]
     return torch.stack(terms).sum()

@@ -14,7 +14,7 @@ from torchmlip.models.potential import Potential
 from torchmlip.ops.library import resolve_device
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset
-from torchmlip.training.loss import DEFAULT_STRESS_WEIGHT, Residuals, residuals, weighted_loss
+from torchmlip.training.loss import Residuals, residuals, weighted_loss
 from torchmlip.training.soap import SOAP
 
 # As shares of the budget:
@@ -22,6 +22,7 @@ WARM_UP = 0.01
 DECAY_START = 0.3
 LATE_START = 0.6
 
+VALIDATED = ("energy_per_atom", "force", "stress")
 HISTORY_COLUMNS = [
     "epoch",
     "step",
@@ -29,7 +30,7 @@ HISTORY_COLUMNS = [
     "learning_rate",
     "train_loss",
     "valid_loss",
-    *(f"valid_{name}_rmse" for name in Residuals._fields),
+    *(f"valid_{name}_rmse" for name in VALIDATED),
 ]
 
 
@@ -86,12 +87,6 @@ class Trainer:
         falling = (1 - self.progress) / (1 - DECAY_START)
         return self.settings.learning_rate * min(rising, 1.0, falling)
 
-    def loss_weights(self, late: bool) -> tuple[float, float, float]:
-        settings = self.settings
-        energy = settings.energy_weight * (settings.late_energy_factor if late else 1.0)
-        stress = DEFAULT_STRESS_WEIGHT if settings.stress_weight is None else settings.stress_weight
-        return energy, settings.force_weight, stress
-
     def next_samples(self) -> list[Sample]:
         """A function of the seed and the step alone, so a resumed run sees the same batches."""
         epoch, batch = divmod(self.step, self.steps_per_epoch)
@@ -104,7 +99,7 @@ class Trainer:
     def train_step(self) -> None:
         samples = self.next_samples()
         errors = residuals(self.potential, collate(samples, self.device), create_graph=True)
-        loss = weighted_loss(errors, self.loss_weights(late=self.progress >= LATE_START))
+        loss = weighted_loss(errors, self.settings, late=self.progress >= LATE_START)
         self.optimizer.zero_grad()
         loss.backward(inputs=self.parameters)
         limit = self.settings.gradient_clip or math.inf
@@ -143,9 +138,9 @@ class Trainer:
             parts = [residuals(self.average, batch, create_graph=False) for batch in batches]
             errors = Residuals(*map(torch.cat, zip(*parts, strict=True)))
             # Always with the final weights, so that all rows can be compared.
-            row["valid_loss"] = float(weighted_loss(errors, self.loss_weights(late=True)))
-            for name, values in errors._asdict().items():
-                if len(values):
+            row["valid_loss"] = float(weighted_loss(errors, self.settings, late=True))
+            for name in VALIDATED:
+                if len(values := getattr(errors, name)):
                     row[f"valid_{name}_rmse"] = float(values.square().mean().sqrt())
         self.history.append(row)
         if row.get("valid_loss", 0.0) <= self.best_loss:

@@ -1,31 +1,16 @@
 """One layer of MACE."""
 
-from itertools import accumulate
-
 import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Statistics
 from torchmlip.models.mace.options import Interaction, MACEOptions
 from torchmlip.nn.linear import ElementLinear, EquivariantLinear
-from torchmlip.nn.product import ProductBasis
-from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
+from torchmlip.nn.product import ProductBasis, product_paths
+from torchmlip.ops.convolution import Convolution, EdgeWeights, Path, paths_kept_apart
 from torchmlip.ops.coupling import clebsch_gordan, even_paths
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
-
-
-def paths_kept_apart(
-    degrees: list[tuple[int, int, int]], scale: float
-) -> tuple[list[Path], list[int]]:
-    """Paths whose outputs lie as `ChannelMap` reads them, and how many end in each degree."""
-    ends = [path[2] for path in degrees]
-    counts = [ends.count(degree) for degree in range(max(ends) + 1)]
-    firsts = [0, *accumulate((2 * degree + 1) * count for degree, count in enumerate(counts))]
-    return [
-        Path(l1**2, firsts[l3] + ends[:n].count(l3), clebsch_gordan(l1, l2, l3) * scale, counts[l3])
-        for n, (l1, l2, l3) in enumerate(degrees)
-    ], counts
 
 
 class Layer(nn.Module):
@@ -43,7 +28,7 @@ class Layer(nn.Module):
         element_count, channels, l_max = len(statistics.elements), options.channels, options.l_max
         scale = 1.0 if kind.startswith("density") else 1 / statistics.mean_neighbors
         self.degrees = even_paths(source_degree, l_max)
-        paths, counts = paths_kept_apart(self.degrees, scale)
+        paths, counts = paths_kept_apart([clebsch_gordan(*d) * scale for d in self.degrees])
         self.up = EquivariantLinear([1] * (source_degree + 1), channels)
         self.convolution = Convolution(paths, options.cutoff)
         self.linear = EquivariantLinear(counts, channels)
@@ -51,7 +36,7 @@ class Layer(nn.Module):
         self.by_element = None if is_residual else ElementLinear(element_count, channels, l_max)
         self.skip = ElementLinear(element_count, channels) if is_residual else None
         self.product = ProductBasis(
-            l_max, output_degree, element_count, channels, factors=options.correlation
+            product_paths(l_max, output_degree, options.correlation), element_count, channels
         )
         self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
 

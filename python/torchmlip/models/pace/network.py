@@ -17,8 +17,8 @@ from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.first_layer import FirstLayer, cheapest
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear, matrices_of, perceptron
-from torchmlip.nn.product import ProductBasis
-from torchmlip.ops.channels import pad_channels, to_weight_blocks
+from torchmlip.nn.product import ProductBasis, product_paths
+from torchmlip.ops.channels import padded_parts, to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan, even_paths
 from torchmlip.ops.exchange import Halo
@@ -50,7 +50,8 @@ class Layer(nn.Module):
             if copies == 3
             else None
         )
-        self.product = ProductBasis(options.l_max, output_degree, element_count, channels, copies)
+        products = product_paths(options.l_max, output_degree)
+        self.product = ProductBasis(products, element_count, channels, copies)
         self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
 
     def forward(
@@ -70,12 +71,9 @@ class Layer(nn.Module):
         if linear is None:
             return None, None
 
-        def padded(values: Tensor) -> Tensor:
-            return pad_channels(values.unflatten(-1, (3, -1))).flatten(-2)
-
         elements = len(self.product.weight)
-        bias = None if linear.bias is None else padded(linear.bias).repeat(elements, 1)
-        return padded(linear.matrices()), bias
+        bias = None if linear.bias is None else padded_parts(linear.bias, 3).repeat(elements, 1)
+        return padded_parts(linear.matrices(), 3), bias
 
 
 class FirstSkip(nn.Module):

@@ -1,0 +1,52 @@
+// Activations of whole arrays, whose lengths are multiples of kChannelBlock.
+#pragma once
+
+#include "kernels/cpu/simd.h"
+
+namespace torchmlip::MLIP_TARGET {
+
+// e^x = 2^n e^r with |r| <= ln(2) / 2, and a Taylor series for e^r that is exact to rounding.
+// It levels off where the result would leave the normal numbers. NaN stays NaN.
+template <class T>
+MLIP_INLINE Vector<T> exponential(Vector<T> x) {
+  constexpr bool is_float = std::is_same_v<T, float>;
+  using V = Vector<T>;
+  using Bits = Vector<std::conditional_t<is_float, uint32_t, uint64_t>>;
+  constexpr int mantissa = is_float ? 23 : 52, bias = is_float ? 127 : 1023;
+  const V limit = V{} + T(is_float ? 80 : 700);
+  x = x > limit ? limit : x;
+  x = x < -limit ? -limit : x;
+  // Adding this rounds to a whole number, which then stands in the lowest bits.
+  constexpr T shifter = T(uint64_t{3} << (mantissa - 1));
+  const V shifted = x * T(1.4426950408889634) + shifter;
+  const V n = shifted - shifter;
+  const V r = x - n * T(0.693359375) + n * T(2.1219444005469058e-4);  // ln 2, in two parts
+  constexpr int degree = is_float ? 7 : 13;
+  double coefficient = 1;
+  MLIP_UNROLL
+  for (int k = 2; k <= degree; ++k) coefficient /= k;
+  V series = V{} + T(coefficient);
+  MLIP_UNROLL
+  for (int k = degree; k > 0; --k) series = series * r + T(coefficient *= k);
+  return series * V((Bits(shifted) + bias) << mantissa);
+}
+
+// Replaces x by gain * SiLU(x), and writes the derivative to `slopes`.
+template <class T>
+void silu(T gain, int64_t count, T* values, T* slopes) {
+  for (int64_t i = 0; i < count; i += kLanes<T>) {
+    const Vector<T> x = load(values + i);
+    const Vector<T> sigmoid = T(1) / (T(1) + exponential<T>(-x));
+    store(values + i, gain * sigmoid * x);
+    store(slopes + i, gain * sigmoid * (T(1) + x * (T(1) - sigmoid)));
+  }
+}
+
+template <class T>
+void hyperbolic_tangent(int64_t count, T* values) {
+  for (int64_t i = 0; i < count; i += kLanes<T>) {
+    store(values + i, T(1) - T(2) / (T(1) + exponential<T>(T(2) * load(values + i))));
+  }
+}
+
+}  // namespace torchmlip::MLIP_TARGET
