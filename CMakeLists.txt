@@ -66,6 +66,7 @@ if(MLIP_LAMMPS_INCLUDE)
     cpp/runtime/loader.cpp
     pair_style/halo.cpp
     pair_style/pair_mlip.cpp
+    pair_style/pair_mlip_direct.cpp
     pair_style/pair_mlip_setup.cpp
     pair_style/plugin.cpp)
   set_target_properties(torchmlipplugin PROPERTIES PREFIX "")

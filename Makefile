@@ -29,6 +29,7 @@ format: install
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
 	"$(BIN)/python" benchmarks/kernels.py
+	"$(BIN)/python" benchmarks/twins.py
 
 # mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
 peer:

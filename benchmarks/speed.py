@@ -25,7 +25,8 @@ from workloads import FOLDER, Size, five_frames, our_model, peer_timer, run_lamm
 SMALL = Size("silicon", 32, 1)
 IN_DYNAMICS = [SMALL, Size("silicon", 128, 0), Size("silicon", 128, 1), Size("water", 64, 2)]
 IN_TRAINING = [Size(system, n, 1) for system in ("acetylacetone", "silicon") for n in (32, 128)]
-ARCHITECTURES = ["mace", "pace"]
+ARCHITECTURES = ["mace", "pace", "ictp"]  # those that have the peer's sizes
+SCALED = ["mace", "pace"]
 
 Timer = Callable[[], float]
 Row = tuple[str, dict[str, list[float]]]  # the work, and each contender's time in each round
@@ -49,6 +50,17 @@ def dynamics(rounds: int) -> Iterator[Row]:
         ase.io.write(FOLDER / "structure.xyz", atoms)
         with peer_timer("step", FOLDER / "structure.xyz", size) as peer:
             yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6 * len(atoms))
+
+
+def presets(rounds: int) -> Iterator[Row]:
+    """µs per atom-step, preset small"""
+    for system in ("silicon", "water"):
+        atoms = workloads.structure(system)
+        timers = {
+            name: lammps_timer(workloads.small_model(system, name), atoms, 200)
+            for name in workloads.SMALL_MODELS
+        }
+        yield system, in_turns(timers, rounds, 1e-6 * len(atoms))
 
 
 def burst_timer(step: Callable[[], object], count: int) -> Timer:
@@ -90,7 +102,7 @@ def cores(rounds: int) -> Iterator[Row]:
     """µs per atom-step at 4,096 atoms"""
     atoms = silicon((8, 8, 8))
     ways = {"one core": {}, "two ranks": {"ranks": 2}, "two threads": {"threads": 2}}
-    for architecture in ARCHITECTURES:
+    for architecture in SCALED:
         model = our_model(SMALL, architecture)
         timers = {name: lammps_timer(model, atoms, 10, **way) for name, way in ways.items()}
         yield f"{architecture.upper()}, {SMALL}", in_turns(timers, rounds, 1e-6 * len(atoms))
@@ -103,7 +115,7 @@ def sizes(rounds: int) -> Iterator[Row]:
     def timer(model: Path, atoms: ase.Atoms) -> Timer:
         return lambda: run_lammps(model, atoms, 1 + 50_000 // len(atoms)).seconds / len(atoms)
 
-    for architecture in ARCHITECTURES:
+    for architecture in SCALED:
         model = our_model(SMALL, architecture)
         timers = {f"{len(atoms):,} atoms": timer(model, atoms) for atoms in crystals}
         yield f"{architecture.upper()}, {SMALL}", in_turns(timers, min(rounds, 3), 1e-6)
@@ -112,7 +124,7 @@ def sizes(rounds: int) -> Iterator[Row]:
 def memory(_: int) -> Iterator[Row]:
     """kB of LAMMPS's peak for each atom added from 1,000 to 101,568"""
     few, many = silicon((5, 5, 5)), silicon((24, 23, 23))
-    for architecture in ARCHITECTURES:
+    for architecture in SCALED:
         low, high = (run_lammps(our_model(SMALL, architecture), x, 2) for x in (few, many))
         added = (high.peak_bytes - low.peak_bytes) / (len(many) - len(few)) / 1000
         yield f"{architecture.upper()}, {SMALL}", {"memory": [added]}
@@ -125,25 +137,39 @@ def cell(times: list[float], first: list[float]) -> str:
     return text if times is first else f"{text} ({ratio:.{1 if ratio > 3 else 2}f}×)"
 
 
+def print_table(section: Callable[[int], Iterator[Row]], rounds: int) -> list[Row]:
+    rows: list[Row] = []
+    for work, times in section(rounds):
+        if not rows:
+            print(f"\n| {section.__doc__} | {' | '.join(times)} |")
+            print("|---" * (1 + len(times)) + "|")
+        first = next(iter(times.values()))
+        print(f"| {work} | {' | '.join(cell(t, first) for t in times.values())} |", flush=True)
+        rows.append((work, times))
+    return rows
+
+
 def plot(rows: list[Row], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 3.2), layout="constrained")
+    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
     axes = figure.subplots()
     for place, name in enumerate(rows[0][1]):
         times = [statistics.median(row[name]) for _, row in rows]
         label = name if place == 0 else f"torchmlip {name}"
-        bars = axes.barh([n + 0.28 * place for n in range(len(rows))], times, 0.26, label=label)
+        bars = axes.barh([n + 0.22 * place for n in range(len(rows))], times, 0.2, label=label)
         axes.bar_label(bars, fmt="{:,.0f}", padding=2, fontsize=8)
-    axes.set_yticks([n + 0.28 for n in range(len(rows))], [work for work, _ in rows])
+    axes.set_yticks([n + 0.33 for n in range(len(rows))], [work for work, _ in rows])
     axes.set(xscale="log", xlabel="µs per atom-step, one core", xlim=(10, 3 * axes.get_xlim()[1]))
     axes.invert_yaxis()
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    sections = {f.__name__: f for f in (dynamics, molecule, training, cores, sizes, memory)}
+    sections = {
+        f.__name__: f for f in (dynamics, presets, molecule, training, cores, sizes, memory)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--rounds", type=int, default=5)
@@ -153,14 +179,7 @@ def main() -> None:
     torch.set_num_threads(1)
     print(f"Instruction set: {torch.ops.torchmlip.instruction_set()}")
     for name in arguments.only:
-        rows: list[Row] = []
-        for work, times in sections[name](arguments.rounds):
-            if not rows:
-                print(f"\n| {sections[name].__doc__} | {' | '.join(times)} |")
-                print("|---" * (1 + len(times)) + "|")
-            first = next(iter(times.values()))
-            print(f"| {work} | {' | '.join(cell(t, first) for t in times.values())} |", flush=True)
-            rows.append((work, times))
+        rows = print_table(sections[name], arguments.rounds)
         if name == "dynamics":
             plot(rows, FOLDER / "speed.png")
 

@@ -26,6 +26,12 @@ SETS = {
     "water": "water/train.xyz",
     "acetylacetone": "acac/train_300K.xyz",
 }
+SMALL_MODELS: dict[str, dict[str, object]] = {
+    "PACE": {"architecture": "pace"},
+    "ICTP sym+lt": {"architecture": "ictp", "variant": "sym+lt"},
+    "LEIGNN": {"architecture": "leignn"},
+    "LEIGNN, direct": {"architecture": "leignn", "forces": "direct"},
+}
 CORES = sorted(os.sched_getaffinity(0))
 
 
@@ -137,6 +143,13 @@ def our_model(size: Size, architecture: str) -> Path:
     return torchmlip.train(
         {**config, "output": size.path(f"-{architecture}")}, overwrite=True
     ).model
+
+
+@functools.cache
+def small_model(system: str, name: str) -> Path:
+    """One of SMALL_MODELS, trained for a few steps."""
+    config = training_config(Size(system, 0, 0), "", epochs=10) | {"model": SMALL_MODELS[name]}
+    return torchmlip.train({**config, "output": FOLDER / f"{system}-{name}"}, overwrite=True).model
 
 
 class LammpsRun(NamedTuple):

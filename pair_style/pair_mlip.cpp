@@ -12,6 +12,7 @@ namespace LAMMPS_NS {
 
 void PairMLIP::compute(int eflag, int vflag) {
   ev_init(eflag, vflag);
+  if (!model_->info().conservative) refuse_pressure_output();
   build_graph();
   torchmlip::Evaluation result{};
   try {

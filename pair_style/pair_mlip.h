@@ -20,6 +20,7 @@ class PairMLIP final : public Pair {
   void init_style() override;
   double init_one(int i, int j) override;
   void compute(int eflag, int vflag) override;
+  void finish() override;
 
   int pack_forward_comm(int n, int* list, double* buf, int, int*) override {
     return halo_.pack(n, list, 0, buf);
@@ -35,6 +36,10 @@ class PairMLIP final : public Pair {
   void load_model(const std::string& name);
   void map_types(char** names);
   double energy_unit() const;
+
+  void check_direct_forces() const;
+  void refuse_pressure_output() const;
+  void refuse_for_direct_forces(const std::string& user, const std::string& mend) const;
 
   void build_graph();
   void require_finite(const torchmlip::Evaluation& result) const;

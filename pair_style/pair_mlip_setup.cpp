@@ -171,10 +171,7 @@ void PairMLIP::init_style() {
           order + 1);
     }
   }
-  if (!model_->info().conservative && comm->me == 0) {
-    error->warning(FLERR, "The forces of {} are not conservative: energy will drift",
-                   request_.path);
-  }
+  if (!model_->info().conservative) check_direct_forces();
   // A hybrid style reads its sub-styles' buffer sizes before pair_coeff has told us ours.
   force->pair->comm_forward = std::max(force->pair->comm_forward, comm_forward);
   force->pair->comm_reverse = std::max(force->pair->comm_reverse, comm_reverse);

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from torchmlip.deployment.model import load
+from torchmlip.deployment.model import load_for_dynamics
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike
 
@@ -31,7 +31,7 @@ class MLIPCalculator(Calculator):
         paths: Any = model if is_list else [model]
         if not paths:
             raise MLIPError("The list of model files is empty. Name at least one.")
-        self._models = [load(path, device) for path in paths]
+        self._models = [load_for_dynamics(path, device) for path in paths]
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         # ASE's comparison costs as much as a small molecule's forces, and moved atoms need none.

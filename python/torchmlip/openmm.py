@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from torchmlip.data.batches import require_known
 from torchmlip.deployment import torchscript
-from torchmlip.deployment.model import load
+from torchmlip.deployment.model import load_for_dynamics
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike
 from torchmlip.ops.library import keep_constants
@@ -48,18 +48,19 @@ def create_force(
     """
     if backend not in ("auto", "torchforce", "pythonforce"):
         raise MLIPError(f"The backend must be auto, torchforce or pythonforce, not '{backend}'.")
-    loaded = load(model, "cpu")
+    loaded = load_for_dynamics(model, "cpu")
     indices = list(range(topology.getNumAtoms())) if atoms is None else [int(i) for i in atoms]
     numbers = _atomic_numbers(topology, indices)
     symbols = [chemical_symbols[number] for number in numbers]
     require_known(symbols, loaded.metadata["elements"])
-    if not loaded.metadata["conservative"]:
-        logger.warning(f"The forces of {model} are not conservative: energy will drift.")
     references = loaded.metadata["reference_energies"]
     offset = 0.0 if reference_energies else -sum(references[symbol] for symbol in symbols)
-    periodic = topology.getPeriodicBoxVectors() is not None
+    box = topology.getPeriodicBoxVectors()
+    periodic = box is not None
+    is_pinned = periodic and not loaded.metadata["conservative"]
+    fixed_box = np.array(box.value_in_unit(unit.nanometer)) if is_pinned else np.zeros((0, 3))
     module = torchscript.compile_module(
-        _InOpenMMUnits(loaded.module, indices, numbers, periodic, offset)
+        _InOpenMMUnits(loaded.module, indices, numbers, periodic, offset, fixed_box)
     )
 
     openmmtorch = None if backend == "pythonforce" else _import_openmmtorch(backend == "torchforce")
@@ -123,11 +124,16 @@ def _import_openmmtorch(required: bool) -> Any:
 
 
 class _InOpenMMUnits(nn.Module):
-    """From all particles' positions and the box to the energy and forces, in kJ/mol and nm."""
+    """From all particles' positions and the box to the energy and forces, in kJ/mol and nm.
+
+    A force cannot see a barostat, only the box that it moves. So a model that must not meet one
+    gets a `fixed_box`; for other models that is empty.
+    """
 
     indices: Tensor
     numbers: Tensor
     periodic: Tensor
+    fixed_box: Tensor
 
     def __init__(
         self,
@@ -136,6 +142,7 @@ class _InOpenMMUnits(nn.Module):
         numbers: list[int],
         periodic: bool,
         offset: float,
+        fixed_box: np.ndarray,
     ) -> None:
         super().__init__()
         self.model = model
@@ -146,11 +153,18 @@ class _InOpenMMUnits(nn.Module):
             indices=torch.tensor(indices),
             numbers=torch.tensor(numbers),
             periodic=torch.tensor([periodic] * 3),
+            fixed_box=torch.from_numpy(fixed_box).double() * 10,
         )
 
     def forward(self, positions: Tensor, box: Tensor | None = None) -> tuple[Tensor, Tensor]:
         chosen = positions.detach().index_select(0, self.indices).double() * 10
         cell = chosen.new_zeros([3, 3]) if box is None else box.double() * 10
+        if len(self.fixed_box) > 0 and not torch.allclose(cell, self.fixed_box, 1e-4, 1e-3):
+            raise ValueError(
+                "The box differs from the topology's, but this model's forces are not "
+                "conservative, so it has no pressure. Remove the barostat, or give the topology "
+                "the box that you run in."
+            )
         results = self.model(self.numbers, chosen, cell, self.periodic, False)
         energy = (results["energy"] + self.offset) * self.per_electronvolt
         if not bool((energy + results["forces"].sum()).isfinite()):

@@ -107,11 +107,10 @@ def test_direct_forces_are_passed_on_with_a_warning(tmp_path):
     )
     structures = [triclinic(), corner()]
     results = lammps_results(
-        tmp_path, [(a, ELEMENTS, pair_lines("m.pt", ELEMENTS)) for a in structures], 4
+        tmp_path, [(a, ELEMENTS, pair_lines("m.pt", ELEMENTS)) for a in structures], 4, stress=False
     )
     for atoms, found in zip(structures, results, strict=True):
         assert_same_results(found, ase_results(MLIPCalculator(tmp_path / "m.pt"), atoms))
-        assert np.isnan(found["stress"]).all()
     assert "not conservative" in (tmp_path / "log.lammps").read_text()
 
 

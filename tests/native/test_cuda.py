@@ -14,6 +14,7 @@ from support.programs import REPOSITORY, run, succeeded
 from support.structures import triclinic
 
 OPERATORS = torch.ops.torchmlip
+PRODUCTS = ["convolution", "polynomial"]
 
 
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
@@ -22,7 +23,7 @@ def test_the_kernels_compile_without_spills(architecture):
     succeeded(run("nvcc", "--version"))
     table = succeeded(run(sys.executable, script, architecture)).stdout
     spills = re.findall(r"\d+ registers, (\d+) B spilled", table)
-    assert spills == ["0"] * 16
+    assert spills == ["0"] * 24
 
 
 @pytest.fixture(scope="module")
@@ -44,13 +45,23 @@ def verdicts(module):
     return {(name.split()[0], OPERATORS.verdict(name, like)) for name in names}
 
 
-@pytest.mark.parametrize("case", ["pace-no_booster", "mace-foundation"])
-def test_a_model_file_checks_the_kernels_and_then_uses_them(use_kernels, model_file, case, capfd):
+@pytest.mark.parametrize(
+    ("case", "kernels"),
+    [
+        ("pace-no_booster", PRODUCTS),
+        ("mace-foundation", PRODUCTS),
+        ("ictp-sym+lt", PRODUCTS),
+        ("leignn", ["message"]),
+    ],
+)
+def test_a_model_file_checks_the_kernels_and_then_uses_them(
+    use_kernels, model_file, case, kernels, capfd
+):
     model = torchmlip.load(model_file(case), "cpu")
     expected = model.predict(triclinic())
     use_kernels("checked_cuda")
     assert_same_results(model.predict(triclinic()), expected)
-    assert verdicts(model.module) == {("convolution", 1), ("polynomial", 1)}
+    assert verdicts(model.module) == {(kernel, 1) for kernel in kernels}
     assert "twin" not in capfd.readouterr().err
 
 

@@ -27,8 +27,9 @@ def no_twin_stands_in(capfd):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 @pytest.mark.parametrize("channels", [16, 48, 128])
-def test_each_kernel_equals_its_twin_to_second_order(dtype, tolerance, channels):
-    potential = trained_model("mace-foundation").potential().to("cuda", dtype)
+@pytest.mark.parametrize("case", ["mace-foundation", "leignn"])
+def test_each_kernel_equals_its_twin_to_second_order(case, dtype, tolerance, channels):
+    potential = trained_model(case).potential().to("cuda", dtype)
     with torch.cuda.stream(torch.cuda.Stream()):
         for module in potential.modules():
             if isinstance(module, Convolution | Polynomial):

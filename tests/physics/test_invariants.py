@@ -114,7 +114,6 @@ def test_continuity_at_the_cutoff(unshifted):
     [
         {"norm": "count"},
         {"booster": "none", "pair_envelope": False},
-        {"architecture": "leignn", "filter_bias": "raw"},
     ],
 )
 def test_the_options_that_jump_at_the_cutoff_say_so(options):

@@ -22,7 +22,9 @@ def test_frozen_equals_eager(case, potential, model_file, dtype, tolerance):
     model = torchmlip.load(model_file(case, dtype))
     for atoms in (triclinic(), thin(), slab(), ethanol(), corner()):
         energy, forces, *stress = evaluate(potential, atoms)
-        expected = {"energy": energy[0], "forces": forces} | {"stress": s[0] for s in stress}
+        expected = {"energy": energy[0], "forces": forces}
+        if stress:
+            expected["stress"] = stress[0][0]
         assert_same_results(
             model.predict(atoms), expected, tolerance * max(1, np.abs(forces).max())
         )

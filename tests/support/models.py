@@ -58,7 +58,7 @@ LEIGNN_VARIANTS = {
     "vanilla+nmu": {"global": False, "layers": 2},
     "direct": {"forces": "direct", "update": "painn"},
     "paper": {"preset": "paper", "n_radial": 12, "max_neighbors": 5},
-    "capped": {"filter_bias": "raw", "max_neighbors": 4, "layers": 2},
+    "capped": {"norm_eps": 1e-8, "max_neighbors": 4, "layers": 2},
 }
 VARIANTS = {
     "pace": PACE_VARIANTS,

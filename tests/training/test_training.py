@@ -12,9 +12,11 @@ import torchmlip
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from torchmlip import MLIPError
+from torchmlip.data.batches import collate
 from torchmlip.deployment.trained import read_trained
 from torchmlip.training.config import resolve_config, with_overrides
 from torchmlip.training.dataset import load_dataset
+from torchmlip.training.loss import predict
 from torchmlip.training.soap import SOAP
 from torchmlip.training.trainer import Trainer
 
@@ -73,6 +75,27 @@ def test_each_label_trains_alone(tiny_config, label):
     while trainer.progress < 1:
         trainer.train_step()
     assert np.mean(trainer.recent_losses[-4:]) < 0.1 * np.mean(trainer.recent_losses[:4])
+
+
+@pytest.mark.parametrize("per_atom", [True, False])
+def test_the_absolute_loss(tiny_config, per_atom):
+    settings = ["loss=mae", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
+    trainer = make_trainer(tiny_config, *(f"training.{setting}" for setting in settings))
+    batch = collate(trainer.next_samples())
+    energies, forces, stresses = predict(trainer.potential, batch, True, False)
+    expected = 2 * (energies - batch.energies).abs().mean() / (8 if per_atom else 1)
+    expected += 3 * (forces - batch.forces).abs().mean()
+    expected += 15 * (stresses - batch.stresses).triu().abs().sum() / (6 * len(energies))
+    trainer.train_step()
+    assert trainer.recent_losses == [pytest.approx(float(expected), rel=1e-5)]
+
+
+def test_direct_forces_cannot_learn_stresses_and_say_so(tiny_config, caplog):
+    config = {**tiny_config, "model": {"architecture": "leignn", "forces": "direct"}}
+    make_trainer(config)
+    assert "that of 20 frames is not used" in caplog.text
+    with pytest.raises(MLIPError, match="no stress to train"):
+        make_trainer(config, "training.stress_weight=1")
 
 
 def test_training_runs_on_the_kernels(tiny_config):

@@ -1,5 +1,6 @@
 """A model file, opened for predictions in Python."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,8 @@ from torchmlip.deployment.metadata import read_metadata
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike
 from torchmlip.ops.library import resolve_device
+
+logger = logging.getLogger(__name__)
 
 
 def structure_tensors(atoms: Atoms, device: str = "cpu") -> list[Tensor]:
@@ -78,6 +81,14 @@ class Model:
 def load(path: PathLike, device: str = "auto") -> Model:
     """Open a model file. `device` is auto, cpu or cuda."""
     return Model(path, device)
+
+
+def load_for_dynamics(path: PathLike, device: str) -> Model:
+    """Repeats the export's warnings of what makes the model unfit for that."""
+    model = Model(path, device)
+    for hazard in model.metadata["hazards"]:
+        logger.warning(f"{path}: {hazard}")
+    return model
 
 
 def predict_frames(model: Model, frames: list[Frame]) -> list[Labels]:

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple, Self
 from pydantic import Field, model_validator
 from torch import Tensor, nn
 
+from torchmlip.errors import MLIPError
 from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph
 from torchmlip.schema import Schema
@@ -23,6 +24,11 @@ class ModelOptions(Schema):
     preset: Literal["small", "medium", "paper"] = "small"
     cutoff: float = Field(5.0, gt=0, le=20)
     zbl: bool = True
+
+    @classmethod
+    def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
+        """The values to validate. An architecture spells its shorthands out here."""
+        return {**preset, **given}
 
     @property
     def reach(self) -> float:
@@ -50,6 +56,17 @@ class ModelOptions(Schema):
     def limits(self) -> list[str]:
         """A warning for each chosen option that narrows the systems that the model suits."""
         return []
+
+
+def spelled_out(given: dict[str, Any], key: str, meaning: Mapping[str, Any]) -> dict[str, Any]:
+    """The given options, and those that their shorthand `key` stands for."""
+    for name, value in meaning.items():
+        if given.get(name, value) != value:
+            raise MLIPError(
+                f"model.{key}={given[key]} means {name}={value}, not {given[name]}. "
+                "Remove one of the two."
+            )
+    return {**given, **meaning}
 
 
 class TensorProductOptions(ModelOptions):

@@ -26,4 +26,4 @@ def resolve_options(values: Any) -> ModelOptions:
         raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
     architecture = ARCHITECTURES[name]
     preset = architecture.presets.get(str(values["preset"]), {})
-    return parse(architecture.options, {**preset, **values}, "model")
+    return parse(architecture.options, architecture.options.expanded(values, preset), "model")

@@ -1,8 +1,9 @@
+from collections.abc import Mapping
 from typing import Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
-from torchmlip.models.contract import TensorProductOptions
+from torchmlip.models.contract import TensorProductOptions, spelled_out
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 1},
@@ -27,14 +28,10 @@ class ICTPOptions(TensorProductOptions):
     layers: int = Field(2, ge=1, le=6)
     n_radial: int = Field(8, ge=1, le=64)
 
-    @model_validator(mode="before")
     @classmethod
-    def expand_variant(cls, values: dict[str, Any]) -> dict[str, Any]:
-        variant, channels = values.get("variant"), values.get("channels")
-        switches: dict[str, Any] = dict(VARIANTS.get(str(variant), {}))
-        for key, value in switches.items():
-            if values.get(key, value) != value:
-                raise ValueError(f"variant={variant} means {key}={value}. Remove one of the two")
-        if variant == "sym+lt" and isinstance(channels, int):
-            switches["product_channels"] = values.get("product_channels") or -(-channels // 4)
-        return values | switches
+    def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
+        variant = str(given.get("variant"))
+        values = {**preset, **spelled_out(given, "variant", VARIANTS.get(variant, {}))}
+        if variant == "sym+lt" and isinstance(values.get("channels"), int):
+            values.setdefault("product_channels", -(-values["channels"] // 4))
+        return values

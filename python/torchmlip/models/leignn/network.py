@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Network, Output, Statistics
-from torchmlip.models.leignn.filters import Filters
+from torchmlip.models.leignn.filters import FilterFunctions
 from torchmlip.models.leignn.fusing import fuse
 from torchmlip.models.leignn.layer import Layer, State, StructureMeans, TwoMaps, vector_map
 from torchmlip.models.leignn.options import LEIGNNOptions
-from torchmlip.nn.edge_weights import RadialTables
+from torchmlip.nn.edge_weights import RadialTables, RadialWeights
 from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph, nearest_edges, with_edges
 
@@ -24,7 +24,10 @@ class Layers(Freezable):
         rows = torch.empty(element_count, channels, dtype=torch.float64)
         self.embedding = nn.Parameter(rows.uniform_(-math.sqrt(3), math.sqrt(3)))
         self.node = nn.Parameter(torch.randn_like(rows[0])) if options.global_node else None
-        self.filters = Filters(options, element_count)
+        functions = FilterFunctions(options)
+        self.filters = RadialWeights(
+            functions, element_count, options.cutoff, by_pair=False, detail=functions.basis.width
+        )
         self.layers = nn.ModuleList(Layer(options, index) for index in range(options.layers))
         self.energy_head = TwoMaps(channels, channels // 2, 1)
         self.force_head = None if options.conservative else vector_map(channels, 1)

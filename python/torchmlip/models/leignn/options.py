@@ -12,9 +12,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "layers": 4,
         "n_radial": 128,
         "forces": "direct",
-        "filter_bias": "raw",
         "max_neighbors": 50,
-        "norm_eps": 1e-8,
         "zbl": False,
     },
 }
@@ -36,7 +34,6 @@ class LEIGNNOptions(ModelOptions):
     update: Literal["nmu", "painn"] = "nmu"
     global_node: bool = Field(True, alias="global")
     forces: Literal["gradient", "direct"] = "gradient"
-    filter_bias: Literal["enveloped", "raw"] = "enveloped"
     max_neighbors: Cap = Field(None, ge=1)
     norm_eps: float = Field(1e-4, gt=0)
 
@@ -46,15 +43,11 @@ class LEIGNNOptions(ModelOptions):
 
     def training_defaults(self) -> dict[str, Any]:
         # Its weights are not rescaled when applied, so they are of the size 1/√channels.
-        rate = {"learning_rate": round(0.02 / self.channels**0.5, 5)}
+        rate = {"learning_rate": round(0.05 / self.channels**0.5, 5)}
         return rate | (PAPER_LOSS if self.preset == "paper" else {})
 
     def hazards(self) -> list[str]:
         found = super().hazards()
-        if self.filter_bias == "raw":
-            found.append(
-                "With filter_bias=raw, the energy jumps when a neighbour crosses the cutoff."
-            )
         if self.max_neighbors is not None:
             found.append(
                 f"With max_neighbors={self.max_neighbors}, the energy jumps when two atoms swap "

@@ -1,0 +1,10 @@
+# Run it beside the acetylacetone files of Batatia et al., arXiv:2205.06643.
+data:
+  train: train_300K.xyz
+  test: test_MD_300K.xyz
+model:
+  architecture: leignn
+  preset: small
+training:
+  max_minutes: 10
+output: runs/leignn
