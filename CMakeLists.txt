@@ -41,6 +41,8 @@ endif()
 
 target_sources(torchmlip PRIVATE
   cpp/kernels/neighbors.cpp
+  cpp/ops/activation.cpp
+  cpp/ops/angles.cpp
   cpp/ops/autograd.cpp
   cpp/ops/convolution.cpp
   cpp/ops/cuda.cpp

@@ -30,6 +30,7 @@ bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
 	"$(BIN)/python" benchmarks/kernels.py
 	"$(BIN)/python" benchmarks/twins.py
+	"$(BIN)/python" benchmarks/gemnet.py
 
 # mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
 peer:

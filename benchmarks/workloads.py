@@ -28,9 +28,13 @@ SETS = {
 }
 SMALL_MODELS: dict[str, dict[str, object]] = {
     "PACE": {"architecture": "pace"},
+    "ICTP": {"architecture": "ictp"},
     "ICTP sym+lt": {"architecture": "ictp", "variant": "sym+lt"},
     "LEIGNN": {"architecture": "leignn"},
     "LEIGNN, direct": {"architecture": "leignn", "forces": "direct"},
+    "GemNet-T": {"architecture": "gemnet"},
+    "GemNet-Q": {"architecture": "gemnet", "variant": "Q"},
+    "MABNet": {"architecture": "mabnet"},
 }
 CORES = sorted(os.sched_getaffinity(0))
 
@@ -145,11 +149,14 @@ def our_model(size: Size, architecture: str) -> Path:
     ).model
 
 
+def briefly_trained(system: str, name: str, options: dict[str, object], epochs: int = 3) -> Path:
+    config = training_config(Size(system, 0, 0), "", epochs=epochs) | {"model": options}
+    return torchmlip.train({**config, "output": FOLDER / f"{system}-{name}"}, overwrite=True).model
+
+
 @functools.cache
 def small_model(system: str, name: str) -> Path:
-    """One of SMALL_MODELS, trained for a few steps."""
-    config = training_config(Size(system, 0, 0), "", epochs=10) | {"model": SMALL_MODELS[name]}
-    return torchmlip.train({**config, "output": FOLDER / f"{system}-{name}"}, overwrite=True).model
+    return briefly_trained(system, name, SMALL_MODELS[name])
 
 
 class LammpsRun(NamedTuple):

@@ -4,6 +4,7 @@
 
 #include "atom.h"
 #include "comm.h"
+#include "domain.h"
 #include "error.h"
 #include "force.h"
 #include "memory.h"
@@ -170,6 +171,14 @@ void PairMLIP::init_style() {
           "Use 'special_bonds lj/coul 1 1 1', or 1e-100 for each weight of 0",
           order + 1);
     }
+  }
+  const std::string& option = model_->info().isolated_only;
+  if (!option.empty() &&
+      (comm->nprocs > 1 || domain->xperiodic || domain->yperiodic || domain->zperiodic)) {
+    error->all(FLERR,
+               "pair_style mlip: {} was trained with {}, which is for isolated molecules on one "
+               "rank. Use 'boundary f f f' and one rank, or train without that option",
+               request_.path, option);
   }
   if (!model_->info().conservative) check_direct_forces();
   // A hybrid style reads its sub-styles' buffer sizes before pair_coeff has told us ours.

@@ -12,10 +12,23 @@ struct EdgePasses {
                    const ConvolutionGradients<T>&);
 };
 
+template <class T, class Job>
+struct AtomPasses {
+  void (*forward)(const Job&, const Launch&, T* output);
+  void (*backward)(const Job&, const Launch&, const T* seeds, const AtomGradients<T>&);
+};
+
+template <class T, class Job, class Loops>
+constexpr AtomPasses<T, Job> atom_passes() {
+  return {Loops::forward, Loops::backward};
+}
+
 template <class T>
 struct Passes {
   EdgePasses<T> convolution;
   EdgePasses<T> message;
+  AtomPasses<T, Triplets<T>> triplets;
+  AtomPasses<T, Hops<T>> hops;
   void (*polynomial_forward)(const Polynomial<T>&, const Launch&, T* output);
   void (*polynomial_backward)(const Polynomial<T>&, const Launch&, const T* seeds,
                               const PolynomialGradients<T>&);
@@ -27,6 +40,7 @@ struct Kernels {
   Passes<T> dual;
   int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
   int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
+  int64_t (*atom_scratch_bytes)(int64_t rows, int64_t channels, int64_t atoms);
   // The rest is for a CPU only: a GPU does not fuse layers, and has its own matrix products.
   // A polynomial of one output, with its derivative by each input. `slopes` may be the input.
   void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
@@ -35,6 +49,8 @@ struct Kernels {
   void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input, const T* seeds,
                                  T* gradient);
   void (*silu)(T gain, int64_t count, T* values, T* slopes);
+  void (*silu_derivative)(T gain, int64_t count, const T* x, const T* first, const T* second,
+                          T* result);
   void (*hyperbolic_tangent)(int64_t count, T* values);
 
   const Passes<T>& passes(bool is_dual) const { return is_dual ? dual : plain; }

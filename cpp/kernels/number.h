@@ -11,9 +11,11 @@
 
 #ifdef __CUDACC__
 #define MLIP_INLINE __host__ __device__ __forceinline__
+#define MLIP_OUTLINE __host__ __device__ __noinline__
 #define MLIP_UNROLL _Pragma("unroll")
 #else
 #define MLIP_INLINE inline __attribute__((always_inline))
+#define MLIP_OUTLINE __attribute__((noinline, flatten))
 #define MLIP_UNROLL _Pragma("GCC unroll 16")
 #endif
 

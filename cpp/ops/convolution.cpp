@@ -19,8 +19,8 @@ struct BoundConvolution : BoundKernel {
       : plan(std::move(made)),
         is_message(message),
         owned(graph.owned),
-        shares(graph.offsets.device(), owned, graph.first_edges()),
-        kernels(kernel_set(graph.offsets.device()).of<T>()) {}
+        shares(graph.species.device(), owned, graph.first_edges()),
+        kernels(kernel_set(graph.species.device()).of<T>()) {}
 
   const ConvolutionPlan<T> plan;
   const bool is_message;

@@ -61,10 +61,10 @@ class ConvolutionPlan {
 
  private:
   ConvolutionPlan(const Graph& graph, int64_t source_components, int64_t channels)
-      : kept_{graph.offsets, graph.neighbors, graph.species} {
+      : kept_{graph.offsets.tensor, graph.neighbors, graph.species} {
     TORCH_CHECK(channels > 0 && channels % kChannelBlock == 0, "pad channels to a multiple of ",
                 kChannelBlock);
-    job.offsets = records_of<int64_t>(graph.offsets);
+    job.offsets = records_of<int64_t>(graph.offsets.tensor);
     job.neighbors = records_of<int64_t>(graph.neighbors);
     job.species = records_of<int64_t>(graph.species);
     job.channels = channels;

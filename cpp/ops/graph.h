@@ -7,24 +7,45 @@
 
 namespace torchmlip {
 
-struct Graph {
-  Graph(const Checker& check, const at::Tensor& edge_offsets, const at::Tensor& edge_neighbors,
-        const at::Tensor& atom_species, int64_t edge_count, int64_t element_count)
-      : offsets(check.typed(edge_offsets, "offsets", at::kLong, {-1})),
-        host_offsets(on_host(offsets)),
-        species(check.indices(atom_species, "species", {-1}, element_count)),
-        neighbors(check.indices(edge_neighbors, "neighbors", {edge_count}, species.numel())),
-        owned(offsets.numel() - 1),
-        atoms(species.numel()) {
-    const int64_t* first = first_edges();
-    TORCH_CHECK(owned >= 0 && owned <= atoms && first[0] == 0 && first[owned] == edge_count &&
-                    std::is_sorted(first, first + owned + 1),
+// Where each owned atom's edges begin, on the device and on the host.
+struct Offsets {
+  // A negative `edge_count` stands for any.
+  Offsets(const Checker& check, const at::Tensor& offsets, int64_t edge_count = -1)
+      : tensor(check.typed(offsets, "offsets", at::kLong, {-1})),
+        host(on_host(tensor)),
+        owned(tensor.numel() - 1) {
+    TORCH_CHECK(owned >= 0 && first()[0] == 0 && (edge_count < 0 || first()[owned] == edge_count) &&
+                    std::is_sorted(first(), first() + owned + 1),
                 "offsets must rise from 0 to the number of edges: sort the edges by centre");
   }
 
-  const int64_t* first_edges() const { return host_offsets.const_data_ptr<int64_t>(); }
+  const int64_t* first() const { return host.const_data_ptr<int64_t>(); }
 
-  at::Tensor offsets, host_offsets, species, neighbors;
+  int64_t most() const {
+    int64_t found = 0;
+    for (int64_t a = 0; a < owned; ++a) found = std::max(found, first()[a + 1] - first()[a]);
+    return found;
+  }
+
+  at::Tensor tensor, host;
+  int64_t owned;
+};
+
+struct Graph {
+  Graph(const Checker& check, const at::Tensor& edge_offsets, const at::Tensor& edge_neighbors,
+        const at::Tensor& atom_species, int64_t edge_count, int64_t element_count)
+      : offsets(check, edge_offsets, edge_count),
+        species(check.indices(atom_species, "species", {-1}, element_count)),
+        neighbors(check.indices(edge_neighbors, "neighbors", {edge_count}, species.numel())),
+        owned(offsets.owned),
+        atoms(species.numel()) {
+    TORCH_CHECK(owned <= atoms, "offsets must not list more atoms than there are");
+  }
+
+  const int64_t* first_edges() const { return offsets.first(); }
+
+  Offsets offsets;
+  at::Tensor species, neighbors;
   int64_t owned, atoms;
 };
 

@@ -27,7 +27,8 @@ Verdict verdict(const std::string& kernel, c10::Device device, c10::ScalarType t
     return Verdict::kUseTwin;
   }
   if (!kernels->is_cuda) return Verdict::kUseKernel;
-  if (kernel == "linear" || kernel == "fused") return Verdict::kUseTwin;  // CPU only
+  // These are for a CPU only.
+  if (kernel == "linear" || kernel == "fused" || kernel == "silu") return Verdict::kUseTwin;
   const std::lock_guard lock(mutex);
   const auto found = verdicts.find({kernel, kernels, device.index(), type});
   return found == verdicts.end() ? Verdict::kUnchecked : found->second;

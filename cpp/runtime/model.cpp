@@ -103,6 +103,9 @@ class ScriptedModel final : public Model {
     info_.reach = module_.attr("reach").toDouble();
     info_.halo_bytes = module_.attr("halo_width").toInt() * (info_.dtype == "float64" ? 8 : 4);
     info_.conservative = module_.attr("conservative").toBool();
+    if (module_.hasattr("isolated_only")) {
+      info_.isolated_only = module_.attr("isolated_only").toStringRef();
+    }
     info_.device = device_.str();
     info_.kernels = device_.is_cpu()    ? instruction_set()
                     : cuda_kernel_set() ? "cuda"

@@ -17,6 +17,7 @@ struct ModelInfo {
   double reach = 0;        // Angstrom; the model needs every edge shorter than this
   int64_t halo_bytes = 0;  // of the widest row that it exchanges, as a hint for buffers
   bool conservative = true;
+  std::string isolated_only;  // the option, if any, that rules out periodic cells and ranks
   std::string device;
   std::string kernels;  // the instruction set, or what stands in for our kernels
 };

@@ -57,6 +57,8 @@ def create_force(
     offset = 0.0 if reference_energies else -sum(references[symbol] for symbol in symbols)
     box = topology.getPeriodicBoxVectors()
     periodic = box is not None
+    if periodic and loaded.module.isolated_only:
+        raise MLIPError(f"{loaded.module.periodic_refusal} The topology has a box.")
     is_pinned = periodic and not loaded.metadata["conservative"]
     fixed_box = np.array(box.value_in_unit(unit.nanometer)) if is_pinned else np.zeros((0, 3))
     module = torchscript.compile_module(

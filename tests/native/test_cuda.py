@@ -23,7 +23,7 @@ def test_the_kernels_compile_without_spills(architecture):
     succeeded(run("nvcc", "--version"))
     table = succeeded(run(sys.executable, script, architecture)).stdout
     spills = re.findall(r"\d+ registers, (\d+) B spilled", table)
-    assert spills == ["0"] * 24
+    assert spills == ["0"] * 32
 
 
 @pytest.fixture(scope="module")
@@ -52,6 +52,7 @@ def verdicts(module):
         ("mace-foundation", PRODUCTS),
         ("ictp-sym+lt", PRODUCTS),
         ("leignn", ["message"]),
+        ("gemnet-Q", ["triplets", "hops"]),
     ],
 )
 def test_a_model_file_checks_the_kernels_and_then_uses_them(

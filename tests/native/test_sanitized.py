@@ -7,11 +7,17 @@ from support.kernel_sets import SANITIZERS, build, sanitized_python
 from support.programs import succeeded
 
 ON_ANY_DEVICE = [
+    "tests/ops/test_angles.py",
     "tests/ops/test_convolution.py",
     "tests/ops/test_message.py",
     "tests/ops/test_polynomial.py",
 ]
-ON_A_CPU = [*ON_ANY_DEVICE, "tests/ops/test_linear.py", "tests/ops/test_fused.py"]
+ON_A_CPU = [
+    *ON_ANY_DEVICE,
+    "tests/ops/test_activation.py",
+    "tests/ops/test_linear.py",
+    "tests/ops/test_fused.py",
+]
 # Source, flags, the name of the kernel set, and its tests.
 BUILDS = {
     "this CPU": ("sanitized_cpu.cpp", ["-march=native"], "sanitized", ON_A_CPU),

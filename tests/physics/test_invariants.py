@@ -97,7 +97,7 @@ def crossing_jumps(potential, radius):
     """The changes in energy and force as an atom with a bonded neighbour crosses `radius`."""
     sides = [
         Atoms("CHOH", [[0, 0, 0], [-0.7, 0.8, 0], [r, 0, 0], [r + 0.6, 0.3, 0.8]])
-        for r in (radius - 1e-8, radius + 1e-8)
+        for r in (radius - 1e-10, radius + 1e-10)
     ]
     energies, forces, *_ = evaluate(potential, *sides)
     return abs(energies[1] - energies[0]), np.abs(forces[:4] - forces[4:]).max()
@@ -163,7 +163,7 @@ def weight_gradients(potential, structures):
     loss = predicted.energies.sum() + predicted.forces.square().sum()
     if predicted.stresses is not None:
         loss = loss + predicted.stresses.sum()
-    gradients = torch.autograd.grad(loss, list(potential.parameters()))
+    gradients = torch.autograd.grad(loss, list(potential.parameters()), materialize_grads=True)
     return loss.item(), torch.cat([gradient.flatten() for gradient in gradients])
 
 

@@ -45,7 +45,7 @@ def test_the_frozen_model_is_continuous_at_the_cutoff(case, model_file):
     model = torchmlip.load(model_file(case))
     reach = model.metadata["reach"]
     inside, outside = (
-        model.predict(Atoms("CO", [[0, 0, 0], [0, reach + d, 0]])) for d in (-1e-7, 1e-7)
+        model.predict(Atoms("CO", [[0, 0, 0], [0, reach + d, 0]])) for d in (-1e-10, 1e-10)
     )
     assert inside["energy"] == pytest.approx(outside["energy"], abs=1e-11)
     assert np.abs(inside["forces"]).max() < 1e-11

@@ -14,7 +14,7 @@ from torchmlip.ops.exchange import AllReduce, Halo
 from torchmlip.ops.graph import Graph, owned_species, sum_by_index
 from torchmlip.training.loss import predict
 
-from support.structures import ELEMENTS
+from support.structures import ELEMENTS, ethanol, triclinic
 
 STATISTICS = Statistics(
     elements=ELEMENTS,
@@ -60,7 +60,36 @@ LEIGNN_VARIANTS = {
     "paper": {"preset": "paper", "n_radial": 12, "max_neighbors": 5},
     "capped": {"norm_eps": 1e-8, "max_neighbors": 4, "layers": 2},
 }
+GEMNET_VARIANTS = {
+    "Q": {"variant": "Q", "blocks": 1, "int_cutoff": 5.0, "l_max": 6, "dihedral_eps": 0.6},
+    "dQ": {
+        "variant": "dQ",
+        "blocks": 1,
+        "int_cutoff": 3.5,
+        "l_max": 2,
+        "coupled": True,
+        "bias": True,
+    },
+    "ablated": {
+        "quadruplets": True,
+        "triplets": False,
+        "symmetric": False,
+        "mixing": "hadamard",
+        "atom_update": False,
+        "scaling": "none",
+        "radial": "gaussian",
+        "bias": True,
+        "l_max": 1,
+        "int_cutoff": 4.0,
+    },
+}
+MABNET_VARIANTS = {
+    "two_body": {"body_order": 2, "equivariant": False, "envelope": "polynomial"},
+    "deep": {"layers": 3, "anchor": "j", "pool": "sum", "logit_cap": 2.0, "attention_cutoff": None},
+}
 VARIANTS = {
+    "gemnet": GEMNET_VARIANTS,
+    "mabnet": MABNET_VARIANTS,
     "pace": PACE_VARIANTS,
     "mace": MACE_VARIANTS,
     "ictp": ICTP_VARIANTS,
@@ -128,7 +157,7 @@ SMOOTH_CASES = [
 
 def weight_size(weight):
     """1, or less for a matrix that is not rescaled when applied."""
-    return 1.0 if weight.dim() != 2 or weight.abs().max() > 1 else weight.abs().max()
+    return min(1.0, 1.3 * float(weight.std())) if weight.dim() > 1 and weight.numel() > 1 else 1.0
 
 
 def randomised(options, statistics=STATISTICS):
@@ -138,6 +167,8 @@ def randomised(options, statistics=STATISTICS):
     potential = Potential(options, statistics).requires_grad_(False)
     for weight in potential.parameters():
         weight += 0.3 * torch.randn_like(weight) * weight_size(weight)
+    batch = batch_of(potential, [ethanol()] + [triclinic()] * (not options.isolated_only))
+    potential.network.calibrate_(batch.vectors, batch.graph)
     return TrainedModel(options, statistics, potential.state_dict(), "float64", {})
 
 

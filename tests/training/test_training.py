@@ -77,14 +77,15 @@ def test_each_label_trains_alone(tiny_config, label):
     assert np.mean(trainer.recent_losses[-4:]) < 0.1 * np.mean(trainer.recent_losses[:4])
 
 
-@pytest.mark.parametrize("per_atom", [True, False])
-def test_the_absolute_loss(tiny_config, per_atom):
-    settings = ["loss=mae", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
+@pytest.mark.parametrize(("loss", "per_atom"), [("mae", True), ("norm", False)])
+def test_the_absolute_losses(tiny_config, loss, per_atom):
+    settings = [f"loss={loss}", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
     trainer = make_trainer(tiny_config, *(f"training.{setting}" for setting in settings))
     batch = collate(trainer.next_samples())
     energies, forces, stresses = predict(trainer.potential, batch, True, False)
     expected = 2 * (energies - batch.energies).abs().mean() / (8 if per_atom else 1)
-    expected += 3 * (forces - batch.forces).abs().mean()
+    errors = forces - batch.forces
+    expected += 3 * (errors.abs() if loss == "mae" else errors.norm(dim=1)).mean()
     expected += 15 * (stresses - batch.stresses).triu().abs().sum() / (6 * len(energies))
     trainer.train_step()
     assert trainer.recent_losses == [pytest.approx(float(expected), rel=1e-5)]

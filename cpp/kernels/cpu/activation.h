@@ -1,4 +1,4 @@
-// Activations of whole arrays, whose lengths are multiples of kChannelBlock.
+// Activations of whole arrays, whose lengths are multiples of kChannelBlock unless said otherwise.
 #pragma once
 
 #include "kernels/cpu/simd.h"
@@ -40,6 +40,30 @@ void silu(T gain, int64_t count, T* values, T* slopes) {
     store(values + i, gain * sigmoid * x);
     store(slopes + i, gain * sigmoid * (T(1) + x * (T(1) - sigmoid)));
   }
+}
+
+// gain * SiLU(x); or its derivative times `first`; or its second derivative times both factors.
+// `count` may be any number.
+template <class T>
+void silu_derivative(T gain, int64_t count, const T* x, const T* first, const T* second,
+                     T* result) {
+  const auto evaluate = [=](const auto& read) {
+    const Vector<T> value = read(x), sigmoid = T(1) / (T(1) + exponential<T>(-value));
+    const Vector<T> scaled = gain * sigmoid, rest = T(1) - sigmoid;
+    if (!first) return scaled * value;
+    if (!second) return scaled * (T(1) + value * rest) * read(first);
+    return scaled * rest * (T(2) + value * (rest - sigmoid)) * read(first) * read(second);
+  };
+  int64_t i = 0;
+  for (; i + kLanes<T> <= count; i += kLanes<T>) {
+    store(result + i, evaluate([=](const T* from) { return load(from + i); }));
+  }
+  const Vector<T> tail = evaluate([=](const T* from) {
+    Vector<T> some{};
+    for (int lane = 0; i + lane < count; ++lane) some[lane] = from[i + lane];
+    return some;
+  });
+  for (int lane = 0; i + lane < count; ++lane) result[i + lane] = tail[lane];
 }
 
 template <class T>

@@ -83,6 +83,15 @@ MLIP_INLINE V add_lane_pairs(const V& a, const V& b, std::integer_sequence<int, 
 #endif
 }
 
+template <class T>
+MLIP_INLINE T sum_lanes(Vector<T> vector) {
+  MLIP_UNROLL
+  for (int count = kLanes<T>; count > 1; count /= 2) {
+    vector = add_lane_pairs(vector, vector, std::make_integer_sequence<int, kLanes<T>>{});
+  }
+  return vector[0];
+}
+
 // Lane k of the result is the sum over the lanes of vector(k): all horizontal sums in one tree.
 template <class T, int Count = kLanes<T>, class Get>
 MLIP_INLINE Vector<T> sum_each(const Get& vector, int first = 0) {

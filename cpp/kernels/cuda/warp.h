@@ -75,7 +75,7 @@ MLIP_DEVICE LaneArray<N> own_scratch(const Launch& launch, int64_t count) {
 }
 
 template <bool IsDual, class T>
-MLIP_DEVICE Scalar<T, IsDual> load(const Input<T>& from, int64_t index) {
+MLIP_INLINE Scalar<T, IsDual> load(const Input<T>& from, int64_t index) {
   if constexpr (IsDual) {
     return {from.value[index], from.tangent ? from.tangent[index] : T(0)};
   } else {

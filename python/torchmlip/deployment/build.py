@@ -127,6 +127,8 @@ def check(
 ) -> dict[str, float]:
     """Compare the module, as an engine will load it, with the trained model in float64."""
     structures = probe_structures(trained.statistics, elements, trained.options.cutoff)
+    for atoms in structures:
+        atoms.pbc = not trained.options.isolated_only
     reloaded = torchscript.from_bytes(torchscript.to_bytes(module))
     found = compare(EntryPoints(trained.potential(), elements), reloaded, structures)
     energy, force, largest = found.values()

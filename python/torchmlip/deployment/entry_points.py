@@ -25,6 +25,8 @@ class EntryPoints(nn.Module):
         self.reach = potential.options.reach
         self.halo_width = potential.network.halo_width
         self.conservative = potential.options.conservative
+        self.isolated_only = potential.options.isolated_only
+        self.periodic_refusal = potential.options.periodic_refusal()
         self.portable = portable
         self.search = NeighborSearch(self.reach)
 
@@ -57,6 +59,8 @@ class EntryPoints(nn.Module):
         species = self.species_of_number[numbers]
         if bool((species < 0).any()):
             raise ValueError("The model knows only the elements " + ", ".join(self.elements) + ".")
+        if self.isolated_only != "" and bool(periodic.any()):
+            raise ValueError(self.periodic_refusal)
         centers, neighbors, vectors = self.search(positions, cell, periodic)
         graph = make_graph(species, centers, neighbors, torch.zeros_like(species), 1)
         response = self.potential(vectors, graph)

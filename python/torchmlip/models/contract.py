@@ -45,6 +45,17 @@ class ModelOptions(Schema):
         """False if the network returns forces of its own."""
         return True
 
+    @property
+    def isolated_only(self) -> str:
+        """The chosen option, if any, that rules out periodic cells and several ranks."""
+        return ""
+
+    def periodic_refusal(self) -> str:
+        return (
+            f"A model with {self.isolated_only} is for isolated molecules, and this structure is "
+            "periodic. Remove its periodicity, or train without that option."
+        )
+
     def training_defaults(self) -> dict[str, Any]:
         """Keys of the `training` section that need another default for this model."""
         return {}
@@ -56,6 +67,11 @@ class ModelOptions(Schema):
     def limits(self) -> list[str]:
         """A warning for each chosen option that narrows the systems that the model suits."""
         return []
+
+
+def unscaled_learning_rate(channels: int) -> dict[str, Any]:
+    """For weights that are not rescaled when applied, and so are of the size 1/√channels."""
+    return {"learning_rate": round(0.05 / channels**0.5, 5)}
 
 
 def spelled_out(given: dict[str, Any], key: str, meaning: Mapping[str, Any]) -> dict[str, Any]:
@@ -118,6 +134,9 @@ class Network(Freezable):
 
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
         raise NotImplementedError
+
+    def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
+        """Fit any constants to some training frames, before a new model's training starts."""
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         freeze_children_(self, target)

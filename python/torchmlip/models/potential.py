@@ -44,6 +44,7 @@ class Potential(nn.Module):
         core = zbl(statistics.elements, options.cutoff, options.core_order)
         self.core = core if options.zbl else None
         self.energy_scale = statistics.energy_scale
+        self.conservative = options.conservative
         self.anchored = statistics.anchored
         keep_constants(
             self,
@@ -77,7 +78,7 @@ class Potential(nn.Module):
         """Set `create_graph` to train on the gradients."""
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)  # a caller's no_grad must not cost it the forces
-        vectors = vectors.detach().to(self.precision.dtype).requires_grad_()
+        vectors = vectors.detach().to(self.precision.dtype).requires_grad_(self.conservative)
         output = self.run_network(vectors, graph)
         energies = output.energies * self.energy_scale
         direct, gradients = output.forces, output.edge_gradients

@@ -4,8 +4,10 @@ from typing import Any
 
 from torchmlip.errors import MLIPError, suggest
 from torchmlip.models.contract import Architecture, ModelOptions
+from torchmlip.models.gemnet import GEMNET_ARCHITECTURE
 from torchmlip.models.ictp import ICTP_ARCHITECTURE
 from torchmlip.models.leignn import LEIGNN_ARCHITECTURE
+from torchmlip.models.mabnet import MABNET_ARCHITECTURE
 from torchmlip.models.mace import MACE_ARCHITECTURE
 from torchmlip.models.pace import PACE_ARCHITECTURE
 from torchmlip.schema import parse, require_mapping
@@ -13,6 +15,8 @@ from torchmlip.schema import parse, require_mapping
 ARCHITECTURES: dict[str, Architecture] = {
     "pace": PACE_ARCHITECTURE,
     "ictp": ICTP_ARCHITECTURE,
+    "gemnet": GEMNET_ARCHITECTURE,
+    "mabnet": MABNET_ARCHITECTURE,
     "leignn": LEIGNN_ARCHITECTURE,
     "mace": MACE_ARCHITECTURE,
 }

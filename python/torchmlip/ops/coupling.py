@@ -49,6 +49,12 @@ def clebsch_gordan(l1: int, l2: int, l3: int) -> Tensor:
     return tensor * marker.sign()
 
 
+def unit_coupling(l1: int, l2: int, l3: int) -> Tensor:
+    """On an even path, the multiple that maps harmonics of unit norm to one of unit norm."""
+    tensor = clebsch_gordan(l1, l2, l3)
+    return tensor / tensor[l1, l2, l3]
+
+
 def collinear_factor(l1: int, l2: int, l3: int) -> float:
     """The κ for which coupling Y_l1(u) with Y_l2(u) gives κ Y_l3(u)."""
     polar = math.sqrt((2 * l1 + 1) * (2 * l2 + 1) / (2 * l3 + 1))

@@ -57,6 +57,16 @@ def with_edges(graph: Graph, kept: Tensor) -> Graph:
     return make_graph(graph.species, centers, neighbors, graph.structures, graph.structure_count)
 
 
+def shorter_edges(
+    vectors: Tensor, graph: Graph, length: float, reach: float
+) -> tuple[Tensor, Graph]:
+    """The edges under `length`, of a graph that has all under `reach`."""
+    if length >= reach:
+        return vectors, graph
+    kept = (vectors.detach().square().sum(1) < length * length).nonzero()[:, 0]
+    return vectors.index_select(0, kept), with_edges(graph, kept)
+
+
 def nearest_edges(vectors: Tensor, graph: Graph, count: int, tie: float = 0.01) -> Tensor | None:
     """The indices of each atom's `count` shortest edges, or None if no atom has more.
 

@@ -3,7 +3,10 @@
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+
+from torchmlip.ops.coupling import unit_coupling
+from torchmlip.ops.library import keep_constants
 
 
 def harmonics(directions: Tensor, max_degree: int) -> Tensor:
@@ -25,3 +28,25 @@ def harmonics(directions: Tensor, max_degree: int) -> Tensor:
         real, imaginary = real * z - imaginary * x, imaginary * z + real * x
         diagonal *= 2 * m + 1
     return torch.stack(values, -1)
+
+
+class UnitHarmonics(nn.Module):
+    """The same with |Y_l| = 1, in a few operations for each degree: Y_l is part of Y_l−1 ⊗ u."""
+
+    steps: Tensor
+
+    def __init__(self, max_degree: int) -> None:
+        super().__init__()
+        width = 2 * max_degree + 1
+        steps = torch.zeros(max_degree, 3 * width, width, dtype=torch.float64)
+        for below, step in enumerate(steps):
+            matrix = unit_coupling(below, 1, below + 1).flatten(0, 1)
+            step[: matrix.size(0), : matrix.size(1)] = matrix
+        keep_constants(self, steps=steps)
+
+    def forward(self, directions: Tensor) -> Tensor:
+        values = [torch.ones_like(directions[..., :1])]
+        for below in range(self.steps.size(0)):
+            outer = (values[-1].unsqueeze(-1) * directions.unsqueeze(-2)).flatten(-2)
+            values.append(outer @ self.steps[below, : outer.size(-1), : 2 * below + 3])
+        return torch.cat(values, -1)

@@ -63,7 +63,7 @@ class TrainingConfig(Schema):
     schedule: Literal["linear", "constant"] = "linear"
     gradient_clip: float | None = Field(1.0, gt=0)
     average_decay: float = Field(0.99, ge=0, lt=1)
-    loss: Literal["mse", "mae"] = "mse"
+    loss: Literal["mse", "mae", "norm"] = "mse"
     energy_per_atom: bool = True
     energy_weight: float = Field(300.0, ge=0)
     force_weight: float = Field(100.0, ge=0)

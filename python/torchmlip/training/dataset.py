@@ -46,6 +46,9 @@ def load_dataset(config: Config) -> Dataset:
     else:
         train, valid = split(train, data.valid or 0.0, config.training.seed)
     test = read_frames(data.test, data.keys) if data.test else []
+    for frame in (*train, *valid, *test):
+        if config.model.isolated_only and frame.atoms.pbc.any():
+            raise MLIPError(f"{frame.origin}: {config.model.periodic_refusal()}")
     sets = [
         [make_sample(frame, elements, config.model.reach) for frame in frames]
         for frames in (train, valid, test)

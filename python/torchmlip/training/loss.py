@@ -72,9 +72,10 @@ def weighted_loss(errors: Residuals, settings: TrainingConfig, late: bool) -> Te
         )
     energy = errors.energy_per_atom if settings.energy_per_atom else errors.energy
     energy_weight = settings.energy_weight * (settings.late_energy_factor if late else 1.0)
+    force = errors.force.view(-1, 3).norm(dim=1) if settings.loss == "norm" else errors.force
     weighted = [
         (energy, energy_weight),
-        (errors.force, settings.force_weight),
+        (force, settings.force_weight),
         (errors.stress, stress_weight),
     ]
     terms = [

@@ -22,6 +22,8 @@ WARM_UP = 0.01
 DECAY_START = 0.3
 LATE_START = 0.6
 
+CALIBRATION_EDGES = 50_000
+
 VALIDATED = ("energy_per_atom", "force", "stress")
 HISTORY_COLUMNS = [
     "epoch",
@@ -52,6 +54,8 @@ class Trainer:
             self.potential.load_state_dict(config.start.weights)
         self.potential.set_precision_(settings.dtype)
         self.potential.to(self.device)
+        if config.start is None:
+            self.calibrate()
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.parameters: list[Tensor] = list(self.potential.parameters())
         self.averaged_parameters: list[Tensor] = list(self.average.parameters())
@@ -70,6 +74,15 @@ class Trainer:
         self.best_loss = math.inf
         self.best_weights = self.averaged_weights()
         self._order: tuple[int, np.ndarray] = (-1, np.zeros(0))
+
+    @torch.no_grad()
+    def calibrate(self) -> None:
+        train = self.dataset.train
+        order = np.random.default_rng(self.settings.seed).permutation(len(train))
+        edges = np.cumsum([len(train[index].centers) for index in order])
+        count = 1 + np.searchsorted(edges, CALIBRATION_EDGES)
+        batch = collate([train[index] for index in order[:count]], self.device)
+        self.potential.network.calibrate_(batch.vectors.to(self.potential.precision), batch.graph)
 
     @property
     def progress(self) -> float:

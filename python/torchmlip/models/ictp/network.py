@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchmlip.models.contract import Network, Output, Statistics
 from torchmlip.models.ictp.fusing import fuse
 from torchmlip.models.ictp.options import ICTPOptions
-from torchmlip.models.ictp.products import cartesian_paths, even_product
+from torchmlip.models.ictp.products import cartesian_paths
 from torchmlip.nn.coupled_product import CoupledProductBasis
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
@@ -15,7 +15,7 @@ from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear, PathNe
 from torchmlip.nn.product import ProductBasis
 from torchmlip.nn.radial import BesselBasis
 from torchmlip.ops.convolution import Convolution, EdgeWeights, paths_kept_apart
-from torchmlip.ops.coupling import even_paths
+from torchmlip.ops.coupling import even_paths, unit_coupling
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 
@@ -62,7 +62,7 @@ class Layer(nn.Module):
         # The kernel's harmonics are (−1)^l √(2l + 1) T_l: the paper's u points to the centre.
         factors = [(-1) ** l2 / math.sqrt((2 * l2 + 1) * ends.count(l3)) for _, l2, l3 in triples]
         couplings = [
-            even_product(*triple) * (factor / statistics.mean_neighbors)
+            unit_coupling(*triple) * (factor / statistics.mean_neighbors)
             for triple, factor in zip(triples, factors, strict=True)
         ]
         paths, counts = paths_kept_apart(couplings)

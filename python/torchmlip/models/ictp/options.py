@@ -6,8 +6,8 @@ from pydantic import Field
 from torchmlip.models.contract import TensorProductOptions, spelled_out
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "small": {"channels": 32, "hidden_l": 1},
-    "medium": {"channels": 64, "hidden_l": 2},
+    "small": {"channels": 32, "hidden_l": 2},
+    "medium": {"channels": 128, "hidden_l": 2},
     "paper": {"channels": 256, "hidden_l": 2, "zbl": False},
 }
 VARIANTS = {
@@ -35,3 +35,6 @@ class ICTPOptions(TensorProductOptions):
         if variant == "sym+lt" and isinstance(values.get("channels"), int):
             values.setdefault("product_channels", -(-values["channels"] // 4))
         return values
+
+    def training_defaults(self) -> dict[str, Any]:
+        return {"learning_rate": 0.05}  # its products start smaller than those of MACE

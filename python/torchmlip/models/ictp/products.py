@@ -8,18 +8,12 @@ import functools
 from itertools import product
 
 import torch
-from torch import Tensor
 
 from torchmlip.nn.product import ProductPath
-from torchmlip.ops.coupling import clebsch_gordan, coupled_degrees
+from torchmlip.ops.coupling import coupled_degrees, unit_coupling
 
 # The ranks of a product's factors, and after each factor but the first, the rank of the result.
 Chain = tuple[int, ...]
-
-
-def even_product(l1: int, l2: int, l3: int) -> Tensor:
-    tensor = clebsch_gordan(l1, l2, l3)
-    return tensor / tensor[l1, l2, l3]  # T_l of the polar axis is 1 in its middle component
 
 
 def chains(l_max: int, rank: int, correlation: int, symmetric: bool) -> list[Chain]:
@@ -46,7 +40,7 @@ def chains(l_max: int, rank: int, correlation: int, symmetric: bool) -> list[Cha
 def path_of(chain: Chain) -> ProductPath:
     tensor = torch.eye(2 * chain[0] + 1, dtype=torch.float64)
     for first in range(0, len(chain) - 1, 2):
-        tensor = torch.tensordot(tensor, even_product(*chain[first : first + 3]), 1)
+        tensor = torch.tensordot(tensor, unit_coupling(*chain[first : first + 3]), 1)
     return ProductPath((chain[0], *chain[1::2]), chain[-1], tensor)
 
 

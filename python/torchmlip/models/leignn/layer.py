@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.leignn.options import LEIGNNOptions
+from torchmlip.ops.activation import Activation
 from torchmlip.ops.convolution import EdgeWeights
 from torchmlip.ops.exchange import AllReduce, Halo
 from torchmlip.ops.graph import Graph, owned_species, sum_by_index
@@ -29,13 +30,12 @@ class TwoMaps(nn.Module):
 
     def __init__(self, inputs: int, hidden: int, outputs: int) -> None:
         super().__init__()
-        self.gain = 1 / 0.6
+        self.activation = Activation(1 / 0.6)
         self.first = nn.Linear(inputs, hidden, dtype=torch.float64)
         self.second = nn.Linear(hidden, outputs, dtype=torch.float64)
 
     def forward(self, x: Tensor) -> Tensor:
-        hidden = nn.functional.silu(self.first(x))
-        return torch.addmm(self.second.bias, hidden, self.second.weight.t(), alpha=self.gain)
+        return self.second(self.activation(self.first(x)))
 
 
 class Blend(nn.Module):
@@ -47,11 +47,11 @@ class Blend(nn.Module):
         self.on_vectors = vector_map(channels, channels) if has_vectors else None
 
     def forward(self, target: State, other: State) -> State:
-        change = nn.functional.silu(self.on_scalars(torch.cat([target.scalars, other.scalars], 1)))
+        change = self.on_scalars(torch.cat([target.scalars, other.scalars], 1))
         vectors = target.vectors
         if self.on_vectors is not None:
             vectors = vectors + self.on_vectors(vectors + other.vectors)
-        return State(torch.add(target.scalars, change, alpha=self.on_scalars.gain), vectors)
+        return State(target.scalars + self.on_scalars.activation(change), vectors)
 
 
 class StructureMeans(nn.Module):

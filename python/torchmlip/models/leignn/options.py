@@ -2,7 +2,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from torchmlip.models.contract import ModelOptions
+from torchmlip.models.contract import ModelOptions, unscaled_learning_rate
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "layers": 3, "n_radial": 20},
@@ -42,8 +42,7 @@ class LEIGNNOptions(ModelOptions):
         return self.forces == "gradient"
 
     def training_defaults(self) -> dict[str, Any]:
-        # Its weights are not rescaled when applied, so they are of the size 1/√channels.
-        rate = {"learning_rate": round(0.05 / self.channels**0.5, 5)}
+        rate = unscaled_learning_rate(self.channels)
         return rate | (PAPER_LOSS if self.preset == "paper" else {})
 
     def hazards(self) -> list[str]:

@@ -1,0 +1,11 @@
+# Run it beside the acetylacetone files of Batatia et al., arXiv:2205.06643.
+data:
+  train: train_300K.xyz
+  test: test_MD_300K.xyz
+model:
+  architecture: mabnet
+  preset: small
+  body_order: 4   # or 2, 3
+training:
+  max_minutes: 15
+output: runs/mabnet

@@ -1,0 +1,113 @@
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchmlip.models.contract import ModelOptions, spelled_out, unscaled_learning_rate
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "small": {
+        "channels": 32,
+        "blocks": 2,
+        "n_radial": 8,
+        "l_max": 4,
+        "quadruplet_channels": 16,
+        "basis_channels": 8,
+        "int_cutoff": 5.0,
+    },
+    "medium": {"channels": 64, "blocks": 4, "int_cutoff": 5.0},
+    "paper": {"channels": 128, "blocks": 4, "quadruplets": True, "zbl": False},
+    "oc20": {
+        "channels": 512,
+        "triplet_channels": 64,
+        "blocks": 3,
+        "radial": "gaussian",
+        "n_radial": 128,
+        "cutoff": 6.0,
+        "direct_forces": True,
+        "zbl": False,
+    },
+}
+VARIANTS = {
+    name: {"quadruplets": name.endswith("Q"), "direct_forces": name.startswith("d")}
+    for name in ("T", "Q", "dT", "dQ")
+}
+PAPER_LOSS = {
+    "loss": "norm",
+    "energy_per_atom": False,
+    "energy_weight": 0.001,
+    "force_weight": 0.999,
+    "late_energy_factor": 1.0,
+}
+
+
+class GemNetOptions(ModelOptions):
+    """`variant` and `width` only set other options, and are not stored."""
+
+    preset: Literal["small", "medium", "paper", "oc20"] = "small"  # type: ignore[assignment]
+    variant: Literal["T", "Q", "dT", "dQ"] | None = Field(None, exclude=True)
+    width: int | None = Field(None, exclude=True)
+    channels: int = Field(ge=2, le=2048)
+    blocks: int = Field(ge=1, le=12)
+    triplet_channels: int | None = Field(None, ge=2, le=1024)  # None: half of `channels`
+    quadruplet_channels: int = Field(32, ge=2, le=1024)
+    basis_channels: int = Field(16, ge=2, le=256)
+    n_radial: int = Field(6, ge=2, le=256)
+    l_max: int = Field(6, ge=0, le=6)
+    radial: Literal["bessel", "gaussian"] = "bessel"
+    quadruplets: bool = False
+    int_cutoff: float = Field(10.0, gt=0, le=20)
+    dihedral: Literal["smooth", "reference"] = "smooth"
+    dihedral_eps: float = Field(1.0, ge=0.01, le=1)
+    direct_forces: bool = False
+    coupled: bool = False
+    triplets: bool = True
+    symmetric: bool = True
+    mixing: Literal["bilinear", "hadamard"] = "bilinear"
+    atom_update: bool = True
+    scaling: Literal["fitted", "none", "rms_norm"] = "fitted"
+    bias: bool = False
+
+    @classmethod
+    def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
+        given = spelled_out(given, "variant", VARIANTS.get(str(given.get("variant")), {}))
+        if given.get("width") is not None:
+            given = spelled_out(given, "width", {"channels": given["width"]})
+        return {**preset, **given}
+
+    @model_validator(mode="after")
+    def check_combination(self) -> Self:
+        if not (self.triplets or self.quadruplets):
+            raise ValueError("triplets=false needs quadruplets=true")
+        if self.coupled and not self.direct_forces:
+            raise ValueError("coupled=true applies to direct_forces=true only")
+        if self.dihedral == "reference" and not self.quadruplets:
+            raise ValueError("dihedral=reference applies to quadruplets=true only")
+        if self.radial == "bessel" and self.n_radial > 32:
+            raise ValueError("n_radial above 32 needs radial=gaussian")
+        return self
+
+    @property
+    def reach(self) -> float:
+        return max(self.cutoff, self.int_cutoff) if self.quadruplets else self.cutoff
+
+    @property
+    def conservative(self) -> bool:
+        return not self.direct_forces
+
+    def training_defaults(self) -> dict[str, Any]:
+        is_published = self.preset in ("paper", "oc20")
+        return unscaled_learning_rate(self.channels) | (PAPER_LOSS if is_published else {})
+
+    def hazards(self) -> list[str]:
+        found = super().hazards()
+        if self.dihedral == "reference":
+            found.append(
+                "With dihedral=reference, the forces jump where four atoms lie in a plane, and the "
+                "energy jumps where three lie on a line."
+            )
+        if self.scaling == "rms_norm":
+            found.append(
+                "With scaling=rms_norm, the energy jumps when a neighbour crosses the cutoff."
+            )
+        return found

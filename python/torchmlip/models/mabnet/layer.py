@@ -1,0 +1,143 @@
+"""One layer of MABNet: attention, messages, and the updates of the atoms and the edges."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.models.mabnet.attention import Attention, Weighted, affine
+from torchmlip.models.mabnet.neighborhoods import Neighborhoods
+from torchmlip.models.mabnet.options import MABNetOptions
+from torchmlip.ops.activation import Activation
+from torchmlip.ops.exchange import Halo
+from torchmlip.ops.graph import Graph
+from torchmlip.ops.slots import rows_at
+
+
+class State(NamedTuple):
+    scalars: Tensor  # [owned, channels]
+    tensors: Tensor  # [owned, components, channels]
+    edges: Tensor  # [owned, slots, channels]
+
+
+class Geometry(NamedTuple):
+    graph: Graph
+    neighbors: Tensor  # [owned, slots]
+    fading: Tensor  # [owned, slots, 1]
+    harmonics: Tensor  # [owned, slots, components], of degree 1 and perhaps 2
+    neighborhoods: Neighborhoods
+
+
+class ManyBodyValue(nn.Module):
+    """What each atom sends to its neighbours, from its normalised scalars."""
+
+    def __init__(self, options: MABNetOptions) -> None:
+        super().__init__()
+        channels, has_bonds = options.channels, options.body_order == 4
+        self.is_pairwise = options.body_order == 2
+        self.halo = Halo()
+        self.on_atoms = Attention(options)
+        self.on_bonds = Attention(options) if has_bonds else None
+        self.fuse = None
+        if has_bonds:
+            self.fuse = nn.Sequential(
+                nn.Linear(2 * channels, channels, dtype=torch.float64),
+                Activation() if options.fuse_act == "silu" else nn.ReLU(),
+                nn.Linear(channels, channels, dtype=torch.float64),
+            )
+
+    def forward(self, x: Tensor, edges: Tensor, geometry: Geometry) -> Tensor:
+        chosen, bond_edges, bonds = geometry.neighborhoods
+        atoms = Weighted(rows_at(self.halo(x, geometry.graph), chosen.rows), chosen.weights)
+        if self.is_pairwise:  # one partner, which multiplies by 1
+            ones = torch.ones_like(x[:, None])
+            return self.on_atoms(x, Weighted(ones, ones[:, :, 0]), atoms)
+        value = self.on_atoms(x, atoms, atoms)
+        if self.on_bonds is not None and self.fuse is not None:
+            table = self.halo(rows_at(edges.flatten(0, 1), bond_edges), geometry.graph)
+            rows = nn.functional.pad(rows_at(table.flatten(0, 1), bonds.rows[:, 1:]), [0, 0, 1, 0])
+            of_bonds = self.on_bonds(x, atoms, Weighted(rows, bonds.weights))
+            value = self.fuse(torch.cat([value, of_bonds], 1))
+        return value
+
+
+class EdgeUpdate(nn.Module):
+    """From the two ends' tensors, less their parts along the edge, degree by degree."""
+
+    def __init__(self, options: MABNetOptions) -> None:
+        super().__init__()
+        channels = options.channels
+        self.widths = [3, 5][: options.lmax]
+        self.rejects = options.rejection == "per_degree"
+        self.gate = nn.Sequential(affine(channels, channels), Activation())
+        self.of_center, self.of_neighbor = (affine(channels, channels, False) for _ in range(2))
+
+    def forward(self, state: State, all_tensors: Tensor, geometry: Geometry) -> Tensor:
+        centers = self.of_center(state.tensors)
+        neighbors = rows_at(self.of_neighbor(all_tensors), geometry.neighbors)
+        overlaps = (centers[:, None] * neighbors).sum(2)
+        if self.rejects:
+            parts = [centers.split(self.widths, 1), neighbors.split(self.widths, 2)]
+            for degree, harmonics in enumerate(geometry.harmonics.split(self.widths, 2)):
+                along = (harmonics[..., None] * parts[1][degree]).sum(2)
+                overlaps = overlaps - (harmonics @ parts[0][degree]) * along
+        return self.gate(state.edges) * overlaps
+
+
+class TensorUpdate(nn.Module):
+    """Returns the changes of the scalars and the tensors."""
+
+    def __init__(self, options: MABNetOptions) -> None:
+        super().__init__()
+        channels = options.channels
+        self.on_messages = affine(channels, 2 * channels)
+        self.activation = Activation()
+        self.on_tensors = affine(channels, 3 * channels, False)
+        self.on_sums = affine(channels, 3 * channels)
+
+    def forward(
+        self, tensors: Tensor, all_tensors: Tensor | None, messages: Tensor, geometry: Geometry
+    ) -> tuple[Tensor, Tensor]:
+        """Without `all_tensors`, the tensors are still zero."""
+        # The bias fades with the message. Else each edge would add a constant up to the cutoff.
+        mapped = nn.functional.linear(messages, self.on_messages.weight)
+        gates = self.activation(torch.addcmul(mapped, geometry.fading, self.on_messages.bias))
+        on_neighbors, on_harmonics = gates.chunk(2, 2)
+        tensor_gate, overlap_gate, scalars = self.on_sums(messages.sum(1)).chunk(3, 1)
+        change = geometry.harmonics.transpose(1, 2) @ on_harmonics
+        if all_tensors is None:
+            return scalars, change
+        first, second, third = self.on_tensors(tensors).chunk(3, 2)
+        received = (rows_at(all_tensors, geometry.neighbors) * on_neighbors[:, :, None]).sum(1)
+        scalars = torch.addcmul(scalars, (first * second).sum(1), overlap_gate)
+        return scalars, torch.addcmul(change + received, third, tensor_gate[:, None])
+
+
+class Layer(nn.Module):
+    """The first keeps the paper's maps of the tensors, though these are zero there."""
+
+    def __init__(self, options: MABNetOptions, index: int) -> None:
+        super().__init__()
+        channels, is_last = options.channels, index == options.layers - 1
+        self.is_first = index == 0
+        self.norm = nn.LayerNorm(channels, dtype=torch.float64)
+        self.value = ManyBodyValue(options)
+        self.halo = Halo()
+        self.filter = nn.Sequential(affine(channels, channels), Activation())
+        self.tensor_update = TensorUpdate(options) if options.equivariant else None
+        self.scalar_update = None if options.equivariant else affine(channels, channels)
+        self.edge_update = EdgeUpdate(options) if options.equivariant and not is_last else None
+
+    def forward(self, state: State, geometry: Geometry) -> State:
+        scalars, tensors, edges = state
+        values = self.halo(self.value(self.norm(scalars), edges, geometry), geometry.graph)
+        messages = rows_at(values, geometry.neighbors) * self.filter(edges) * geometry.fading
+        if self.scalar_update is not None:
+            scalars = scalars + self.scalar_update(messages.sum(1))
+        if self.tensor_update is not None:
+            all_tensors = None if self.is_first else self.halo(tensors, geometry.graph)
+            changes = self.tensor_update(tensors, all_tensors, messages, geometry)
+            scalars, tensors = scalars + changes[0], tensors + changes[1]
+            if self.edge_update is not None and all_tensors is not None:
+                edges = edges + self.edge_update(state, all_tensors, geometry)
+        return State(scalars, tensors, edges)

@@ -1,0 +1,173 @@
+"""Whom each atom of MABNet attends to, and with what weight. All layers share that.
+
+Edges lie in a table of [owned, slots], whose slot 0 is the atom's edge to itself. Tables grow with
+the busiest atom, and nothing is ever cut off.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from ase.data import atomic_numbers, covalent_radii
+from torch import Tensor, nn
+
+from torchmlip.models.mabnet.options import MABNetOptions
+from torchmlip.ops.envelope import envelope
+from torchmlip.ops.exchange import Halo
+from torchmlip.ops.graph import Graph, sum_by_index
+from torchmlip.ops.library import keep_constants
+from torchmlip.ops.slots import LargestOverRanks, most_edges, rows_at, slot_places, to_slots
+
+BOND_STRETCH = 1.1  # a pair counts in full up to this times the sum of its covalent radii
+BOND_FADE = 0.5  # Å, and fades out over this
+DENSE_BOND = 1.6  # Å
+
+
+class Slots(NamedTuple):
+    neighbors: Tensor  # [owned, slots]; unused slots name the atom itself
+    lengths: Tensor  # [owned, slots]; the cutoff in unused slots
+    units: Tensor  # [owned, slots, 3]; zero in unused slots and slot 0
+
+
+class Chosen(NamedTuple):
+    rows: Tensor  # [owned, places], indices
+    weights: Tensor  # [owned, places]
+
+
+class Neighborhoods(NamedTuple):
+    atoms: Chosen  # the partners, which are also the three-body keys
+    bond_edges: Tensor  # [owned, bond slots], in the flattened table of edges
+    bonds: (
+        Chosen  # the four-body keys, in the flattened [atoms, bond slots]; place 0 is the null key
+    )
+
+
+def edge_slots(vectors: Tensor, graph: Graph, cutoff: float) -> Slots:
+    owned, slots = graph.structures.size(0), most_edges(graph) + 1
+    places = slot_places(graph, slots) + 1
+    lengths = torch.linalg.vector_norm(vectors, dim=1)
+    neighbors = torch.arange(owned, device=places.device).repeat_interleave(slots)
+    table = vectors.new_full([owned, slots], cutoff)
+    table[:, 0] = 0
+    return Slots(
+        neighbors.index_copy_(0, places, graph.neighbors).view(owned, slots),
+        table.flatten().index_copy(0, places, lengths).view(owned, slots),
+        to_slots(vectors / lengths[:, None], places, owned, slots),
+    )
+
+
+class Fading(nn.Module):
+    """1 at length 0, and exactly 0 from the radius on."""
+
+    def __init__(self, options: MABNetOptions, radius: float) -> None:
+        super().__init__()
+        self.radius, self.is_cosine = radius, options.envelope == "cosine"
+
+    def forward(self, lengths: Tensor) -> Tensor:
+        if self.is_cosine:  # (1 + cos) / 2, without its cancellation
+            return torch.sin(
+                (self.radius - lengths).clamp(min=0) * (0.5 * math.pi / self.radius)
+            ).square()
+        return envelope(lengths / self.radius)
+
+
+def most_in_a_row(weights: Tensor) -> int:
+    return int((weights > 0).sum(1).max()) if weights.size(0) > 0 else 0
+
+
+def packed(index: Tensor, weights: Tensor, places: int) -> Chosen:
+    """The entries of each row that have a weight, first and in their order, in `places` columns."""
+    missing = [0, max(0, places - weights.size(1))]
+    index, weights = nn.functional.pad(index, missing), nn.functional.pad(weights, missing)
+    order = (weights <= 0).byte().sort(stable=True, dim=1)[1][:, :places]
+    return Chosen(index.gather(1, order), weights.gather(1, order))
+
+
+def with_null_key(keys: Chosen, weights: Tensor) -> Chosen:
+    index = nn.functional.pad(keys.rows, [1, 0])
+    return Chosen(index, torch.cat([weights[:, None], keys.weights], 1))
+
+
+class LocalNeighborhoods(nn.Module):
+    """The atoms within a soft ball, and the bonds that start at them."""
+
+    outer_radii: Tensor
+    fades: Tensor
+
+    def __init__(self, options: MABNetOptions, elements: list[str]) -> None:
+        super().__init__()
+        self.has_bonds = options.body_order == 4
+        self.fading = Fading(options, min(options.attention_cutoff or math.inf, options.cutoff))
+        self.largest, self.halo = LargestOverRanks(), Halo()
+        radii = torch.from_numpy(covalent_radii[[atomic_numbers[name] for name in elements]])
+        outer = (BOND_STRETCH * (radii[:, None] + radii) + BOND_FADE).clamp(max=options.cutoff)
+        fades = (outer / 2).clamp(max=BOND_FADE)
+        if options.bond_radii is not None:
+            outer.fill_(options.bond_radii[1])
+            fades.fill_(options.bond_radii[1] - options.bond_radii[0])
+        keep_constants(self, outer_radii=outer, fades=fades)
+
+    def bond_weights(self, slots: Slots, graph: Graph) -> Tensor:
+        """[owned, slots], and zero for an atom's edge to itself."""
+        ends = graph.species[slots.neighbors]
+        outer, fades = self.outer_radii[ends[:, :1], ends], self.fades[ends[:, :1], ends]
+        t = ((outer - slots.lengths) / fades).clamp(0.0, 1.0) * (slots.lengths > 0)
+        return t**3 * (10 + t * (6 * t - 15))
+
+    def forward(self, slots: Slots, graph: Graph) -> Neighborhoods:
+        weights = self.fading(slots.lengths)
+        atoms = packed(slots.neighbors, weights, max(1, most_in_a_row(weights)))
+        if not self.has_bonds:
+            return Neighborhoods(atoms, atoms.rows, atoms)
+        weights = self.bond_weights(slots, graph)
+        count = max(1, self.largest(most_in_a_row(weights)))
+        edges = torch.arange(weights.numel(), device=weights.device).view(weights.shape)
+        own = packed(edges, weights, count)
+        weights = rows_at(self.halo(own.weights, graph), atoms.rows) * atoms.weights[:, :, None]
+        index = atoms.rows[:, :, None] * count + torch.arange(count, device=weights.device)
+        keys = packed(index.flatten(1), weights.flatten(1), most_in_a_row(weights.flatten(1)))
+        return Neighborhoods(
+            atoms, own.rows, with_null_key(keys, weights.new_ones(weights.size(0)))
+        )
+
+
+class DenseNeighborhoods(nn.Module):
+    """The paper's: all atoms of the structure, and its shortest bonds. There must be no ghosts."""
+
+    def __init__(self, options: MABNetOptions) -> None:
+        super().__init__()
+        self.budget, self.budget_per_atom = options.budget
+        self.bond_length = min(
+            options.cutoff, options.bond_radii[1] if options.bond_radii else DENSE_BOND
+        )
+
+    def forward(self, slots: Slots, graph: Graph) -> Neighborhoods:
+        owned, count = slots.lengths.shape
+        sizes = sum_by_index(
+            torch.ones_like(graph.structures), graph.structures, graph.structure_count
+        )
+        firsts, places = (
+            sizes.cumsum(0) - sizes,
+            torch.arange(max(1, int(sizes.max())), device=sizes.device),
+        )
+        is_member = places < sizes[:, None]  # [structures, most atoms]
+        members = (firsts[:, None] + places) * is_member
+        atoms = Chosen(
+            members[graph.structures], is_member[graph.structures].to(slots.lengths.dtype)
+        )
+
+        # An even budget never parts the two directions of a bond, which are equally long.
+        budgets = (self.budget + self.budget_per_atom * sizes.double()).long() // 2 * 2
+        edges = torch.arange(owned * count, device=sizes.device).view(owned, count)
+        lengths = slots.lengths.detach().masked_fill(slots.lengths == 0, self.bond_length)
+        lengths = nn.functional.pad(lengths, [0, 0, 0, 1], value=self.bond_length)
+        candidates = lengths[members.masked_fill(~is_member, owned)].flatten(1)
+        shortest, order = candidates.sort(1)
+        ranks = torch.arange(order.size(1), device=sizes.device)
+        is_key = (shortest < self.bond_length) & (ranks < budgets[:, None])
+        index = (members[:, :, None] * count + torch.arange(count, device=sizes.device)).flatten(1)
+        keys = packed(index.gather(1, order), is_key.to(lengths.dtype), most_in_a_row(is_key))
+        keys = with_null_key(keys, (budgets - is_key.sum(1) + (budgets == 0)).to(lengths.dtype))
+        return Neighborhoods(
+            atoms, edges, Chosen(keys.rows[graph.structures], keys.weights[graph.structures])
+        )

@@ -1,0 +1,84 @@
+import re
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchmlip.models.contract import ModelOptions, unscaled_learning_rate
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "small": {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": 3.0},
+    "medium": {"channels": 64, "heads": 4, "layers": 4, "attention_cutoff": 4.0},
+    "paper": {"channels": 256, "heads": 8, "layers": 9, "zbl": False},
+}
+DEFAULT_BUDGET = 32
+
+
+class MABNetOptions(ModelOptions):
+    channels: int = Field(ge=2, le=2048)
+    heads: int = Field(ge=1, le=64)
+    layers: int = Field(ge=1, le=24)
+    n_radial: int = Field(32, ge=2, le=256)
+    lmax: int = Field(2, ge=1, le=2)
+    body_order: int = Field(4, ge=2, le=4)
+    equivariant: bool = True
+    attention: Literal["local", "dense"] = "local"
+    attention_cutoff: float | None = Field(None, gt=0)  # None, or beyond `cutoff`: that
+    bond_radii: list[float] | None = Field(None, min_length=2, max_length=2)  # None: by element
+    edge_budget: int | str | None = None
+    anchor: Literal["i", "j"] = "i"
+    pool: Literal["mean", "sum"] = "mean"
+    logit_cap: float | None = Field(None, gt=0)
+    rejection: Literal["per_degree", "none"] = "per_degree"
+    fuse_act: Literal["silu", "relu"] = "silu"
+    envelope: Literal["cosine", "polynomial"] = "cosine"
+    norm_eps: float = Field(1e-4, ge=0)
+
+    @model_validator(mode="after")
+    def check_combination(self) -> Self:
+        if self.channels % self.heads:
+            raise ValueError(
+                f"channels ({self.channels}) must be a multiple of heads ({self.heads})"
+            )
+        if self.bond_radii and not 0 < self.bond_radii[0] < self.bond_radii[1] <= self.cutoff:
+            raise ValueError("bond_radii must be two rising lengths, up to the cutoff")
+        if self.edge_budget is not None:
+            if self.attention != "dense" or self.body_order != 4:
+                raise ValueError("edge_budget applies to attention=dense with body_order=4 only")
+            if not re.fullmatch(r"[1-9]\d*|\d+(\.\d+)?N", str(self.edge_budget)):
+                raise ValueError(
+                    "edge_budget must be a count, or a multiple of the atoms such as 3N"
+                )
+        return self
+
+    @property
+    def budget(self) -> tuple[int, float]:
+        """The dense form's number of bond slots, as a constant and a factor on the atom count."""
+        text = str(self.edge_budget or DEFAULT_BUDGET)
+        return (0, float(text[:-1])) if text.endswith("N") else (int(text), 0.0)
+
+    @property
+    def isolated_only(self) -> str:
+        return "attention=dense" if self.attention == "dense" else ""
+
+    def training_defaults(self) -> dict[str, Any]:
+        return unscaled_learning_rate(self.channels)
+
+    def hazards(self) -> list[str]:
+        found = []
+        if self.attention == "dense" and self.body_order == 4:
+            found.append(
+                "With attention=dense, the energy jumps when a bond enters or leaves the budget."
+            )
+        if self.fuse_act == "relu" and self.body_order == 4:
+            found.append("With fuse_act=relu, the forces jump where a unit switches on.")
+        if self.norm_eps == 0 and self.equivariant:
+            found.append("With norm_eps=0, the forces jump at sites of cubic symmetry.")
+        return found
+
+    def limits(self) -> list[str]:
+        if self.attention == "local":
+            return []
+        return [
+            "Dense attention is non-local: all atoms interact, however far apart. It suits one "
+            "isolated molecule on one rank. For anything else, train with model.attention=local."
+        ]
