@@ -2,6 +2,9 @@ cmake_minimum_required(VERSION 3.26)
 project(torchmlip LANGUAGES CXX)
 
 option(MLIP_WERROR "Treat compiler warnings as errors" OFF)
+if(NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release)
+endif()
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
@@ -21,7 +24,6 @@ if(CCACHE AND NOT CMAKE_CXX_COMPILER_LAUNCHER)
 endif()
 
 include(cmake/dependencies.cmake)
-set(LIBRARY_FOLDER torchmlip/lib)
 
 # The kernels, once for each instruction set. The choice between them is made at run time.
 add_library(torchmlip SHARED)
@@ -68,14 +70,19 @@ if(MLIP_LAMMPS_INCLUDE)
     cpp/runtime/loader.cpp
     pair_style/halo.cpp
     pair_style/pair_mlip.cpp
+    pair_style/pair_mlip_checks.cpp
+    pair_style/pair_mlip_committee.cpp
+    pair_style/pair_mlip_contacts.cpp
     pair_style/pair_mlip_direct.cpp
     pair_style/pair_mlip_setup.cpp
-    pair_style/plugin.cpp)
+    pair_style/plugin.cpp
+    pair_style/ranks.cpp)
   set_target_properties(torchmlipplugin PROPERTIES PREFIX "")
   target_include_directories(torchmlipplugin SYSTEM PRIVATE
     ${MLIP_LAMMPS_INCLUDE} ${MLIP_MPI_INCLUDE})
   target_compile_definitions(torchmlipplugin PRIVATE
-    LAMMPS_SMALLBIG
+    LAMMPS_${MLIP_LAMMPS_SIZES}
+    MPICH_SKIP_MPICXX OMPI_SKIP_MPICXX
     MLIP_LAMMPS_VERSION=${MLIP_LAMMPS_VERSION}
     MLIP_TORCH_DIR="${MLIP_TORCH_DIR}"
     MLIP_TORCH_VERSION="${MLIP_TORCH_VERSION}")

@@ -3,7 +3,9 @@
 #include <algorithm>
 #include <cstring>
 
+#include "atom.h"
 #include "comm.h"
+#include "stopwatch.h"
 
 namespace LAMMPS_NS {
 namespace {
@@ -23,6 +25,8 @@ void add_numbers(char* to, const double* from, int64_t bytes) {
 // bytes: two float32 numbers fill one of LAMMPS's doubles.
 template <class Send>
 void MLIPHalo::for_each_slice(const torchmlip::Rows& rows, const Send& send) {
+  const Stopwatch watch(traffic.seconds);
+  rows_ = (rows.is_packed ? packed_row_of_atom_ : row_of_atom_).data();
   is_double_ = rows.is_double;
   const int64_t number_bytes = is_double_ ? sizeof(double) : sizeof(float);
   const int64_t row_bytes = rows.width * number_bytes;
@@ -33,7 +37,27 @@ void MLIPHalo::for_each_slice(const torchmlip::Rows& rows, const Send& send) {
     slice_bytes_ = std::min(capacity, row_bytes - start);
     slice_doubles_ = static_cast<int>((slice_bytes_ + sizeof(double) - 1) / sizeof(double));
     send();
+    ++traffic.exchanges;
   }
+}
+
+// LAMMPS keeps its send lists to itself, so an empty exchange notes whom it is asked to pack.
+std::vector<int64_t> MLIPHalo::border() {
+  packed_row_of_atom_.assign(row_of_atom_.size(), -1);
+  is_finding_border_ = true;
+  double unused = 0;
+  fill_ghosts({&unused, 1, 0, true});
+  is_finding_border_ = false;
+
+  std::vector<int64_t> border;
+  int next = 0;
+  for (int i = 0; i < int(row_of_atom_.size()); ++i) {
+    const bool is_owned = i < lmp_->atom->nlocal;
+    const bool travels = row_of_atom_[i] >= 0 && (!is_owned || packed_row_of_atom_[i] == 0);
+    packed_row_of_atom_[i] = travels ? next++ : -1;
+    if (travels && is_owned) border.push_back(row_of_atom_[i]);
+  }
+  return border;
 }
 
 void MLIPHalo::fill_ghosts(const torchmlip::Rows& rows) {
@@ -45,19 +69,26 @@ void MLIPHalo::sum_into_owners(const torchmlip::Rows& rows) {
 }
 
 void MLIPHalo::sum_over_ranks(double* values, int64_t count) {
+  const Stopwatch watch(traffic.seconds);
   MPI_Allreduce(MPI_IN_PLACE, values, static_cast<int>(count), MPI_DOUBLE, MPI_SUM, lmp_->world);
 }
 
 char* MLIPHalo::slice_of(int atom) const {
-  const int row = row_of_atom_[atom];
+  const int row = rows_[atom];
   return row < 0 ? nullptr : first_slice_ + row * stride_bytes_;
 }
 
-int MLIPHalo::pack(int count, const int* list, int first, double* buffer) const {
+int MLIPHalo::pack(int count, const int* list, int first, double* buffer) {
   for (int k = 0; k < count; ++k, buffer += slice_doubles_) {
-    const char* slice = slice_of(list ? list[k] : first + k);
-    if (slice) std::memcpy(buffer, slice, slice_bytes_);
+    const int atom = list ? list[k] : first + k;
+    if (is_finding_border_) packed_row_of_atom_[atom] = 0;
+    if (const char* slice = slice_of(atom)) {
+      std::memcpy(buffer, slice, slice_bytes_);
+    } else {
+      std::fill_n(buffer, slice_doubles_, 0.0);  // a hybrid may skip an atom and keep its ghosts
+    }
   }
+  traffic.bytes += double(count) * slice_doubles_ * sizeof(double);
   return count * slice_doubles_;
 }
 

@@ -14,15 +14,21 @@ class MLIPHalo final : public torchmlip::Exchange {
   MLIPHalo(LAMMPS* lmp, Pair* pair, const std::vector<int>& row_of_atom)
       : lmp_(lmp), pair_(pair), row_of_atom_(row_of_atom) {}
 
+  std::vector<int64_t> border() override;
   void fill_ghosts(const torchmlip::Rows& rows) override;
   void sum_into_owners(const torchmlip::Rows& rows) override;
   void sum_over_ranks(double* values, int64_t count) override;
 
   // For the pair style's pack and unpack methods. The atoms are list[0 .. count], or, with a null
   // list, first .. first + count. `pack` returns the doubles that it filled.
-  int pack(int count, const int* list, int first, double* buffer) const;
+  int pack(int count, const int* list, int first, double* buffer);
   void assign(int count, int first, const double* buffer) const;
   void add(int count, const int* list, const double* buffer) const;
+
+  // Totals since they were last cleared. The seconds include waiting for other ranks.
+  struct Traffic {
+    double seconds = 0, exchanges = 0, bytes = 0;
+  } traffic;
 
  private:
   template <class Send>
@@ -32,8 +38,11 @@ class MLIPHalo final : public torchmlip::Exchange {
   LAMMPS* lmp_;
   Pair* pair_;
   const std::vector<int>& row_of_atom_;
+  std::vector<int> packed_row_of_atom_;
+  bool is_finding_border_ = false;
 
   // The columns that are under way.
+  const int* rows_ = nullptr;  // by atom
   char* first_slice_ = nullptr;
   int64_t stride_bytes_ = 0;
   int64_t slice_bytes_ = 0;

@@ -1,6 +1,7 @@
 // pair_style mlip. docs/lammps.md describes it.
 #pragma once
 
+#include <array>
 #include <memory>
 #include <vector>
 
@@ -21,6 +22,7 @@ class PairMLIP final : public Pair {
   double init_one(int i, int j) override;
   void compute(int eflag, int vflag) override;
   void finish() override;
+  void* extract_peratom(const char* name, int& columns) override;
 
   int pack_forward_comm(int n, int* list, double* buf, int, int*) override {
     return halo_.pack(n, list, 0, buf);
@@ -32,31 +34,88 @@ class PairMLIP final : public Pair {
   void unpack_reverse_comm(int n, int* list, double* buf) override { halo_.add(n, list, buf); }
 
  private:
-  void allocate();
-  void load_model(const std::string& name);
-  void map_types(char** names);
-  double energy_unit() const;
+  // One model file. Several are a committee, whose mean moves the atoms.
+  struct Member {
+    std::string path;
+    std::unique_ptr<torchmlip::Model> model;
+    std::vector<int> species_of_type;  // -1 for NULL
+    const torchmlip::ModelInfo& info() const { return model->info(); }
+  };
 
+  // pair_mlip_setup.cpp
+  void load_members();
+  Member load_member(const std::string& name) const;
+  std::vector<int> map_types(const Member& member) const;
+  void set_missing_masses();
+  void log_members() const;
+  bool is_mapped(int type) const { return members_[0].species_of_type[type] >= 0; }
+
+  // pair_mlip_checks.cpp
+  double energy_unit() const;
+  void check_masses();
+  void check_reference_energies() const;
+  void check_step() const;
+  int hidden_bond_order() const;
+
+  // pair_mlip_direct.cpp
+  const Member* direct_member() const;
   void check_direct_forces() const;
   void refuse_pressure_output() const;
   void refuse_for_direct_forces(const std::string& user, const std::string& mend) const;
 
-  void build_graph();
-  void require_finite(const torchmlip::Evaluation& result) const;
-  void tally_energies(const double* energies);
-  void tally_edge_gradients(const double* gradients);
-  void add_direct_forces(const double* forces);
+  // pair_mlip.cpp
+  void select_atoms();
+  void build_graph(const Member& member);
+  void evaluate(size_t index);
+  void tally_virial(const double* gradients, double weight);
+  bool add_mean_forces();
+  double* member_force(int64_t row, size_t index) {
+    return &member_forces_[3 * (row * members_.size() + index)];
+  }
 
+  // pair_mlip_contacts.cpp
+  void tabulate_trained_distances();
+  void note_contact(int i, int j, double distance_squared);
+  void review_step(bool is_finite);
+  [[noreturn]] void stop_for_overlap() const;
+
+  // pair_mlip_committee.cpp
+  void tally_deviations();
+
+  // From the input.
   torchmlip::ModelRequest request_;
-  std::unique_ptr<torchmlip::Model> model_;
-  std::vector<int> species_of_type_;  // -1 for NULL
-  double per_electronvolt_ = 1;       // LAMMPS's energy units in one eV
+  bool has_references_ = true;
+  std::vector<std::string> files_;
+  std::vector<std::string> element_of_type_;  // from index 1
+  std::vector<Member> members_;
+  double reach_ = 0;
+  double per_electronvolt_ = 1;  // LAMMPS's energy units in one eV
+  bool warned_of_masses_ = false;
 
-  // The current step's graph, whose rows are the atoms of mapped types, owned ones first.
+  // The current step's graph, whose rows are the atoms that the models see, owned ones first.
   torchmlip::LocalGraph graph_;
   std::vector<int> row_of_atom_;
   std::vector<int> atom_of_row_;
   MLIPHalo halo_;
+  std::vector<double> member_forces_;    // [rows, members, 3]
+  std::vector<double> member_energies_;  // [members], of the owned atoms
+
+  // Contacts closer than in training.
+  std::vector<double> trained_distances_;  // [types + 1, types + 1]
+  double watched_squared_ = 0;             // no longer distance is of interest
+  struct Contact {
+    double ratio = 1;  // to the trained distance
+    int i = -1, j = -1;
+  } contact_;
+
+  // A committee's disagreement.
+  std::vector<double> deviations_;  // by local atom
+  std::array<double, 3> deviation_summary_{};
+
+  // Since the run began.
+  struct Cost {
+    double calls = 0, seconds = 0, in_models = 0;
+  } cost_;
 };
 
 }  // namespace LAMMPS_NS

@@ -2,7 +2,6 @@
 // refuse what would need either.
 #include <array>
 
-#include "comm.h"
 #include "compute.h"
 #include "error.h"
 #include "fix.h"
@@ -37,11 +36,18 @@ bool has_default_thermo(LAMMPS* lmp) {
 
 }  // namespace
 
+const PairMLIP::Member* PairMLIP::direct_member() const {
+  for (const Member& member : members_) {
+    if (!member.info().conservative) return &member;
+  }
+  return nullptr;
+}
+
 void PairMLIP::refuse_for_direct_forces(const std::string& user, const std::string& mend) const {
   error->all(FLERR,
              "pair_style mlip: the forces of {} are not conservative, so {}. {}, or use a model "
              "whose forces are gradients",
-             request_.path, user, mend);
+             direct_member()->path, user, mend);
 }
 
 void PairMLIP::check_direct_forces() const {
@@ -64,11 +70,6 @@ void PairMLIP::check_direct_forces() const {
       !utils::strmatch(update->minimize_style, "^quickmin")) {
     refuse_for_direct_forces("a line search would mislead", "Use 'min_style fire'");
   }
-  if (comm->me != 0) return;
-  error->warning(FLERR,
-                 "The forces of {} are not conservative. Energy will drift, so use a thermostat. "
-                 "There is no pressure: the default thermo output shows NaN for it",
-                 request_.path);
 }
 
 // Thermo keywords cannot be listed before a run, so this looks back at whether one was used.
@@ -78,10 +79,6 @@ void PairMLIP::refuse_pressure_output() const {
   if (pressure->invoked_vector < 0 && has_default_thermo(lmp)) return;
   refuse_for_direct_forces("there is no pressure",
                            "Remove press, pxx and the like from thermo_style and variables");
-}
-
-void PairMLIP::finish() {
-  if (model_ && !model_->info().conservative) refuse_pressure_output();
 }
 
 }  // namespace LAMMPS_NS

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstdint>
+#include <vector>
 
 namespace torchmlip {
 
@@ -11,12 +12,15 @@ struct Rows {
   int64_t width;   // numbers in a row
   int64_t stride;  // numbers from one row to the next
   bool is_double;
+  bool is_packed = false;  // of the owned atoms, only those of Exchange::border() have a row
 };
 
 // Every rank makes the same calls in the same order, also a rank without atoms.
 class Exchange {
  public:
   virtual ~Exchange() = default;
+  // The owned atoms that have a ghost anywhere, in the order of packed rows. It communicates.
+  virtual std::vector<int64_t> border() = 0;
   // Overwrites each ghost's row with its owner's.
   virtual void fill_ghosts(const Rows& rows) = 0;
   // Adds each ghost's row to its owner's. The ghosts' rows are left unspecified.

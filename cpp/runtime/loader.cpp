@@ -50,10 +50,11 @@ void* open_library(const fs::path& path) {
 LoadModel* open_runtime() {
   const fs::path torch = torch_folder();
   if (const std::string found = torch_version_in(torch); found != MLIP_TORCH_VERSION) {
-    throw std::runtime_error("torchmlip was built against torch " MLIP_TORCH_VERSION ", but " +
-                             torch.string() + " holds torch " + found +
-                             ". Install torch " MLIP_TORCH_VERSION
-                             ", or build torchmlip again with 'pip install --no-build-isolation'.");
+    throw std::runtime_error(
+        "torchmlip was built against torch " MLIP_TORCH_VERSION ", but " + torch.string() +
+        " holds torch " + found +
+        ". Install torch " MLIP_TORCH_VERSION
+        ", or build torchmlip against that one ('pip install --no-build-isolation', or CMake).");
   }
   open_library(torch / "lib" / "libtorch.so");
   void* runtime = open_library(own_folder() / "libtorchmlip.so");

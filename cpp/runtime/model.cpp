@@ -5,15 +5,19 @@
 #include <ATen/Parallel.h>
 #include <ATen/ops/from_blob.h>
 #include <c10/core/AutogradState.h>
+#include <c10/core/DeviceGuard.h>
 #include <caffe2/serialize/inline_container.h>
+#include <omp.h>
 #include <torch/csrc/jit/api/module.h>
 #include <torch/csrc/jit/python/update_graph_executor_opt.h>
 #include <torch/csrc/jit/serialization/import.h>
 
 #include <cstdlib>
+#include <utility>
 
 #include "ops/cuda.h"
 #include "ops/instruction_set.h"
+#include "runtime/devices.h"
 
 namespace torchmlip {
 namespace {
@@ -29,21 +33,20 @@ std::string cause_of(const std::exception& error) {
   return text.substr(text.rfind('\n') + 1);
 }
 
-// Reads the version without the code, which a later format may have made unreadable.
-long format_version_of(const std::string& path) {
+// Read without the code, which a later format may have made unreadable. Empty if there is none.
+std::string metadata_of(const std::string& path) {
   try {
     caffe2::serialize::PyTorchStreamReader archive(path);
     const auto [data, size] = archive.getRecord("extra/metadata.json");
-    const std::string metadata(static_cast<const char*>(data.get()), size);
-    const size_t colon = metadata.find(':', metadata.find("\"format_version\""));
-    return colon == std::string::npos ? 0 : std::atol(metadata.c_str() + colon + 1);
+    return {static_cast<const char*>(data.get()), size};
   } catch (const c10::Error&) {
-    return 0;
+    return "";
   }
 }
 
-torch::jit::Module load_module(const std::string& path, at::Device device) {
-  const long version = format_version_of(path);
+void require_readable_version(const std::string& metadata, const std::string& path) {
+  const size_t colon = metadata.find(':', metadata.find("\"format_version\""));
+  const long version = colon == std::string::npos ? 0 : std::atol(metadata.c_str() + colon + 1);
   if (version < 1) {
     throw std::runtime_error(path +
                              " is not a torchmlip model file, or is cut off. Use the model.pt of a "
@@ -54,23 +57,48 @@ torch::jit::Module load_module(const std::string& path, at::Device device) {
                              ", and this torchmlip reads up to version " +
                              std::to_string(kFormatVersion) + ". Upgrade torchmlip.");
   }
-  try {
-    return torch::jit::load(path, device);
-  } catch (const std::exception& error) {
-    throw std::runtime_error(path + " is damaged or needs another torch (" + cause_of(error) +
-                             "). Export it again with 'mlip-deploy build'.");
-  }
 }
 
-at::Device choose_device(const std::string& name) {
-  if (name == "auto") return cuda_kernel_set() && at::hasCUDA() ? at::kCUDA : at::kCPU;
-  if (name != "cuda") return at::kCPU;
-  if (!at::hasCUDA()) {
-    throw std::runtime_error(
-        "'device cuda' was asked for, but torch finds no GPU. Use 'device cpu'.");
-  }
-  return at::kCUDA;
+ModelInfo attributes_of(const torch::jit::Module& module) {
+  const auto texts = [&](const char* name) {
+    return module.attr(name).to<std::vector<std::string>>();
+  };
+  ModelInfo info;
+  info.architecture = module.attr("architecture").toStringRef();
+  info.dtype = module.attr("precision").toStringRef();
+  info.elements = texts("elements");
+  info.masses = module.attr("masses").toDoubleVector();
+  info.reference_energies = module.attr("reference_energies").toDoubleVector();
+  info.shortest_distances = module.attr("shortest_distances").toDoubleVector();
+  info.cautions = texts("cautions");
+  info.reach = module.attr("reach").toDouble();
+  info.halo_bytes = module.attr("halo_width").toInt() * (info.dtype == "float64" ? 8 : 4);
+  info.conservative = module.attr("conservative").toBool();
+  info.isolated_only = module.attr("isolated_only").toStringRef();
+  return info;
 }
+
+at::Device choose_device(const ModelRequest& request) {
+  const int gpus =
+      request.device != "cpu" && at::hasCUDA() ? static_cast<int>(at::getNumGPUs()) : 0;
+  const int gpu = choose_gpu(request.device, request.node_rank, gpus, cuda_kernel_set() != nullptr);
+  return gpu == kNoGpu ? at::Device(at::kCPU) : at::Device(at::kCUDA, gpu);
+}
+
+// The engine may share our OpenMP, and size its own buffers by its own thread count.
+class ThreadCount {
+ public:
+  explicit ThreadCount(int threads) {
+    thread_local int told_to_torch = 0;
+    if (std::exchange(told_to_torch, threads) != threads) at::set_num_threads(threads);
+    at::internal::lazy_init_num_threads();
+    omp_set_num_threads(threads);
+  }
+  ~ThreadCount() { omp_set_num_threads(saved_); }
+
+ private:
+  const int saved_ = omp_get_max_threads();
+};
 
 // On a GPU autograd would otherwise run the backward pass, and so MPI, on a thread of its own.
 class BackwardOnThisThread {
@@ -85,27 +113,26 @@ class BackwardOnThisThread {
 class ScriptedModel final : public Model {
  public:
   explicit ScriptedModel(const ModelRequest& request)
-      : device_(choose_device(request.device)),
-        module_(load_module(request.path, device_)),
-        threads_(request.threads) {
+      : device_(choose_device(request)), threads_(request.threads) {
+    const std::string& path = request.path;
+    const std::string metadata = metadata_of(path);
+    require_readable_version(metadata, path);
+    try {
+      module_ = torch::jit::load(path, device_);
+      info_ = attributes_of(module_);
+    } catch (const std::exception& error) {
+      throw std::runtime_error(path + " is damaged or needs another torch (" + cause_of(error) +
+                               "). Export it again with 'mlip-deploy build'.");
+    }
     if (module_.attr("portable").toBool()) {
-      throw std::runtime_error(request.path +
+      throw std::runtime_error(path +
                                " is a portable file, which has no halo exchange. Make one for this "
                                "engine with 'mlip-deploy build " +
-                               request.path + " -o model.pt'.");
+                               path + " -o model.pt'.");
     }
-    info_.architecture = module_.attr("architecture").toStringRef();
-    info_.dtype = module_.attr("precision").toStringRef();
-    const c10::IValue elements = module_.attr("elements");
-    for (const c10::IValue& element : elements.toListRef()) {
-      info_.elements.push_back(element.toStringRef());
-    }
-    info_.reach = module_.attr("reach").toDouble();
-    info_.halo_bytes = module_.attr("halo_width").toInt() * (info_.dtype == "float64" ? 8 : 4);
-    info_.conservative = module_.attr("conservative").toBool();
-    if (module_.hasattr("isolated_only")) {
-      info_.isolated_only = module_.attr("isolated_only").toStringRef();
-    }
+    // The metadata holds the export's check, whose digits depend on every weight.
+    info_.fingerprint = std::hash<std::string>()(metadata);
+    info_.on_gpu = device_.is_cuda();
     info_.device = device_.str();
     info_.kernels = device_.is_cpu()    ? instruction_set()
                     : cuda_kernel_set() ? "cuda"
@@ -115,7 +142,8 @@ class ScriptedModel final : public Model {
   const ModelInfo& info() const override { return info_; }
 
   Evaluation evaluate(const LocalGraph& graph, Exchange& exchange) override {
-    if (at::get_num_threads() != threads_) at::set_num_threads(threads_);
+    const ThreadCount threads(threads_);
+    const c10::DeviceGuard current_device(device_);
     const ExchangeScope scope(exchange);
     const BackwardOnThisThread same_thread;
     // The optimising executor specialises on shapes, and the edge count changes at every step.

@@ -13,11 +13,17 @@ namespace torchmlip {
 struct ModelInfo {
   std::string architecture;
   std::string dtype;
+  size_t fingerprint = 0;  // equal for copies of one file
   std::vector<std::string> elements;
-  double reach = 0;        // Angstrom; the model needs every edge shorter than this
+  std::vector<double> masses;              // by element, in dalton
+  std::vector<double> reference_energies;  // by element, in eV
+  std::vector<double> shortest_distances;  // [elements, elements], in training; 0 if unknown
+  std::vector<std::string> cautions;       // what its users must be told
+  double reach = 0;                        // Angstrom; the model needs every edge shorter than this
   int64_t halo_bytes = 0;  // of the widest row that it exchanges, as a hint for buffers
   bool conservative = true;
   std::string isolated_only;  // the option, if any, that rules out periodic cells and ranks
+  bool on_gpu = false;
   std::string device;
   std::string kernels;  // the instruction set, or what stands in for our kernels
 };
@@ -50,6 +56,7 @@ struct ModelRequest {
   std::string path;
   std::string device = "auto";
   int threads = 1;
+  int node_rank = 0;  // this process's place among those of its node; it chooses the GPU
 };
 
 // Throws std::exception with a message that is meant for the user.

@@ -1,5 +1,6 @@
 """One structure through real LAMMPS or OpenMM, with the results in ASE's units and signs."""
 
+import ase.io
 import numpy as np
 import pytest
 from ase import units
@@ -11,7 +12,7 @@ LAMMPS_BAR = 1 / 1.6021765e6  # eV/Å³, by LAMMPS's own constant
 VOIGT = [0, 1, 2, 5, 4, 3]  # LAMMPS's order to ASE's
 
 
-def lammps_system(atoms, types):
+def lammps_system(atoms, types, box_options=""):
     """Input lines that make `atoms`, whose cell must be lower triangular, off the origin."""
     origin = np.array([-1.3, 0.4, 2.1])
     cell = atoms.cell.array
@@ -21,7 +22,7 @@ def lammps_system(atoms, types):
     lines = [
         "boundary " + " ".join("p" if periodic else "f" for periodic in atoms.pbc),
         f"region box prism {bounds} {cell[1, 0]} {cell[2, 0]} {cell[2, 1]}",
-        f"create_box {len(types)} box",
+        f"create_box {len(types)} box {box_options}",
         "mass * 1.0",
     ]
     for symbol, position in zip(
@@ -33,10 +34,23 @@ def lammps_system(atoms, types):
     return "\n".join(lines)
 
 
-def run_lammps(folder, script, ranks=1, env=None):
+def run_lammps(folder, script, ranks=1, env=None, options=()):
     (folder / "in.test").write_text(script)
     launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
-    return run(*launcher, "lmp", "-in", "in.test", cwd=folder, env=env, timeout=180)
+    return run(*launcher, "lmp", *options, "-in", "in.test", cwd=folder, env=env, timeout=400)
+
+
+def snapshot(name, columns=""):
+    """Input lines that save the atoms with the energy and forces of the last step."""
+    return f"""write_dump all custom {name}.dump id element x y z fx fy fz {columns} &
+modify element {" ".join(ELEMENTS)} sort id format float %.17g
+print "$(pe:%.17g)" file {name}.energy
+"""
+
+
+def read_snapshot(folder, name):
+    atoms = ase.io.read(folder / f"{name}.dump", format="lammps-dump-text")
+    return atoms, {"energy": np.loadtxt(folder / f"{name}.energy"), "forces": atoms.get_forces()}
 
 
 def lammps_results(folder, jobs, ranks=1, unit_style="metal", stress=True):

@@ -95,6 +95,7 @@ VARIANTS = {
     "ictp": ICTP_VARIANTS,
     "leignn": LEIGNN_VARIANTS,
 }
+DEFAULT_CASES = list(CASES)
 CASES |= {
     f"{architecture}-{name}": {"architecture": architecture, "channels": 6, **options}
     for architecture, variants in VARIANTS.items()
@@ -105,6 +106,7 @@ CASES["contract"] = {"architecture": "contract"}
 
 class ContractOptions(ModelOptions):
     direct: bool = False
+    fails_below: float = 0.0
 
     @property
     def conservative(self):
@@ -119,12 +121,13 @@ class ContractNetwork(Network):
     """Uses what PACE does not and other architectures will.
 
     That is a second cutoff, two exchanges, rows wider than announced and of odd width, a mean over
-    the whole structure, and optionally direct forces.
+    the whole structure, and optionally direct forces or a failure between the exchanges.
     """
 
     def __init__(self, options, statistics):
         super().__init__(halo_width=2)
         self.conservative = options.conservative
+        self.fails_below = options.fails_below
         self.radii = [options.cutoff, options.reach]
         self.embedding = nn.Parameter(torch.randn(len(statistics.elements), 7).double())
         self.mix = nn.Linear(7, 7).double()
@@ -138,6 +141,8 @@ class ContractNetwork(Network):
             fading = (1 - lengths[:, None] / radius).clamp(min=0) ** 4
             messages = self.halo(features, graph)[graph.neighbors] * fading
             features = torch.tanh(self.mix(features + sum_by_index(messages, graph.centers, owned)))
+            if bool((lengths < self.fails_below).any()):
+                raise ValueError("a planted failure")
         with_count = torch.nn.functional.pad(features, [0, 1], value=1.0)
         sums = self.all_reduce(sum_by_index(with_count, graph.structures, graph.structure_count))
         energies = (features * (sums[:, :7] / sums[:, 7:])[graph.structures]).sum(1)

@@ -142,3 +142,20 @@ def bench(
         print(json.dumps(found) if as_json else BENCH_TEXT.format(**found))
         for advice in found["advice"]:
             logging.getLogger("torchmlip").warning(advice)
+
+
+@app.command()
+def doctor(as_json: JsonFlag = False) -> None:
+    """Try this installation and its engines, and say how to mend what does not fit."""
+    from torchmlip.cli.doctor import examine
+
+    findings = []
+    for finding in examine():
+        findings.append(finding)
+        if not as_json:
+            mend = f"\n{'':<21}{finding.mend}" if finding.mend else ""
+            print(f"{finding.status:<9}{finding.name:<12}{finding.found}{mend}", flush=True)
+    is_healthy = all(finding.status != "problem" for finding in findings)
+    if as_json:
+        print(json.dumps({"healthy": is_healthy, "findings": [f._asdict() for f in findings]}))
+    raise typer.Exit(0 if is_healthy else 1)

@@ -1,13 +1,20 @@
 """The module at the top of a model file, with the two ways to call it."""
 
 import torch
-from ase.data import atomic_numbers
+from ase.data import atomic_masses, atomic_numbers
 from torch import Tensor, nn
 
 from torchmlip.models.potential import Potential, total_forces
 from torchmlip.ops.graph import make_graph, strain_gradients_from
 from torchmlip.ops.library import keep_constants, use_twins_
 from torchmlip.ops.neighbors import NeighborSearch
+
+
+def shortest_distances(potential: Potential, elements: list[str]) -> list[float]:
+    """A flat table. A pair that never met in training has the cutoff; with no record, all are 0."""
+    known = potential.statistics.shortest_distances
+    never_met = potential.options.cutoff if known else 0.0
+    return [known.get("-".join(sorted([a, b])), never_met) for a in elements for b in elements]
 
 
 class EntryPoints(nn.Module):
@@ -33,6 +40,11 @@ class EntryPoints(nn.Module):
         species = torch.tensor([potential.statistics.elements.index(name) for name in elements])
         by_number = torch.full([len(atomic_numbers)], -1)
         by_number[[atomic_numbers[name] for name in elements]] = species
+        self.masses = [float(atomic_masses[atomic_numbers[name]]) for name in elements]
+        self.reference_energies = [potential.statistics.reference_energies[s] for s in species]
+        self.shortest_distances = shortest_distances(potential, elements)
+        cautions = potential.options.hazards() + potential.options.limits()
+        self.cautions = torch.jit.Attribute(cautions, list[str])
         keep_constants(self, species_of_element=species, species_of_number=by_number)
         if portable:
             use_twins_(self)

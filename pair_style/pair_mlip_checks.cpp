@@ -1,0 +1,147 @@
+// What pair_style mlip checks when a run starts.
+#include <algorithm>
+#include <cmath>
+
+#include "atom.h"
+#include "comm.h"
+#include "domain.h"
+#include "error.h"
+#include "force.h"
+#include "modify.h"
+#include "neighbor.h"
+#include "pair_mlip.h"
+#include "update.h"
+
+namespace LAMMPS_NS {
+
+void PairMLIP::init_style() {
+  if (members_.empty()) error->all(FLERR, "pair_style mlip needs a pair_coeff command after it");
+  per_electronvolt_ = energy_unit();
+  if (!force->newton_pair) {
+    error->all(FLERR, "pair_style mlip needs 'newton on'. Change or remove the newton command");
+  }
+  if (neighbor->includegroup) {
+    error->all(FLERR, "pair_style mlip needs all atoms' neighbours. Remove 'neigh_modify include'");
+  }
+  const bool is_periodic = domain->xperiodic || domain->yperiodic || domain->zperiodic;
+  for (const Member& member : members_) {
+    const std::string& option = member.info().isolated_only;
+    if (option.empty() || (comm->nprocs == 1 && !is_periodic)) continue;
+    error->all(FLERR,
+               "pair_style mlip: {} was trained with {}, which is for isolated molecules on one "
+               "rank. Use 'boundary f f f' and one rank, or train without that option",
+               member.path, option);
+  }
+  if (direct_member()) check_direct_forces();
+  if (comm->me == 0) {
+    check_masses();
+    check_reference_energies();
+  }
+  // A hybrid style reads its sub-styles' buffer sizes before pair_coeff has told us ours.
+  force->pair->comm_forward = std::max(force->pair->comm_forward, comm_forward);
+  force->pair->comm_reverse = std::max(force->pair->comm_reverse, comm_reverse);
+  neighbor->add_request(this, NeighConst::REQ_FULL);
+  cost_ = {};
+  halo_.traffic = {};
+}
+
+double PairMLIP::init_one(int i, int j) {
+  if (!setflag[i][j]) {
+    error->all(FLERR, "pair_style mlip: a NULL type needs another style, under pair_style hybrid");
+  }
+  return reach_;
+}
+
+double PairMLIP::energy_unit() const {
+  constexpr double kKilocaloriesPerMole = 23.060547830619026;  // in one eV, by the SI of 2019
+  const std::string units = update->unit_style;
+  if (units == "metal") return 1;
+  if (units == "real") return kKilocaloriesPerMole;
+  error->all(FLERR, "pair_style mlip cannot run in 'units {}'. Use 'units metal' or 'units real'",
+             units);
+}
+
+// Elements in the wrong order are the one mistake in pair_coeff that would run.
+void PairMLIP::check_masses() {
+  const torchmlip::ModelInfo& info = members_[0].info();
+  for (int type = 1; atom->mass && !warned_of_masses_ && type <= atom->ntypes; ++type) {
+    if (!is_mapped(type) || !atom->mass_setflag[type]) continue;
+    const auto fits = [&](double mass) { return std::abs(atom->mass[type] / mass - 1) < 0.002; };
+    const auto other = std::find_if(info.masses.begin(), info.masses.end(), fits);
+    if (other == info.masses.end() || fits(info.masses[members_[0].species_of_type[type]]))
+      continue;
+    error->warning(
+        FLERR,
+        "Atom type {} is {} for pair_style mlip, but has the mass of {}. Check the order "
+        "of the elements in pair_coeff",
+        type, element_of_type_[type], info.elements[other - info.masses.begin()]);
+    warned_of_masses_ = true;
+  }
+}
+
+// Those of all-electron codes are thousands of eV, which some of LAMMPS's formulas cannot take.
+void PairMLIP::check_reference_energies() const {
+  constexpr double kBeyondBinding = 20, kCoarse = 1e-5;  // eV per atom
+  const Member& member = members_[0];
+  double largest = 0;
+  for (const int species : member.species_of_type) {
+    if (species < 0) continue;
+    largest = std::max(largest, std::abs(member.info().reference_energies[species]));
+  }
+  if (!has_references_ || largest < kBeyondBinding) return;
+  const auto warn = [&](const std::string& effect) {
+    error->warning(FLERR,
+                   "The energy holds up to {:.0f} eV per atom of reference energy, so {}. Use "
+                   "'pair_style mlip reference_energies no'",
+                   largest, effect);
+  };
+  if (update->whichflag == 2 && largest * update->etol > kCoarse) {
+    warn("the relative energy tolerance can end this minimisation early");
+  }
+  if (!modify->get_fix_by_style("^gcmc").empty() || !modify->get_fix_by_style("^widom").empty()) {
+    warn("the Boltzmann factor of an insertion can overflow");
+  }
+}
+
+// These facts are not known yet in init_style, or can change during a run.
+void PairMLIP::check_step() const {
+  if (direct_member()) refuse_pressure_output();
+  if (num_tally_compute > 0) {
+    error->all(FLERR,
+               "pair_style mlip has no pair terms for the tally computes. Use compute pe/atom or "
+               "stress/atom; under hybrid, 'pair_modify pair mlip compute/tally no' leaves it out");
+  }
+  if (const int order = hidden_bond_order()) {
+    error->all(FLERR,
+               "special_bonds hides 1-{} pairs from pair_style mlip, which needs every neighbour. "
+               "Use 'special_bonds lj/coul 1 1 1', or 1e-100 for each weight of 0",
+               order + 1);
+  }
+}
+
+// The fewest bonds between two of our atoms whose pair LAMMPS dropped from its lists, or 0.
+int PairMLIP::hidden_bond_order() const {
+  constexpr int kNone = 4;
+  const int* is_listed = neighbor->special_flag;
+  if (atom->molecular == Atom::ATOMIC || neighbor->ago > 0) return 0;
+  int lowest = kNone;
+  for (int order = 3; order >= 1; --order) {
+    if (is_listed[order]) continue;
+    if (atom->molecular == Atom::TEMPLATE) {
+      if (atom->nbonds > 0) lowest = order;
+      continue;
+    }
+    for (int i = 0; i < atom->nlocal; ++i) {
+      if (!is_mapped(atom->type[i])) continue;
+      const int* counts = atom->nspecial[i];  // cumulative
+      for (int k = order == 1 ? 0 : counts[order - 2]; k < counts[order - 1]; ++k) {
+        const int j = atom->map(atom->special[i][k]);
+        if (j >= 0 && is_mapped(atom->type[j])) lowest = order;
+      }
+    }
+  }
+  MPI_Allreduce(MPI_IN_PLACE, &lowest, 1, MPI_INT, MPI_MIN, world);
+  return lowest % kNone;
+}
+
+}  // namespace LAMMPS_NS

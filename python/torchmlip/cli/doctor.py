@@ -1,0 +1,216 @@
+"""`mlip doctor`. What could crash or hang runs in a process of its own; this one loads no torch."""
+
+import importlib.metadata
+import os
+import platform
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+import torchmlip
+from torchmlip.errors import MLIPError
+from torchmlip.installation import built_against, library_folder
+
+PATIENCE = 120  # seconds for one program
+INSTALL_LAMMPS = 'pip install "torchmlip[lammps]"'
+ACTIVATE = f"Put {sysconfig.get_path('scripts')} first on PATH, by activating its environment."
+REBUILD = "build torchmlip again with 'pip install --no-build-isolation .'"
+
+KERNELS = """
+import torch
+from torchmlip.ops.library import instruction_set
+print(instruction_set(), torch.cuda.device_count(), torch.ops.torchmlip.has_cuda_kernels())
+"""
+MPI4PY = """
+from mpi4py import MPI
+from torchmlip.lammps import create
+create(["-screen", "none", "-log", "none"], MPI.COMM_WORLD).close()
+print(*MPI.get_vendor()[:1])
+"""
+# The empty file is refused only after the plugin has opened torch and the kernels.
+LAMMPS_INPUT = """
+print "ranks $(extract_setting(world_size))"
+units metal
+region box block 0 9 0 9 0 9
+create_box 1 box
+pair_style torchmlip
+pair_coeff * * empty.pt H
+"""
+REACHED_THE_FILE = "empty.pt is not a torchmlip model file"
+
+
+class Finding(NamedTuple):
+    name: str
+    status: Literal["ok", "absent", "problem"]
+    found: str
+    mend: str = ""
+
+
+class Outcome(NamedTuple):
+    succeeded: bool
+    text: str
+
+    @property
+    def last_line(self) -> str:
+        return (self.text.strip().splitlines() or ["It printed nothing."])[-1]
+
+
+def outcome_of(*command: str, folder: str | None = None) -> Outcome:
+    try:
+        process = subprocess.run(
+            command,
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=PATIENCE,
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return Outcome(False, str(error))
+    if process.returncode == 0:
+        return Outcome(True, process.stdout)
+    return Outcome(False, process.stdout + process.stderr)
+
+
+def installed(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def examine_torch() -> Iterator[Finding]:
+    found, wanted = installed("torch") or "none", built_against("torch")
+    if found.partition("+")[0] != wanted:
+        mend = f"Run 'pip install torch=={wanted}', or {REBUILD}."
+        yield Finding("torch", "problem", f"{found}, but torchmlip was built for {wanted}", mend)
+        return
+    yield Finding("torch", "ok", f"{found}, as at the build")
+    kernels = outcome_of(sys.executable, "-c", KERNELS)
+    if not kernels.succeeded:
+        cause = kernels.last_line.removeprefix("torchmlip.errors.MLIPError: ")
+        mend = "Unset TORCHMLIP_ISA." if "TORCHMLIP_ISA" in cause else f"Please {REBUILD}."
+        yield Finding("kernels", "problem", cause, mend)
+        return
+    instructions, gpus, has_kernels = kernels.last_line.split()
+    chosen = ", chosen by TORCHMLIP_ISA" if os.environ.get("TORCHMLIP_ISA") else ""
+    yield Finding("kernels", "ok", instructions + chosen)
+    if gpus == "0":
+        yield Finding("GPU", "absent", "torch finds none")
+    elif has_kernels == "True":
+        yield Finding("GPU", "ok", f"{gpus} visible, and the CUDA kernels are built")
+    else:
+        mend = f"Set CUDACXX to an nvcc of torch's CUDA version, and {REBUILD}."
+        yield Finding("GPU", "problem", f"{gpus} visible, but no CUDA kernels are built", mend)
+
+
+def examine_threads() -> Finding:
+    cores, value = len(os.sched_getaffinity(0)), os.environ.get("OMP_NUM_THREADS", "")
+    found = f"OMP_NUM_THREADS is {value or 'not set'}; cores: {cores}"
+    outermost = value.partition(",")[0]
+    if value and not (outermost.isdecimal() and 1 <= int(outermost) <= cores):
+        return Finding("threads", "problem", found, f"Set it to a number from 1 to {cores}.")
+    return Finding("threads", "ok", found)
+
+
+def try_lammps(*command: str) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "empty.pt").touch()
+        Path(folder, "in.doctor").write_text(LAMMPS_INPUT)
+        return outcome_of(*command, "-in", "in.doctor", "-log", "none", folder=folder)
+
+
+def lammps_complaint(outcome: Outcome) -> str:
+    """The plugin's own word comes before the error that follows from it."""
+    for start in ("torchmlip:", "Open of file", "ERROR"):
+        for line in outcome.text.splitlines():
+            if line.startswith(start):
+                return line
+    return outcome.last_line
+
+
+def examine_lammps() -> Iterator[Finding]:
+    lmp, mpirun = shutil.which("lmp"), shutil.which("mpirun")
+    if lmp is None:
+        if installed("lammps"):
+            yield Finding("LAMMPS", "problem", "installed, but lmp is not on PATH", ACTIVATE)
+        else:
+            yield Finding("LAMMPS", "absent", "no lmp on PATH", INSTALL_LAMMPS)
+        return
+    serial = try_lammps(lmp)
+    if REACHED_THE_FILE not in serial.text:
+        if not built_against("lammps"):
+            mend = f"The plugin was not built. Run {INSTALL_LAMMPS}, and {REBUILD}."
+        elif "TORCHMLIP_TORCH_DIR" in os.environ and "torch " in lammps_complaint(serial):
+            mend = "Unset TORCHMLIP_TORCH_DIR."
+        elif Path(lmp).parent.resolve() == Path(sysconfig.get_path("scripts")).resolve():
+            mend = f"Run {INSTALL_LAMMPS}, which installs the versions of the build."
+        else:
+            mend = f"{ACTIVATE} Or build the plugin for this lmp with CMake (docs/clusters.md)."
+        yield Finding("LAMMPS", "problem", f"{lmp}: {lammps_complaint(serial)}", mend)
+        return
+    yield Finding("LAMMPS", "ok", f"{lmp}, {serial.text.splitlines()[0]}, loads pair_style mlip")
+
+    if mpirun is None:
+        yield Finding("MPI", "absent", "no mpirun on PATH", INSTALL_LAMMPS)
+        return
+    parallel = try_lammps(mpirun, "-np", "2", lmp)
+    if "ranks 2" in parallel.text:
+        yield Finding("MPI", "ok", f"{mpirun} starts one LAMMPS on two ranks")
+    else:
+        is_foreign = "ranks 1" in parallel.text
+        cause = "starts separate copies of lmp" if is_foreign else lammps_complaint(parallel)
+        mend = f"Use the mpirun of the MPI that lmp was built with. {ACTIVATE}"
+        yield Finding("MPI", "problem", f"{mpirun}: {cause}", mend)
+
+
+def examine_mpi4py() -> Finding:
+    version = installed("mpi4py")
+    if version is None or installed("lammps") is None:
+        mend = f"For torchmlip.lammps.create(comm=...): {INSTALL_LAMMPS} mpi4py"
+        return Finding("mpi4py", "absent", "it or LAMMPS's module is not installed", mend)
+    shared = outcome_of(sys.executable, "-c", MPI4PY)
+    if shared.succeeded:
+        return Finding("mpi4py", "ok", f"{version}, shares {shared.last_line} with LAMMPS")
+    mend = "Its wheel uses this environment's MPI: pip install --force-reinstall 'mpi4py>=4.1'"
+    return Finding("mpi4py", "problem", shared.last_line, mend)
+
+
+def examine_openmm() -> Iterator[Finding]:
+    install = 'pip install "torchmlip[openmm]"'
+    if installed("openmm") is None:
+        yield Finding("OpenMM", "absent", "not installed", install)
+        return
+    usable = outcome_of(sys.executable, "-c", "import openmm; openmm.PythonForce")
+    if usable.succeeded:
+        yield Finding("OpenMM", "ok", f"{installed('openmm')}, with PythonForce")
+    else:
+        yield Finding("OpenMM", "problem", usable.last_line, install)
+    version = installed("openmmtorch")
+    if version is None:
+        yield Finding("TorchForce", "absent", "openmm-torch is not installed; PythonForce is used")
+    elif (force := outcome_of(sys.executable, "-c", "import torch, openmmtorch")).succeeded:
+        yield Finding("TorchForce", "ok", f"openmm-torch {version}")
+    else:
+        mend = "It was built for another torch or OpenMM. Uninstall it, and PythonForce is used."
+        yield Finding("TorchForce", "problem", force.last_line, mend)
+
+
+def examine() -> Iterator[Finding]:
+    version = f"{torchmlip.__version__}, Python {platform.python_version()}, {platform.machine()}"
+    try:
+        yield Finding("torchmlip", "ok", f"{version}, in {library_folder().parent}")
+    except MLIPError as error:
+        yield Finding("torchmlip", "problem", version, str(error))
+        return
+    yield from examine_torch()
+    yield examine_threads()
+    yield from examine_lammps()
+    yield examine_mpi4py()
+    yield from examine_openmm()

@@ -1,0 +1,66 @@
+"""The CMake route of docs/clusters.md. This environment's libraries stand for a site's."""
+
+import os
+import shutil
+import sysconfig
+from pathlib import Path
+
+import pytest
+import torch
+from support.engines import ase_results, assert_same_results, lammps_input, read_snapshot, snapshot
+from support.programs import PATH, REPOSITORY, run, succeeded
+from support.structures import triclinic
+from torchmlip.ase import MLIPCalculator
+from torchmlip.installation import built_against
+
+LAMMPS = Path(pytest.importorskip("lammps").__file__).resolve().parent
+PREFIX = Path(sysconfig.get_path("data")).resolve()
+
+
+def configure(folder, **changes):
+    options = {
+        "CMAKE_DISABLE_FIND_PACKAGE_Python": "ON",
+        "CMAKE_INSTALL_PREFIX": folder / "site",
+        "MLIP_TORCH_DIR": Path(torch.__file__).resolve().parent,
+        "MLIP_LAMMPS_INCLUDE": LAMMPS / "include/lammps",
+        "MLIP_LAMMPS_VERSION": built_against("lammps"),
+        # The flags of the installed build, so that ccache has its objects.
+        "MLIP_WERROR": "MLIP_WERROR=ON" in os.environ.get("SKBUILD_CMAKE_DEFINE", ""),
+        "MPI_CXX_COMPILER": shutil.which("mpicxx", path=PATH),
+        **changes,
+    }
+    flags = [f"-D{name}={value}" for name, value in options.items()]
+    return run("cmake", "-G", "Ninja", "-S", REPOSITORY, "-B", folder / "build", *flags)
+
+
+def test_the_plugin_builds_and_runs_without_python(model_file, tmp_path):
+    succeeded(configure(tmp_path))
+    succeeded(run("cmake", "--build", tmp_path / "build", "-j", 2, "-t", "install", timeout=2400))
+    shutil.rmtree(tmp_path / "build")
+    script = f"{lammps_input(triclinic(), model_file())}\nrun 0\n{snapshot('site')}"
+    (tmp_path / "in.test").write_text(script + 'shell """cat /proc/$PPID/maps > maps"""\n')
+    variables = [
+        f"LAMMPS_PLUGIN_PATH={tmp_path / 'site/lib/torchmlip'}",
+        f"LD_LIBRARY_PATH={PREFIX / 'lib'}",
+    ]
+    command = ["env", "-i", *variables, PREFIX / "bin/mpiexec.hydra", "-np", 2, LAMMPS / "lmp"]
+    succeeded(run(*command, "-in", "in.test", cwd=tmp_path))
+    atoms, found = read_snapshot(tmp_path, "site")
+    assert_same_results(found, ase_results(MLIPCalculator(model_file()), atoms))
+    libraries = (tmp_path / "maps").read_text()
+    assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip.so" in libraries
+    assert "libpython" not in libraries
+
+
+def test_the_version_is_read_from_a_source_tree(tmp_path):
+    (tmp_path / "pair.h").touch()
+    (tmp_path / "version.h").write_text('#define LAMMPS_VERSION "4 Feb 2025"\n')
+    process = configure(tmp_path, MLIP_LAMMPS_INCLUDE=tmp_path, MLIP_LAMMPS_SIZES="bigbig")
+    assert "LAMMPS 20250204 (BIGBIG)" in succeeded(process).stdout
+
+
+@pytest.mark.parametrize("option", ["MLIP_TORCH_DIR", "MLIP_LAMMPS_INCLUDE", "MLIP_LAMMPS_VERSION"])
+def test_a_missing_option_is_named(tmp_path, option):
+    process = configure(tmp_path, **{option: ""})
+    assert process.returncode != 0
+    assert option in process.stderr
