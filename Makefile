@@ -13,7 +13,7 @@ demo: install
 	bash examples/silicon/demo.sh runs/demo
 
 test: lint
-	"$(BIN)/pytest"
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
 	"$(BIN)/ruff" check .
@@ -31,6 +31,7 @@ bench: install peer
 	"$(BIN)/python" benchmarks/kernels.py
 	"$(BIN)/python" benchmarks/twins.py
 	"$(BIN)/python" benchmarks/gemnet.py
+	"$(BIN)/python" benchmarks/pair_style.py
 
 # mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
 peer:

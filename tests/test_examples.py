@@ -4,7 +4,10 @@ import sys
 import ase.io
 import pytest
 import torchmlip
+from ase.build import bulk
+from ase.units import GPa
 from support.programs import REPOSITORY, run, succeeded
+from torchmlip.ase import MLIPCalculator
 from torchmlip.training.config import read_config, with_overrides
 
 
@@ -34,8 +37,11 @@ def test_the_acetylacetone_configurations_learn(config, real_data, tmp_path, mon
             ase.io.read(real_data / "acac" / file, ":60" if name == "train" else ":20"),
         )
     monkeypatch.chdir(tmp_path)
-    metrics = torchmlip.train(with_overrides(values, ["training.epochs=8"])).metrics
-    assert metrics["test"]["force_rmse"] < 0.5  # the forces themselves are near 1.05 eV/Å
+    result = torchmlip.train(with_overrides(values, ["training.epochs=8"]))
+    assert result.metrics["test"]["force_rmse"] < 0.5  # the forces themselves are near 1.05 eV/Å
+    script = [sys.executable, config.with_name("run_nve.py"), "--picoseconds", 0.05]
+    printed = succeeded(run(*script, result.model, values["data"]["test"])).stdout
+    assert float(re.search(r"fluctuation (\S+)", printed)[1]) < 0.5  # kT is 26 meV
 
 
 def test_the_lips_example(real_data, tmp_path):
@@ -51,3 +57,69 @@ def test_the_lips_example(real_data, tmp_path):
     script = [sys.executable, example / "run_dynamics.py", "--picoseconds", 0.05]
     printed = succeeded(run(*script, model, frames, tmp_path / "md")).stdout
     assert "0 of 48 P-S bonds broke in 0.05 ps" in printed
+
+
+@pytest.fixture(scope="module")
+def silicon_models(real_data, tmp_path_factory):
+    """Two small models, good enough for a crystal."""
+    pytest.importorskip("lammps")
+    folder = tmp_path_factory.mktemp("silicon")
+    ase.io.write(folder / "frames.xyz", ase.io.read(real_data / "mlearn-si/train.xyz", "::2"))
+    config = {"data": {"train": folder / "frames.xyz"}, "model": {"channels": 16, "cutoff": 4.0}}
+    return [
+        torchmlip.train(
+            config
+            | {"training": {"epochs": 6, "batch_size": 2, "seed": n}, "output": folder / str(n)}
+        ).model
+        for n in range(2)
+    ]
+
+
+def last_numbers(folder, name, start, **variables):
+    """Runs an input on two ranks. Returns the numbers in its closing line."""
+    options = [word for item in variables.items() for word in ("-var", *item)]
+    script = REPOSITORY / "examples/lammps" / name
+    printed = succeeded(run("mpirun", "-np", 2, "lmp", "-in", script, *options, cwd=folder)).stdout
+    (line,) = (line for line in printed.splitlines() if line.startswith(start))
+    return [float(word) for word in re.findall(r"(?<= )-?\d[\d.]*", line)]
+
+
+def test_nve(silicon_models, tmp_path):
+    *_, drift = last_numbers(tmp_path, "in.nve", "NVE", model=silicon_models[0], steps=300)
+    assert abs(drift) < 0.5
+
+
+def test_melt(silicon_models, tmp_path):
+    kelvin, density, _ = last_numbers(tmp_path, "in.melt", "At", model=silicon_models[0], steps=400)
+    assert kelvin > 1500
+    assert 2.0 < density < 2.8
+
+
+def test_elastic_constants_equal_those_from_ase(silicon_models, tmp_path):
+    lattice, c11, c12, c44 = last_numbers(tmp_path, "in.elastic", "a =", model=silicon_models[0])
+    calculator, stresses = MLIPCalculator(silicon_models[0]), []
+    for strain in (0.005, -0.005):
+        atoms = bulk("Si", a=lattice, cubic=True)
+        atoms.set_cell(atoms.cell * [1 + strain, 1, 1], scale_atoms=True)
+        stresses.append(calculator.get_stress(atoms) / GPa)
+    assert lattice == pytest.approx(5.47, abs=0.1)  # that of PBE
+    assert [c11, c12] == pytest.approx((stresses[0] - stresses[1])[:2] / 0.01, abs=0.5)
+    assert 10 < c44 < 150
+
+
+def test_hybrid(silicon_models, tmp_path):
+    found = last_numbers(tmp_path, "in.hybrid", "Energy in", model=silicon_models[0], steps=100)
+    total, silicon, argon = found
+    assert argon < 0
+    assert total == pytest.approx(silicon + argon, abs=1e-3)
+
+
+def test_the_committee_selects_frames_and_stops(silicon_models, tmp_path):
+    models = " ".join(map(str, silicon_models))
+    found = last_numbers(tmp_path, "in.committee", "Ended", models=models, steps=3000, select=0.3)
+    step, deviation = found
+    assert step < 3000
+    assert deviation > 0.6
+    frames = ase.io.read(tmp_path / "selected.dump", ":", format="lammps-dump-text")
+    assert 0 < len(frames) <= step // 50
+    assert all(frame.arrays["f_deviation"].max() >= 0.3 for frame in frames)

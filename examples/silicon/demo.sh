@@ -18,7 +18,7 @@ mlip-deploy build run -o model.pt
 
 printf '\n== LAMMPS on two ranks\n'
 mpirun -np 2 lmp -in "$here/../lammps/in.nve" -var steps "$steps" >lammps.out || { tail lammps.out; exit 1; }
-grep -A2 '^pair_style mlip:' lammps.out
+grep -A3 '^pair_style mlip:' lammps.out
 grep '^Performance' lammps.out | tail -n 1
 grep '^NVE' lammps.out
 

@@ -18,6 +18,8 @@ from support.programs import run, succeeded
 from support.structures import ELEMENTS, corner, triclinic
 from torchmlip.ase import MLIPCalculator
 from torchmlip.deployment.build import export
+from torchmlip.ops.message_passing import MessagePassing
+from torchmlip.ops.two_layers import TwoLayers
 
 pytest.importorskip("lammps")
 
@@ -79,10 +81,10 @@ def test_dynamics_conserve_energy_on_any_number_of_ranks(model_file, tmp_path):
 neighbor 0.2 bin
 velocity all create 3000 1 loop geom
 fix nve all nve
-timestep 0.00005
+timestep 0.000025
 run 0
 print "$(etotal:%.17g) $(pe:%.17g)" file energies
-run 150
+run 300
 print "$(etotal:%.17g) $(pe:%.17g)" append energies
 """
     runs = []
@@ -137,3 +139,20 @@ for comm in (None, world, world.Split(world.rank)):
     energy = torchmlip.load(model_file("leignn")).predict(triclinic())["energy"]
     expected = [[2, energy], [2, energy], [1, energy]]
     np.testing.assert_allclose(np.loadtxt(printed.splitlines()), expected, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("case", ["pace", "leignn"])
+def test_the_unfused_layers_of_a_gpu_on_two_ranks(model_file, tmp_path, monkeypatch, case):
+    expected = ase_results(MLIPCalculator(model_file(case)), corner())
+    for fused in (TwoLayers, MessagePassing):
+
+        def start_unfused(self, *arguments, start=fused.__init__, **options):
+            start(self, *arguments, **options)
+            self.native = False
+
+        monkeypatch.setattr(fused, "__init__", start_unfused)
+    metadata = torchmlip.deploy(model_file(case), tmp_path / "m.pt")
+    assert "torchmlip::halo" in metadata["operators"]
+    assert not re.search("two_layers|message_passing", str(metadata["operators"]))
+    found = lammps_results(tmp_path, [(corner(), ELEMENTS, pair_lines("m.pt", ELEMENTS))], 2)[0]
+    assert_same_results(found, expected)

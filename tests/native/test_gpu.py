@@ -7,8 +7,6 @@ import torchmlip
 from support.engines import assert_same_results
 from support.models import CASES, trained_model
 from support.structures import corner, thin, triclinic
-from torchmlip.ops.convolution import Convolution
-from torchmlip.ops.polynomial import Polynomial
 
 pytestmark = [
     pytest.mark.skipif(not torch.cuda.is_available(), reason="torch finds no GPU"),
@@ -27,13 +25,13 @@ def no_twin_stands_in(capfd):
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 @pytest.mark.parametrize("channels", [16, 48, 128])
-@pytest.mark.parametrize("case", ["mace-foundation", "leignn"])
+@pytest.mark.parametrize("case", ["mace-foundation", "leignn", "gemnet-Q"])
 def test_each_kernel_equals_its_twin_to_second_order(case, dtype, tolerance, channels):
     potential = trained_model(case).potential().to("cuda", dtype)
     with torch.cuda.stream(torch.cuda.Stream()):
         for module in potential.modules():
-            if isinstance(module, Convolution | Polynomial):
-                width = getattr(module, "source_width", None) or module.input_width
+            if hasattr(module, "deviation_from_twin"):
+                width = getattr(module, "source_width", 0) or getattr(module, "input_width", 1)
                 like = torch.zeros(1, width, channels, dtype=dtype, device="cuda")
                 assert module.deviation_from_twin(like) < tolerance
 
