@@ -36,7 +36,8 @@ SCRIPTS = {
     "gaps_in_ids": ("run 0\ngroup g id 2:9:3\ndelete_atoms group g compress no\nrun 0", "fewer"),
     "evaporate": (NVE + "atom_modify sort 1 1.0\nfix 1 all evaporate 1 2 box 3\nrun 3", "fewer"),
     "deposit": (
-        "region in block 0 2 2 4 4 6\nfix 1 all deposit 2 1 1 5 region in near 0.9 attempt 99\nrun 3",
+        "region in block 0 2 2 4 4 6\n"
+        "fix 1 all deposit 2 1 1 5 region in near 0.9 attempt 99\nrun 3",
         "more",
     ),
     # Only a trial that counts the whole atom, with its -2038 eV, finds these one-way streets.

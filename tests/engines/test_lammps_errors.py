@@ -193,7 +193,7 @@ def test_another_torch_is_explained(model_file, tmp_path):
         ("int lammps_version() { return 20240829; }", "20250722, and this program has LAMMPS 2024"),
         ("int lammps_extract_setting() { return 8; }", "this program has 64-bit atom IDs"),
         (
-            'int MPI_Get_library_version(char* text) { return !__builtin_strcpy(text, "Open MPI"); }',
+            'int MPI_Get_library_version(char* to) { return !__builtin_strcpy(to, "Open MPI"); }',
             "built for an MPICH-like MPI, and this program has Open MPI",
         ),
     ],
