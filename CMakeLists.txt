@@ -43,6 +43,7 @@ endif()
 
 target_sources(torchmlip PRIVATE
   cpp/kernels/neighbors.cpp
+  cpp/kernels/skin_list.cpp
   cpp/ops/activation.cpp
   cpp/ops/angles.cpp
   cpp/ops/autograd.cpp

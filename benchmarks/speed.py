@@ -14,8 +14,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import ase.io
+import ase.units
 import torch
 import workloads
+from ase.md.verlet import VelocityVerlet
 from torchmlip.ase import MLIPCalculator
 from torchmlip.training.config import resolve_config
 from torchmlip.training.dataset import load_dataset
@@ -83,6 +85,38 @@ def molecule(rounds: int) -> Iterator[Row]:
     ours = {a.upper(): calculator_timer(our_model(size, a), frames) for a in ARCHITECTURES}
     with peer_timer("calculator", frames, size) as peer:
         yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6)
+
+
+def openmm_timer(model: Path, atoms: ase.Atoms, steps: int) -> Timer:
+    import openmm
+    from openmm import app
+    from torchmlip.openmm import create_system
+
+    topology = app.Topology()
+    residue = topology.addResidue("ALL", topology.addChain())
+    for symbol in atoms.symbols:
+        topology.addAtom(symbol, app.Element.getBySymbol(symbol), residue)
+    topology.setPeriodicBoxVectors(atoms.cell.array / 10)
+    platform = openmm.Platform.getPlatformByName("Reference")
+    integrator = openmm.VerletIntegrator(0.0001)
+    context = openmm.Context(create_system(model, topology), integrator, platform)
+    context.setPositions(atoms.positions / 10)
+    return burst_timer(lambda: context.getIntegrator().step(1), steps)
+
+
+def engines(rounds: int) -> Iterator[Row]:
+    """µs per atom-step, 1,536 atoms of water"""
+    for name in ("PACE", "LEIGNN"):
+        model, atoms = workloads.small_model("water", name), workloads.structure("water").repeat(2)
+        moving = atoms.copy()
+        moving.calc = MLIPCalculator(model, "cpu")
+        steps = VelocityVerlet(moving, 0.1 * ase.units.fs)
+        timers = {
+            "LAMMPS": lammps_timer(model, atoms, 10),
+            "OpenMM": openmm_timer(model, atoms, 10),
+            "ASE": burst_timer(steps.step, 10),
+        }
+        yield f"{name} small", in_turns(timers, rounds, 1e-6 * len(atoms))
 
 
 def training_timer(size: Size, architecture: str, optimizer: str) -> Timer:
@@ -188,7 +222,8 @@ def plot(rows: list[Row], path: Path) -> None:
 
 def main() -> None:
     sections = {
-        f.__name__: f for f in (dynamics, presets, molecule, training, cores, sizes, memory, growth)
+        f.__name__: f
+        for f in (dynamics, presets, molecule, engines, training, cores, sizes, memory, growth)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

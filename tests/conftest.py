@@ -4,6 +4,7 @@ from pathlib import Path
 
 import ase.io
 import pytest
+import torchmlip
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
@@ -56,6 +57,21 @@ def alloy_frames(tmp_path_factory):
     path = tmp_path_factory.mktemp("data") / "alloy.xyz"
     ase.io.write(path, frames)
     return path
+
+
+@pytest.fixture(scope="session")
+def silicon_models(real_data, tmp_path_factory):
+    """Two small models, good enough for a crystal."""
+    folder = tmp_path_factory.mktemp("silicon")
+    ase.io.write(folder / "frames.xyz", ase.io.read(real_data / "mlearn-si/train.xyz", "::2"))
+    config = {"data": {"train": folder / "frames.xyz"}, "model": {"channels": 16, "cutoff": 4.0}}
+    return [
+        torchmlip.train(
+            config
+            | {"training": {"epochs": 6, "batch_size": 2, "seed": n}, "output": folder / str(n)}
+        ).model
+        for n in range(2)
+    ]
 
 
 @pytest.fixture

@@ -59,22 +59,6 @@ def test_the_lips_example(real_data, tmp_path):
     assert "0 of 48 P-S bonds broke in 0.05 ps" in printed
 
 
-@pytest.fixture(scope="module")
-def silicon_models(real_data, tmp_path_factory):
-    """Two small models, good enough for a crystal."""
-    pytest.importorskip("lammps")
-    folder = tmp_path_factory.mktemp("silicon")
-    ase.io.write(folder / "frames.xyz", ase.io.read(real_data / "mlearn-si/train.xyz", "::2"))
-    config = {"data": {"train": folder / "frames.xyz"}, "model": {"channels": 16, "cutoff": 4.0}}
-    return [
-        torchmlip.train(
-            config
-            | {"training": {"epochs": 6, "batch_size": 2, "seed": n}, "output": folder / str(n)}
-        ).model
-        for n in range(2)
-    ]
-
-
 def last_numbers(folder, name, start, **variables):
     """Runs an input on two ranks. Returns the numbers in its closing line."""
     options = [word for item in variables.items() for word in ("-var", *item)]
@@ -90,7 +74,7 @@ def test_nve(silicon_models, tmp_path):
 
 
 def test_melt(silicon_models, tmp_path):
-    kelvin, density, _ = last_numbers(tmp_path, "in.melt", "At", model=silicon_models[0], steps=400)
+    kelvin, density, _ = last_numbers(tmp_path, "in.melt", "At", model=silicon_models[0], steps=800)
     assert kelvin > 1500
     assert 2.0 < density < 2.8
 

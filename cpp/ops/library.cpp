@@ -2,7 +2,7 @@
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
-#include "kernels/neighbors.h"
+#include "kernels/skin_list.h"
 #include "ops/checks.h"
 #include "ops/cuda.h"
 #include "ops/instruction_set.h"
@@ -10,6 +10,9 @@
 
 namespace torchmlip {
 namespace {
+
+// It checks the geometry itself, so any models and structures may share it.
+thread_local SkinList skin_list;
 
 template <class T>
 at::Tensor to_tensor(const std::vector<T>& values, at::IntArrayRef shape, at::ScalarType type) {
@@ -28,9 +31,9 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> neighbors(const at::Tensor& posit
   const at::Tensor rows = check.typed(cell, "cell", at::kDouble, {3, 3});
   const at::Tensor flags = check.typed(periodic, "periodic", at::kBool, {3});
   const EdgeList edges =
-      find_neighbors(static_cast<const Vector3*>(points.const_data_ptr()), points.size(0),
-                     *static_cast<const std::array<Vector3, 3>*>(rows.const_data_ptr()),
-                     *static_cast<const std::array<bool, 3>*>(flags.const_data_ptr()), cutoff);
+      skin_list.edges(static_cast<const Vector3*>(points.const_data_ptr()), points.size(0),
+                      *static_cast<const std::array<Vector3, 3>*>(rows.const_data_ptr()),
+                      *static_cast<const std::array<bool, 3>*>(flags.const_data_ptr()), cutoff);
   const auto count = static_cast<int64_t>(edges.centers.size());
   return {to_tensor(edges.centers, {count}, at::kLong),
           to_tensor(edges.neighbors, {count}, at::kLong),
@@ -44,6 +47,7 @@ TORCH_LIBRARY(torchmlip, library) {
       "neighbors(Tensor positions, Tensor cell, Tensor periodic, float cutoff) -> "
       "(Tensor, Tensor, Tensor)",
       neighbors);
+  library.def("neighbor_searches() -> int", [] { return skin_list.searches(); });
   library.def("instruction_set() -> str", instruction_set);
   library.def("available_instruction_sets() -> str[]", available_instruction_sets);
   library.def("use_instruction_set(str name) -> ()", use_instruction_set);

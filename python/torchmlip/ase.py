@@ -1,6 +1,7 @@
 """The ASE calculator."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ from torchmlip.files import PathLike
 
 __all__ = ["MLIPCalculator"]
 
+DEVIATIONS = ("energy_deviation", "force_deviation")
+
 
 class MLIPCalculator(Calculator):
     """Energies, forces and stresses from a model file.
 
     Args:
-        model: A model file. A list of them is a committee, whose mean is returned.
+        model: A model file. A list of them is a committee, whose mean is returned, with
+            its spread as `energy_deviation` and, by atom, `force_deviation`.
         device: auto, cpu or cuda.
     """
 
@@ -32,6 +36,12 @@ class MLIPCalculator(Calculator):
         if not paths:
             raise MLIPError("The list of model files is empty. Name at least one.")
         self._models = [load_for_dynamics(path, device) for path in paths]
+        self._arguments = ([Path(path).absolute() for path in paths], device)
+        if len(paths) > 1:
+            self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
+
+    def __reduce__(self) -> tuple[type, tuple[list[Path], str]]:
+        return type(self), self._arguments  # TorchScript does not pickle; a copy reads the files
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         # ASE's comparison costs as much as a small molecule's forces, and moved atoms need none.
@@ -55,6 +65,9 @@ class MLIPCalculator(Calculator):
         shared = set.intersection(*map(set, members))
         self.results = {name: sum(m[name] for m in members) / len(members) for name in shared}
         self.results["free_energy"] = self.results["energy"]
+        if len(members) > 1:
+            energy, forces = (np.var([m[n] for m in members], axis=0) for n in ("energy", "forces"))
+            self.results.update(zip(DEVIATIONS, (energy**0.5, forces.sum(1) ** 0.5), strict=True))
         for name in ("stress", "stresses"):
             if name in shared:
                 self.results[name] = full_3x3_to_voigt_6_stress(self.results[name])

@@ -1,22 +1,19 @@
 """Forces and systems for OpenMM."""
 
 import functools
-import importlib.util
 import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from ase.data import chemical_symbols
-from torch import Tensor, nn
+from torch import nn
 
-from torchmlip.data.batches import require_known
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.model import load_for_dynamics
+from torchmlip.deployment.openmm_module import for_topology
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike
-from torchmlip.ops.library import keep_constants
 
 try:
     import openmm
@@ -27,8 +24,6 @@ except ImportError:
 __all__ = ["create_force", "create_system"]
 
 logger = logging.getLogger(__name__)
-
-KILOJOULES_PER_MOLE = 96.48533212331002  # in one eV, by the SI of 2019
 
 
 def create_force(
@@ -48,22 +43,9 @@ def create_force(
     """
     if backend not in ("auto", "torchforce", "pythonforce"):
         raise MLIPError(f"The backend must be auto, torchforce or pythonforce, not '{backend}'.")
+    periodic = topology.getPeriodicBoxVectors() is not None
     loaded = load_for_dynamics(model, "cpu")
-    indices = list(range(topology.getNumAtoms())) if atoms is None else [int(i) for i in atoms]
-    numbers = _atomic_numbers(topology, indices)
-    symbols = [chemical_symbols[number] for number in numbers]
-    require_known(symbols, loaded.metadata["elements"])
-    references = loaded.metadata["reference_energies"]
-    offset = 0.0 if reference_energies else -sum(references[symbol] for symbol in symbols)
-    box = topology.getPeriodicBoxVectors()
-    periodic = box is not None
-    if periodic and loaded.module.isolated_only:
-        raise MLIPError(f"{loaded.module.periodic_refusal} The topology has a box.")
-    is_pinned = periodic and not loaded.metadata["conservative"]
-    fixed_box = np.array(box.value_in_unit(unit.nanometer)) if is_pinned else np.zeros((0, 3))
-    module = torchscript.compile_module(
-        _InOpenMMUnits(loaded.module, indices, numbers, periodic, offset, fixed_box)
-    )
+    module = torchscript.compile_module(for_topology(loaded, topology, atoms, reference_energies))
 
     openmmtorch = None if backend == "pythonforce" else _import_openmmtorch(backend == "torchforce")
     if openmmtorch is None:
@@ -91,90 +73,24 @@ def create_system(
     return system
 
 
-def _atomic_numbers(topology: Any, indices: list[int]) -> list[int]:
-    particles = list(topology.atoms())
-    if (
-        not indices
-        or len(set(indices)) < len(indices)
-        or not 0 <= min(indices) <= max(indices) < len(particles)
-    ):
-        raise MLIPError(
-            f"'atoms' must list particles from 0 to {len(particles) - 1}, each at most once."
-        )
-    for particle in (particles[index] for index in indices):
-        if particle.element is None:
-            raise MLIPError(
-                f"Particle {particle.index} ({particle.name} of {particle.residue.name}) has no "
-                "element. Give it one, or leave it out of 'atoms'."
-            )
-    return [particles[index].element.atomic_number for index in indices]
-
-
 def _import_openmmtorch(required: bool) -> Any:
     try:
         import openmmtorch
-    except ImportError as error:
+    except (ImportError, OSError) as error:
         if required:
             raise MLIPError(
                 f"The torchforce backend needs openmm-torch, which does not import ({error}). "
                 "Install a build for this torch, or use backend='pythonforce'."
             ) from None
-        if importlib.util.find_spec("openmmtorch") is not None:
-            logger.warning(f"openmm-torch does not import ({error}), so PythonForce is used.")
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "openmmtorch"):
+            _warn_once(f"openmm-torch does not import ({error}), so PythonForce is used.")
         return None
     return openmmtorch
 
 
-class _InOpenMMUnits(nn.Module):
-    """From all particles' positions and the box to the energy and forces, in kJ/mol and nm.
-
-    A force cannot see a barostat, only the box that it moves. So a model that must not meet one
-    gets a `fixed_box`; for other models that is empty.
-    """
-
-    indices: Tensor
-    numbers: Tensor
-    periodic: Tensor
-    fixed_box: Tensor
-
-    def __init__(
-        self,
-        model: nn.Module,
-        indices: list[int],
-        numbers: list[int],
-        periodic: bool,
-        offset: float,
-        fixed_box: np.ndarray,
-    ) -> None:
-        super().__init__()
-        self.model = model
-        self.offset = offset
-        self.per_electronvolt = KILOJOULES_PER_MOLE
-        keep_constants(
-            self,
-            indices=torch.tensor(indices),
-            numbers=torch.tensor(numbers),
-            periodic=torch.tensor([periodic] * 3),
-            fixed_box=torch.from_numpy(fixed_box).double() * 10,
-        )
-
-    def forward(self, positions: Tensor, box: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        chosen = positions.detach().index_select(0, self.indices).double() * 10
-        cell = chosen.new_zeros([3, 3]) if box is None else box.double() * 10
-        if len(self.fixed_box) > 0 and not torch.allclose(cell, self.fixed_box, 1e-4, 1e-3):
-            raise ValueError(
-                "The box differs from the topology's, but this model's forces are not "
-                "conservative, so it has no pressure. Remove the barostat, or give the topology "
-                "the box that you run in."
-            )
-        results = self.model(self.numbers, chosen, cell, self.periodic, False)
-        energy = (results["energy"] + self.offset) * self.per_electronvolt
-        if not bool((energy + results["forces"].sum()).isfinite()):
-            raise ValueError("The energy or a force is not finite. Do two atoms overlap?")
-        # A fresh array, because TorchForce misreads forces that are not contiguous.
-        forces = positions.new_zeros(positions.shape)
-        own = (results["forces"] * (10 * self.per_electronvolt)).to(positions.dtype)
-        return energy, forces.index_copy(0, self.indices, own)
+@functools.cache
+def _warn_once(message: str) -> None:
+    logger.warning(message)
 
 
 class _Computation:

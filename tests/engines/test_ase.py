@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -26,11 +28,50 @@ def test_a_molecule_has_no_stress(model_file):
         atoms.get_stress()
 
 
-def test_a_committee_gives_the_mean(model_file):
+def test_a_committee_gives_the_mean_and_the_spread(model_file):
     paths = [model_file(), model_file("pace-no_booster")]
     first, second = (ase_results(MLIPCalculator(path), triclinic()) for path in paths)
     mean = {name: (first[name] + second[name]) / 2 for name in first}
     assert_same_results(ase_results(MLIPCalculator(paths), triclinic()), mean)
+    committee = MLIPCalculator(paths)
+    np.testing.assert_allclose(
+        committee.get_property("force_deviation", triclinic()),
+        np.linalg.norm(first["forces"] - second["forces"], axis=1) / 2,
+    )
+    assert committee.get_property("energy_deviation") == pytest.approx(
+        abs(first["energy"] - second["energy"]) / 2
+    )
+    with pytest.raises(PropertyNotImplementedError):
+        MLIPCalculator(paths[0]).get_property("force_deviation", triclinic())
+
+
+@pytest.mark.parametrize(
+    ("change", "is_new"),
+    [
+        (lambda atoms: None, False),
+        (lambda atoms: atoms.set_momenta(np.ones((12, 3))), False),
+        (lambda atoms: atoms.rattle(1e-10), True),
+        (lambda atoms: atoms.set_cell(1.01 * atoms.cell), True),
+        (lambda atoms: atoms.set_pbc([True, False, True]), True),
+        (lambda atoms: atoms.set_atomic_numbers(atoms.numbers[::-1].copy()), True),
+        (lambda atoms: atoms.pop(), True),
+    ],
+)
+def test_results_are_kept_until_the_structure_changes(model_file, change, is_new):
+    atoms = triclinic()
+    atoms.calc = MLIPCalculator(model_file())
+    atoms.get_potential_energy()
+    change(atoms)
+    assert atoms.calc.calculation_required(atoms, ["energy", "forces", "stress"]) == is_new
+    expected = ase_results(MLIPCalculator(model_file()), atoms)["forces"]
+    atoms.get_forces()[:] = 0  # a caller's array is its own
+    np.testing.assert_allclose(atoms.get_forces(), expected, rtol=0, atol=1e-12)
+
+
+def test_a_calculator_pickles(model_file):
+    calculator = MLIPCalculator(model_file())
+    copy = pickle.loads(pickle.dumps(calculator))
+    assert_same_results(ase_results(copy, ethanol()), ase_results(calculator, ethanol()))
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -4,10 +4,11 @@ import sys
 import numpy as np
 import pytest
 from ase import Atoms
+from ase.build import molecule
 from support.engines import ase_results, assert_same_results, openmm_results, topology_of
 from support.models import STATISTICS
 from support.programs import REPOSITORY, run, succeeded
-from support.structures import ethanol, triclinic
+from support.structures import ethanol, packing, thin, triclinic
 from torchmlip import MLIPError
 from torchmlip.ase import MLIPCalculator
 
@@ -25,6 +26,17 @@ def backend(request):
     return request.param
 
 
+@pytest.fixture(params=["Reference", "CPU"])
+def platform(request):
+    return request.param
+
+
+def context_of(system, integrator, atoms, platform):
+    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName(platform))
+    context.setPositions(atoms.positions / 10)
+    return context
+
+
 def test_the_default_backend(model_file):
     force = create_force(model_file(), topology_of(ethanol()))
     assert type(force).__name__ == ("TorchForce" if HAS_TORCHFORCE else "PythonForce")
@@ -40,7 +52,6 @@ def test_the_system_has_masses_and_the_box(model_file, backend):
     np.testing.assert_allclose(box, atoms.cell.array / 10)
 
 
-@pytest.mark.parametrize("platform", ["Reference", "CPU"])
 def test_a_new_box_and_unwrapped_positions(model_file, backend, platform):
     atoms = triclinic()
     system = create_system(model_file(), topology_of(atoms), backend)
@@ -50,17 +61,54 @@ def test_a_new_box_and_unwrapped_positions(model_file, backend, platform):
     assert_same_results(openmm_results(system, atoms, platform), expected)
 
 
-def test_a_subset_of_particles(model_file, backend):
-    atoms, chosen = triclinic(), [7, 3, 11, 5]
-    atoms.symbols[0] = "X"  # a particle without an element, outside the set
-    system = openmm.System()
-    for _ in atoms:
-        system.addParticle(1.0)
+@pytest.mark.parametrize("make", [thin, lambda: molecule("H2O")])
+def test_all_images_count_and_units_are_converted(model_file, backend, platform, make):
+    system = create_system(model_file(), topology_of(make()), backend)
+    expected = ase_results(MLIPCalculator(model_file()), make())
+    assert_same_results(openmm_results(system, make(), platform), expected)
+
+
+def test_a_barostat_moves_the_box_that_the_model_sees(model_file, backend, platform):
+    atoms = packing(12, [5.5, 5.5, 5.5])
+    system = create_system(model_file(), topology_of(atoms), backend)
+    system.addForce(openmm.MonteCarloBarostat(1e6, 300, 1))
+    integrator = openmm.LangevinMiddleIntegrator(300, 1, 1e-4)
+    context = context_of(system, integrator, atoms, platform)
+    integrator.step(30)
+    state = context.getState(getPositions=True, getEnergy=True)
+    atoms.cell = 10 * state.getPeriodicBoxVectors(asNumpy=True)._value
+    atoms.positions = 10 * state.getPositions(asNumpy=True)._value
+    assert atoms.get_volume() < 0.98 * 5.5**3
+    expected = MLIPCalculator(model_file()).get_potential_energy(atoms)
+    assert state.getPotentialEnergy()._value / 96.48533212331 == pytest.approx(expected, abs=1e-8)
+
+
+def test_a_subset_across_a_face_among_four_site_water(model_file, backend, platform):
+    atoms, chosen = Atoms(), [7, 3, 12]
+    for corner in ([0.3, 4, 4], [19.2, 5, 5], [9, 9, 9], [19.5, 3, 3]):
+        atoms += Atoms("OHHX", np.add(corner, [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.1, 0.1, 0]]))
+    atoms.symbols[[3, 7]] = "CH"
+    atoms.cell, atoms.pbc = [20, 20, 20], True
+    system, springs = openmm.System(), openmm.CustomExternalForce("50 * y^2")
+    system.setDefaultPeriodicBoxVectors(*atoms.cell.array / 10)
+    for index, symbol in enumerate(atoms.symbols):
+        system.addParticle(0.0 if symbol == "X" else 1.0)
+        if symbol == "X":
+            sites = (index - 3, index - 2, index - 1, 0.8, 0.1, 0.1)
+            system.setVirtualSite(index, openmm.ThreeParticleAverageSite(*sites))
+        else:
+            springs.addParticle(index)
+    system.addForce(springs)
+    expected = openmm_results(system, atoms, platform)
+    own = ase_results(MLIPCalculator(model_file()), atoms[chosen])
+    expected["energy"] += own["energy"]
+    expected["forces"][chosen] += own["forces"]
+    assert np.abs(own["forces"]).min() > 1e-6  # each feels the others, through the face
+
     system.addForce(create_force(model_file(), topology_of(atoms), chosen, backend))
-    found = openmm_results(system, atoms)
-    assert not np.delete(found["forces"], chosen, 0).any()
-    found["forces"] = found["forces"][chosen]
-    assert_same_results(found, ase_results(MLIPCalculator(model_file()), atoms[chosen]))
+    assert_same_results(openmm_results(system, atoms, platform), expected, 1e-6)
+    with pytest.raises(MLIPError, match=r"Particle 11 \(X of MOL\) has no element"):
+        create_force(model_file(), topology_of(atoms), [7, 11], backend)
 
 
 def test_reference_energies_can_be_left_out(model_file):
@@ -79,8 +127,7 @@ def test_reference_energies_can_be_left_out(model_file):
 def test_dynamics_conserve_energy(model_file, backend):
     integrator = openmm.VerletIntegrator(0.00005)
     system = create_system(model_file(), topology_of(triclinic()), backend)
-    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
-    context.setPositions(triclinic().positions / 10)
+    context = context_of(system, integrator, triclinic(), "Reference")
     before = context.getState(getEnergy=True).getPotentialEnergy()
     integrator.step(150)
     state = context.getState(getEnergy=True)
@@ -89,7 +136,7 @@ def test_dynamics_conserve_energy(model_file, backend):
     )
 
 
-def test_a_saved_system_needs_no_model_file(model_file, backend, tmp_path):
+def test_a_saved_system_needs_no_model_file(model_file, backend, platform, tmp_path):
     copy = tmp_path / "model.pt"
     copy.write_bytes(model_file().read_bytes())
     system = create_system(copy, topology_of(ethanol()), backend)
@@ -101,7 +148,7 @@ import openmm
 from support.engines import openmm_results
 from support.structures import ethanol
 system = openmm.XmlSerializer.deserialize(open("system.xml").read())
-print(openmm_results(system, ethanol())["energy"])
+print(openmm_results(system, ethanol(), "{platform}")["energy"])
 """
     process = run(
         sys.executable, "-c", script, cwd=tmp_path, env={"PYTHONPATH": str(REPOSITORY / "tests")}
@@ -136,3 +183,12 @@ def test_asking_for_torchforce_without_openmm_torch(model_file, monkeypatch):
     monkeypatch.setitem(sys.modules, "openmmtorch", None)
     with pytest.raises(MLIPError, match="needs openmm-torch"):
         create_force(model_file(), topology_of(ethanol()), backend="torchforce")
+
+
+def test_a_broken_openmm_torch_gives_one_warning(model_file, tmp_path, monkeypatch, caplog):
+    (tmp_path / "openmmtorch.py").write_text('raise ImportError("undefined symbol: _ZN3c10")')
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "openmmtorch", raising=False)
+    for _ in range(2):
+        assert isinstance(create_force(model_file(), topology_of(ethanol())), openmm.PythonForce)
+    assert caplog.text.count("(undefined symbol: _ZN3c10), so PythonForce is used") == 1

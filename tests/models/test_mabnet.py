@@ -91,7 +91,7 @@ def test_local_equals_dense_when_all_weights_are_one(anchor):
     local = randomised({**shared, "bond_radii": [1.6, 1.6 + 1e-9]}, UNSHIFTED).potential()
     local.load_state_dict(dense.state_dict())
     expected, soft = evaluate(dense, ethanol()), evaluate(local, ethanol())
-    local.network.neighborhoods.fading.forward = lambda lengths: (lengths < 6).double()
+    local.network.neighborhoods.fading.forward = lambda shares: (shares < 1).double()
     assert_close(evaluate(local, ethanol()), expected, rtol=0, atol=1e-11)
     assert abs(soft[0] - expected[0]) > 1e-3
 
@@ -139,7 +139,7 @@ def test_bonds_suit_the_elements(atoms, bonds):
     assert weights[0][weights[0] > 0].tolist() == [1.0] * bonds
 
 
-@pytest.mark.parametrize("radius", [1.1 * 1.42, 1.1 * 1.42 + 0.5, 3.0])
+@pytest.mark.parametrize("radius", [1.1 * 1.42, 1.1 * 1.42 + 0.5, 1.1 * 1.42 + 1.0])
 def test_continuity_at_the_bond_and_attention_radii(radius):
     potential = randomised(mabnet(channels=6, layers=3), UNSHIFTED).potential()
     sides = [Atoms("HCO", [[-0.7, 0.8, 0], [0, 0, 0], [radius + d, 0, 0]]) for d in (-1e-10, 1e-10)]

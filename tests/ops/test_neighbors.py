@@ -65,3 +65,33 @@ def test_no_atoms(twin):
 def test_impossible_structures_are_refused(twin, atoms, message):
     with pytest.raises((ValueError, RuntimeError), match=message):
         search(atoms, 5.0, twin)
+
+
+@given(pbc=st.tuples(st.booleans(), st.booleans(), st.booleans()), seed=st.integers(0, 1000))
+def test_the_skin_is_reused_and_misses_nothing(pbc, seed):
+    generator = np.random.default_rng(seed)
+    atoms = Atoms("H12", generator.uniform(-3, 9, (12, 3)), cell=[3, 6, 9], pbc=pbc)
+    velocities, before = generator.normal(0, 0.02, (12, 3)), torch.ops.torchmlip.neighbor_searches()
+    for step in range(40):
+        atoms.positions += velocities
+        if step == 20:
+            atoms.cell[0, 0] -= 0.2
+        if step == 30:
+            atoms.wrap()
+        found = search(atoms, 4.0, False)
+        np.testing.assert_allclose(
+            in_order(*found), in_order(*search(atoms, 4.0, True)), atol=1e-10
+        )
+    assert 3 < torch.ops.torchmlip.neighbor_searches() - before < 20
+    search(Atoms("H"), 4.0, False)
+    for afresh, reused in zip(search(atoms, 4.0, False), found, strict=True):
+        np.testing.assert_allclose(afresh, reused, rtol=0, atol=1e-13)  # in the same order
+
+
+def test_a_kept_list_does_not_hide_a_bad_position():
+    atoms = Atoms("H2", [[0, 0, 0], [1, 0, 0]])
+    for _ in range(2):
+        search(atoms, 5.0, False)
+    atoms.positions[0, 1] = np.nan
+    with pytest.raises(ValueError, match="not a finite number"):
+        search(atoms, 5.0, False)

@@ -107,7 +107,7 @@ def topology_of(atoms):
     return topology
 
 
-def openmm_results(system, atoms, platform="Reference"):
+def openmm_results(system, atoms, platform="Reference", **parameters):
     import openmm
 
     integrator = openmm.VerletIntegrator(0.001)
@@ -115,6 +115,8 @@ def openmm_results(system, atoms, platform="Reference"):
     context.setPositions(atoms.positions / 10)
     if atoms.pbc.all():
         context.setPeriodicBoxVectors(*atoms.cell.array / 10)
+    for name, value in parameters.items():
+        context.setParameter(name, value)
     state = context.getState(getEnergy=True, getForces=True)
     codata = units.create_units("2018")
     electronvolts = codata["kJ"] / codata["mol"]

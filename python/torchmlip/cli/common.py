@@ -4,6 +4,7 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -12,6 +13,7 @@ import torchmlip
 from torchmlip.errors import MLIPError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
 
 
 def print_version(wanted: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import torchmlip
-from torchmlip.cli.common import JsonFlag, make_app, user_facing
+from torchmlip.cli.common import JsonFlag, ModelArgument, make_app, user_facing
 from torchmlip.deployment.metadata import read_metadata
 from torchmlip.errors import MLIPError
 
@@ -91,8 +91,30 @@ def import_mace(
 
 
 @app.command()
+def openmm(
+    model: ModelArgument,
+    topology: Annotated[
+        Path, typer.Argument(metavar="TOPOLOGY.pdb", help="Gives the particles' elements.")
+    ],
+    output: OutputOption,
+    portable: PortableFlag = False,
+) -> None:
+    """Write a file for openmm-torch's plain TorchForce("FILE.pt")."""
+    with user_facing():
+        from torchmlip.deployment.openmm_module import write_torchforce_file
+
+        record = write_torchforce_file(model, topology, output, portable)
+        print(f"Wrote {output} for {record['particles']} particles. In your script:")
+        if not record["model"]["portable"]:
+            print("  import torchmlip.openmm  # loads the kernels")
+        print(f"  force = TorchForce({str(output)!r})")
+        if record["periodic"]:
+            print("  force.setUsesPeriodicBoundaryConditions(True)")
+
+
+@app.command()
 def info(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")],
+    model: ModelArgument,
     as_json: JsonFlag = False,
 ) -> None:
     """Print what a model file says about itself. Units are eV and Å."""

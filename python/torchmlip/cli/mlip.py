@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from torchmlip.cli.common import JsonFlag, make_app, user_facing
+from torchmlip.cli.common import JsonFlag, ModelArgument, make_app, user_facing
 from torchmlip.errors import MLIPError
 from torchmlip.files import refuse_to_overwrite
 
@@ -20,6 +20,9 @@ Time             {us_per_atom_step:.1f} µs per atom-step
 Speed            {ns_per_day:.3g} ns/day at {timestep_fs:g} fs
 Memory           {peak_memory_mb:.0f} MB at the peak; the steps added {added_memory_mb:.0f} MB"""
 
+StructureArgument = Annotated[
+    str, typer.Argument(metavar="STRUCTURE", help="A file that ASE reads; its first frame.")
+]
 KeyOption = Annotated[
     str | None, typer.Option(metavar="KEY", help="This label's name in the files.")
 ]
@@ -69,7 +72,7 @@ def train(
 
 @app.command("eval")
 def evaluate(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")],
+    model: ModelArgument,
     data: Annotated[
         list[str], typer.Argument(metavar="DATA...", help="Extended XYZ files, folders or globs.")
     ],
@@ -115,11 +118,51 @@ def evaluate(
 
 
 @app.command()
+def check(
+    model: ModelArgument,
+    structure: StructureArgument,
+    as_json: JsonFlag = False,
+    plot: Annotated[Path, typer.Option(help="The PNG file for the curves.")] = Path("check.png"),
+    temperature: Annotated[
+        float,
+        typer.Option(min=1, max=1e5, help="In K, at the start of the run at constant energy."),
+    ] = 300,
+    hot: Annotated[float, typer.Option(min=1, max=1e5, help="In K, of the hot run.")] = 1000,
+    timestep: Annotated[
+        float | None, typer.Option(min=0.001, max=100, help="In fs; by default from the masses.")
+    ] = None,
+    seconds: Annotated[float, typer.Option(min=0, max=86400, help="For the two runs.")] = 40,
+    device: Annotated[str, typer.Option(metavar="auto|cpu|cuda")] = "auto",
+) -> None:
+    """Say whether a model is fit for dynamics. The exit status is 1 if a check fails."""
+    with user_facing():
+        from torchmlip.data.structures import read_structure
+        from torchmlip.deployment.model import load
+        from torchmlip.fitness.check import check_fitness, draw
+
+        if plot.suffix.lower() != ".png":
+            raise MLIPError(f"The plot is a PNG file, so its name must end in .png, unlike {plot}.")
+        loaded, atoms, verdicts = load(model, device), read_structure(structure), []
+        for verdict in check_fitness(loaded, atoms, temperature, hot, timestep, seconds):
+            verdicts.append(verdict)
+            if not as_json:
+                print(f"{verdict.status:<6}{verdict.name:<11}{verdict.summary}", flush=True)
+        draw(verdicts, plot)
+    is_fit = all(verdict.status != "fail" for verdict in verdicts)
+    if as_json:
+        checks = [{"name": v.name, "status": v.status, "summary": v.summary} for v in verdicts]
+        print(json.dumps({"fit": is_fit, "checks": checks, "plot": str(plot)}))
+    else:
+        print(
+            f"{'No check failed' if is_fit else 'Not fit for dynamics'}. The curves are in {plot}"
+        )
+    raise typer.Exit(0 if is_fit else 1)
+
+
+@app.command()
 def bench(
-    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")],
-    structure: Annotated[
-        str, typer.Argument(metavar="STRUCTURE", help="A file that ASE reads; its first frame.")
-    ],
+    model: ModelArgument,
+    structure: StructureArgument,
     as_json: JsonFlag = False,
     repeat: Annotated[
         int, typer.Option(min=1, help="Copies of the cell along each periodic direction.")

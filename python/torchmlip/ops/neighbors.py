@@ -9,7 +9,8 @@ from torchmlip.ops.library import Operator
 class NeighborSearch(Operator):
     """Centres (sorted), neighbours and float64 vectors of all directed edges within the cutoff.
 
-    Each periodic image is an edge of its own. Positions need not be wrapped.
+    Each periodic image is an edge of its own. Positions need not be wrapped. The CPU's operator
+    keeps candidates within a skin between calls; the twin, which serves GPUs, searches anew.
     """
 
     def __init__(self, cutoff: float) -> None:

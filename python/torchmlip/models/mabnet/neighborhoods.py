@@ -20,6 +20,7 @@ from torchmlip.ops.slots import LargestOverRanks, most_edges, rows_at, slot_plac
 
 BOND_STRETCH = 1.1  # a pair counts in full up to this times the sum of its covalent radii
 BOND_FADE = 0.5  # Å, and fades out over this
+BEYOND_BONDS = 0.5  # Å from the end of a bond to that of attention_cutoff=bonds
 DENSE_BOND = 1.6  # Å
 
 
@@ -93,11 +94,12 @@ class LocalNeighborhoods(nn.Module):
 
     outer_radii: Tensor
     fades: Tensor
+    ball_radii: Tensor
 
     def __init__(self, options: MABNetOptions, elements: list[str]) -> None:
         super().__init__()
         self.has_bonds = options.body_order == 4
-        self.fading = Fading(options, min(options.attention_cutoff or math.inf, options.cutoff))
+        self.fading = Fading(options, 1.0)
         self.largest, self.halo = LargestOverRanks(), Halo()
         radii = torch.from_numpy(covalent_radii[[atomic_numbers[name] for name in elements]])
         outer = (BOND_STRETCH * (radii[:, None] + radii) + BOND_FADE).clamp(max=options.cutoff)
@@ -105,7 +107,11 @@ class LocalNeighborhoods(nn.Module):
         if options.bond_radii is not None:
             outer.fill_(options.bond_radii[1])
             fades.fill_(options.bond_radii[1] - options.bond_radii[0])
-        keep_constants(self, outer_radii=outer, fades=fades)
+        balls = outer + BEYOND_BONDS
+        if options.attention_cutoff != "bonds":
+            balls.fill_(options.attention_cutoff or options.cutoff)
+        balls = balls.clamp(max=options.cutoff)
+        keep_constants(self, outer_radii=outer, fades=fades, ball_radii=balls)
 
     def bond_weights(self, slots: Slots, graph: Graph) -> Tensor:
         """[owned, slots], and zero for an atom's edge to itself."""
@@ -115,7 +121,8 @@ class LocalNeighborhoods(nn.Module):
         return t**3 * (10 + t * (6 * t - 15))
 
     def forward(self, slots: Slots, graph: Graph) -> Neighborhoods:
-        weights = self.fading(slots.lengths)
+        ends = graph.species[slots.neighbors]
+        weights = self.fading(slots.lengths / self.ball_radii[ends[:, :1], ends])
         atoms = packed(slots.neighbors, weights, max(1, most_in_a_row(weights)))
         if not self.has_bonds:
             return Neighborhoods(atoms, atoms.rows, atoms)

@@ -1,12 +1,12 @@
 import re
 from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from torchmlip.models.contract import ModelOptions, unscaled_learning_rate
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "small": {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": 3.0},
+    "small": {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": "bonds"},
     "medium": {"channels": 64, "heads": 4, "layers": 4, "attention_cutoff": 4.0},
     "paper": {"channels": 256, "heads": 8, "layers": 9, "zbl": False},
 }
@@ -22,7 +22,7 @@ class MABNetOptions(ModelOptions):
     body_order: int = Field(4, ge=2, le=4)
     equivariant: bool = True
     attention: Literal["local", "dense"] = "local"
-    attention_cutoff: float | None = Field(None, gt=0)  # None, or beyond `cutoff`: that
+    attention_cutoff: PositiveFloat | Literal["bonds"] | None = None  # at most `cutoff`
     bond_radii: list[float] | None = Field(None, min_length=2, max_length=2)  # None: by element
     edge_budget: int | str | None = None
     anchor: Literal["i", "j"] = "i"

@@ -1,0 +1,1 @@
+"""`mlip check`: whether a model is fit for dynamics on a structure."""
