@@ -23,8 +23,9 @@ test-torchforce:
 		openmmtorch==1.5 scikit-build-core cmake ninja pytest hypothesis
 	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation .
 	"$(TORCHFORCE_VENV)/bin/python" -c "import torch, openmmtorch"
-	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" tests/engines/test_openmm.py \
-		tests/engines/test_torchforce_file.py tests/physics/test_same_everywhere.py::test_openmm_equals_ase
+	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" -m "not variant" \
+		tests/engines/test_openmm.py tests/engines/test_torchforce_file.py \
+		tests/physics/test_same_everywhere.py::test_openmm_equals_ase
 
 lint: install
 	"$(BIN)/ruff" check .

@@ -83,7 +83,7 @@ def endurance() -> None:
     lammps = create(["-screen", "none", "-log", "none"])
     lammps.commands_string(f"""{crystal(2)}
 fix move all nve/limit 0.002
-fix count all gcmc 5 1 0 1 1 1e7 -3500 0 overlap_cutoff 1.9 min 32 max 64
+fix count all gcmc 5 1 0 1 1 1e7 -19200 0 overlap_cutoff 1.9 min 32 max 64
 run 0""")
     print("\n| Steps | Atoms | Changes of the count | µs per atom-step | Resident MB |")
     print("|---|---|---|---|---|")

@@ -161,3 +161,22 @@ run 0
         log = (tmp_path / f"log.lammps.{image}").read_text()
         assert f"for node-local rank {sum(sizes[:image])}," in log
     assert len(energies) == 3
+
+
+@pytest.mark.parametrize("case", ["pace", "leignn", "contract"])  # both fused forms, and autograd
+def test_memory_levels_off_while_atoms_come_and_go(model_file, tmp_path, case):
+    note = 'shell """grep VmRSS /proc/$PPID/status >> resident"""'
+    script = f"""{lammps_system(triclinic(), ELEMENTS)}
+{pair_lines(model_file(case, "float32"), ELEMENTS, "reference_energies no")}
+group gas type 1
+fix mc gas gcmc 4 1 0 1 7 1e6 -1280 0 overlap_cutoff 0.9 max 30
+run 1000
+{note}
+run 2000
+{note}
+print "$(f_mc[4]) $(f_mc[6])" file changes
+"""
+    succeeded(run_lammps(tmp_path, f"units metal\n{script}"))
+    assert np.loadtxt(tmp_path / "changes").min() > 50
+    early, late = np.loadtxt(tmp_path / "resident", usecols=1)
+    assert late - early < 2000  # kB; one step's edges alone would leak 30 MB

@@ -52,7 +52,7 @@ def test_a_plain_torchforce_equals_ase(model_file, tmp_path, make, portable, pla
 STOCK_TORCH = """
 import sys, torch
 positions = torch.load("positions.pt").requires_grad_()
-energy = torch.jit.load("a.pt")(positions)
+energy = torch.jit.freeze(torch.jit.load("a.pt"))(positions)  # as TorchForce does
 energy.backward()
 assert "torchmlip" not in sys.modules
 print(energy.item(), *positions.grad.flatten().tolist())

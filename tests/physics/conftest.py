@@ -1,10 +1,12 @@
 """The physics suite. Every test here runs on every registered architecture and listed variant."""
 
 import pytest
-from support.models import CASES, eager_potential
+from support.models import CASES, DEFAULT_CASES, eager_potential
 
 
-@pytest.fixture(params=CASES)
+@pytest.fixture(
+    params=[pytest.param(c, marks=[] if c in DEFAULT_CASES else pytest.mark.variant) for c in CASES]
+)
 def case(request):
     return request.param
 

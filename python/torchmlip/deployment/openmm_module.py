@@ -96,8 +96,9 @@ class EnergyAlone(nn.Module):
     def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
         if positions.size(0) != self.particles:
             raise ValueError("This file was made for a topology with another number of particles.")
-        energy, forces = self.inner(positions, box)
-        return energy - (forces * (positions - positions.detach())).sum()
+        # TorchForce freezes the module, which drops every detach() but keeps `data`.
+        energy, forces = self.inner(positions.data, box)
+        return energy.data - (forces.data * (positions - positions.data)).sum()
 
 
 def atomic_numbers_of(topology: Any, indices: list[int]) -> list[int]:
