@@ -228,7 +228,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--architectures", nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES)
     arguments = parser.parse_args()
+    ARCHITECTURES[:] = arguments.architectures
     logging.getLogger("torchmlip").setLevel(logging.ERROR)
     os.sched_setaffinity(0, workloads.CORES[-1:])
     torch.set_num_threads(1)

@@ -15,6 +15,7 @@ from torchmlip.files import PathLike
 
 __all__ = ["MLIPCalculator"]
 
+STRESSES = ("stress", "stresses")
 DEVIATIONS = ("energy_deviation", "force_deviation")
 
 
@@ -36,6 +37,7 @@ class MLIPCalculator(Calculator):
         if not paths:
             raise MLIPError("The list of model files is empty. Name at least one.")
         self._models = [load_for_dynamics(path, device) for path in paths]
+        self._is_stress_used = False  # it is a fair share of a light model's step
         self._arguments = ([Path(path).absolute() for path in paths], device)
         if len(paths) > 1:
             self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
@@ -56,22 +58,26 @@ class MLIPCalculator(Calculator):
     def calculate(
         self,
         atoms: Atoms | None = None,
-        properties: Sequence[str] = ("energy",),
+        properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = tuple(all_changes),
     ) -> None:
+        """Without `properties`, all that the structure has."""
         super().calculate(atoms, properties, system_changes)
+        asked = set(properties or ()) & set(STRESSES)
+        self._is_stress_used |= bool(asked)
+        with_stress = self._is_stress_used or properties is None
         assert self.atoms is not None
-        members = [model.predict(self.atoms) for model in self._models]
+        members = [model.predict(self.atoms, with_stress) for model in self._models]
         shared = set.intersection(*map(set, members))
         self.results = {name: sum(m[name] for m in members) / len(members) for name in shared}
         self.results["free_energy"] = self.results["energy"]
         if len(members) > 1:
             energy, forces = (np.var([m[n] for m in members], axis=0) for n in ("energy", "forces"))
             self.results.update(zip(DEVIATIONS, (energy**0.5, forces.sum(1) ** 0.5), strict=True))
-        for name in ("stress", "stresses"):
+        for name in STRESSES:
             if name in shared:
                 self.results[name] = full_3x3_to_voigt_6_stress(self.results[name])
-            elif name in properties:
+            elif name in asked:
                 raise PropertyNotImplementedError(
                     "A stress needs a periodic cell with a volume, and a conservative model."
                 )

@@ -60,12 +60,22 @@ def test_a_committee_gives_the_mean_and_the_spread(model_file):
 def test_results_are_kept_until_the_structure_changes(model_file, change, is_new):
     atoms = triclinic()
     atoms.calc = MLIPCalculator(model_file())
-    atoms.get_potential_energy()
+    atoms.get_stress()
     change(atoms)
     assert atoms.calc.calculation_required(atoms, ["energy", "forces", "stress"]) == is_new
     expected = ase_results(MLIPCalculator(model_file()), atoms)["forces"]
     atoms.get_forces()[:] = 0  # a caller's array is its own
     np.testing.assert_allclose(atoms.get_forces(), expected, rtol=0, atol=1e-12)
+
+
+def test_the_stress_comes_along_once_it_was_asked_for(model_file):
+    atoms = triclinic()
+    atoms.calc = MLIPCalculator(model_file())
+    for is_known in (False, True):
+        atoms.rattle(0.01)
+        atoms.get_forces()
+        assert ("stress" in atoms.calc.results) == is_known
+        assert atoms.get_stress().any()
 
 
 def test_a_calculator_pickles(model_file):
