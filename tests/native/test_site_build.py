@@ -25,6 +25,7 @@ def configure(folder, **changes):
         "MLIP_LAMMPS_INCLUDE": LAMMPS / "include/lammps",
         "MLIP_LAMMPS_VERSION": built_against("lammps"),
         # The flags of the installed build, so that ccache has its objects.
+        "CMAKE_CXX_COMPILER": os.environ.get("CXX", "g++"),
         "MLIP_WERROR": "MLIP_WERROR=ON" in os.environ.get("SKBUILD_CMAKE_DEFINE", ""),
         "MPI_CXX_COMPILER": shutil.which("mpicxx", path=PATH),
         **changes,

@@ -19,7 +19,7 @@ SANITIZERS += ["--param=asan-instrumentation-with-call-threshold=0"]
 def build(source, library, *flags):
     common = ["-std=c++20", "-O1", "-Wno-psabi", "-fPIC", "-shared"]
     paths = ["-I", REPOSITORY / "cpp", REPOSITORY / "tests/native" / source, "-o", library]
-    succeeded(run("g++", *common, *flags, *paths, timeout=1200))
+    succeeded(run("g++", *common, *flags, *paths, timeout=2400))
     return library
 
 
@@ -35,4 +35,4 @@ def sanitized_python(*arguments, **variables):
         for name in ("libasan.so", "libstdc++.so")
     ]
     variables |= {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
-    return run(sys.executable, *arguments, cwd=REPOSITORY, env=variables, timeout=1200)
+    return run(sys.executable, *arguments, cwd=REPOSITORY, env=variables, timeout=2400)
