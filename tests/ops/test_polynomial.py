@@ -84,7 +84,7 @@ def couple(first, second, degree):
 def test_each_path_of_the_product_basis_equals_e3nn(twin, copies):
     paths = product_paths(2, 2)
     # Channel p has the weight 1 on path p and 0 on the others.
-    basis = ProductBasis(paths, 1, len(paths), copies)
+    basis = ProductBasis(paths, 2, 1, len(paths), copies)
     basis.weight.data = torch.eye(len(paths)).double()[None]
     x = torch.randn(2, 9, copies, len(paths)).double()
     found = (twin_of(basis) if twin else basis)(x.flatten(2), torch.zeros(2).long()).detach()

@@ -34,6 +34,7 @@ PACE_VARIANTS = {
     "bernstein": {"radial": "exp_bernstein", "hidden_l": 3, "zbl": False},
 }
 MACE_VARIANTS = {
+    "linear": {"correlation": 1},
     "foundation": {
         "first_interaction": "density",
         "second_interaction": "density_residual",

@@ -46,6 +46,7 @@ def draw(verdicts: Sequence[Verdict], path: PathLike) -> None:
         axes.set(title=f"{verdict.name}: {verdict.status}", xlabel=across, ylabel=up)
         if verdict.name == "dimers":
             axes.set_yscale("symlog", linthresh=10)
+            axes.set_ylim(-1e4, 1e4)
             axes.legend(ncols=2, fontsize="small")
     with replacing(path) as temporary:
         figure.savefig(temporary, format="png", dpi=110)

@@ -93,7 +93,7 @@ def check_dimers(model: Model, atoms: Atoms) -> Verdict:
     if not faults and not doubts:
         found = f"Every pair repels down to {CLOSEST} Å, without a hole, and ends smoothly."
         return Verdict("dimers", "pass", found, curves)
-    mend = "Train with model.zbl=true and smooth options, and add frames with close contacts."
+    mend = "Add training frames with close contacts; keep model.zbl=true and smooth options."
     return Verdict(
         "dimers", "fail" if faults else "warn", " ".join([*faults, *doubts, mend]), curves
     )

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.product import ProductPath, expand, initial_weights, input_degree
+from torchmlip.nn.product import ProductPath, expand, initial_weights
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import ChannelMap
@@ -37,7 +37,9 @@ class CoupledProductBasis(nn.Module):
     folding: Tensor
     constants: Tensor
 
-    def __init__(self, paths: list[ProductPath], element_count: int, channels: int) -> None:
+    def __init__(
+        self, paths: list[ProductPath], l_max: int, element_count: int, channels: int
+    ) -> None:
         super().__init__()
         kept, folding = independent_paths(paths)
         degrees = [path.degree for path in kept]
@@ -49,7 +51,7 @@ class CoupledProductBasis(nn.Module):
             for (output, factors), share in expand([path], 1).items():
                 terms[first + (output - path.degree**2) * stride, factors] = share[0]
         outputs = max(output for output, _ in terms) + 1
-        self.polynomial = Polynomial(terms, (input_degree(paths) + 1) ** 2, outputs)
+        self.polynomial = Polynomial(terms, (l_max + 1) ** 2, outputs)
         values = folding.new_tensor([[[terms[m]] for m in self.polynomial.monomials]])
         keep_constants(self, folding=folding, constants=to_blocks(values.expand(-1, -1, channels)))
         self.weight = initial_weights(paths, element_count, channels, channels)

@@ -60,10 +60,6 @@ def expand(paths: list[ProductPath], copies: int) -> dict[Monomial, dict[int, fl
     return {m: row for m, row in shares.items() if max(map(abs, row.values())) > 1e-12}
 
 
-def input_degree(paths: list[ProductPath]) -> int:
-    return max(degree for path in paths for degree in path.factor_degrees)
-
-
 def initial_weights(paths: list[ProductPath], element_count: int, *shape: int) -> nn.Parameter:
     """[elements, paths, *shape]: N(0, 1) over the number of paths of the same order and degree."""
     kinds = [(len(path.factor_degrees), path.degree) for path in paths]
@@ -83,11 +79,16 @@ class ProductBasis(Freezable):
     folding: Tensor
 
     def __init__(
-        self, paths: list[ProductPath], element_count: int, channels: int, copies: int = 1
+        self,
+        paths: list[ProductPath],
+        l_max: int,
+        element_count: int,
+        channels: int,
+        copies: int = 1,
     ) -> None:
         super().__init__()
         shares = expand(paths, copies)
-        self.input_shape = [(input_degree(paths) + 1) ** 2 * copies, channels]
+        self.input_shape = [(l_max + 1) ** 2 * copies, channels]
         self.polynomial = Polynomial(shares, self.input_shape[0], (paths[-1].degree + 1) ** 2)
         rows = [
             [shares[m].get(p, 0.0) for p in range(len(paths))] for m in self.polynomial.monomials

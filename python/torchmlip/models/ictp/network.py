@@ -71,7 +71,7 @@ class Layer(nn.Module):
 
         basis = cartesian_paths(options.l_max, output_rank, options.correlation, options.symmetric)
         kind = CoupledProductBasis if options.coupled else ProductBasis
-        self.product = kind(basis, element_count, product_channels)
+        self.product = kind(basis, options.l_max, element_count, product_channels)
         self.mix = EquivariantLinear([1] * (output_rank + 1), product_channels, outputs=channels)
         self.skip = ElementLinear(element_count, channels, min(input_rank, output_rank))
         self.skipped_components = (min(input_rank, output_rank) + 1) ** 2

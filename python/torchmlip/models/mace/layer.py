@@ -36,7 +36,7 @@ class Layer(nn.Module):
         self.by_element = None if is_residual else ElementLinear(element_count, channels, l_max)
         self.skip = ElementLinear(element_count, channels) if is_residual else None
         self.product = ProductBasis(
-            product_paths(l_max, output_degree, options.correlation), element_count, channels
+            product_paths(l_max, output_degree, options.correlation), l_max, element_count, channels
         )
         self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
 

@@ -51,7 +51,7 @@ class Layer(nn.Module):
             else None
         )
         products = product_paths(options.l_max, output_degree)
-        self.product = ProductBasis(products, element_count, channels, copies)
+        self.product = ProductBasis(products, options.l_max, element_count, channels, copies)
         self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
 
     def forward(
