@@ -76,13 +76,11 @@ def test_build_and_info(job, tmp_path):
         (mlip.app, "train {data}", "write data.train="),
         (mlip.app, "train data.train={data} output={data}/run", "Cannot write"),
         (mlip.app, "train data.train={data} --resume", "to resume"),
-        (
-            mlip.app,
-            "train data.train={data} data.test=water.xyz",
-            "frame 1: The model does not know H, O",
-        ),
+        (mlip.app, "train data.train={data} data.test=water.xyz", "(water.xyz) has a label"),
+        (mlip.app, "data {run}", "holds no data in a known format"),
+        (mlip.app, "data {run}/model.pt", "is in no known format"),
         (mlip.app, "eval {run}/checkpoint.pt {data}", "not a torchmlip model file"),
-        (mlip.app, "eval {run}/model.pt water.xyz", "has an energy, forces or a stress"),
+        (mlip.app, "eval {run}/model.pt copper.xyz", "has an energy, forces or a stress"),
         (
             mlip.app,
             "eval {run}/model.pt water.xyz --output p.xyz",
@@ -100,12 +98,13 @@ def test_a_mistake_ends_with_one_message(
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "water.xyz").write_text("3\n\nO 0 0 0\nH 1 0 0\nH 0 1 0\n")
+    (tmp_path / "copper.xyz").write_text("1\n\nCu 0 0 0\n")
     words = arguments.format(run=job[0], data=alloy_frames).split()
     result = CliRunner().invoke(app, words, catch_exceptions=False)
     assert (result.exit_code, result.stdout) == (1, "")
     assert result.stderr.splitlines()[-1].startswith("Error: ")
     assert message in result.stderr.splitlines()[-1]
-    assert [file.name for file in tmp_path.iterdir()] == ["water.xyz"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["copper.xyz", "water.xyz"]
 
 
 def test_help_and_lammps_do_not_wait_for_torch():

@@ -8,7 +8,7 @@ from ase.build import bulk
 from ase.units import GPa
 from support.programs import REPOSITORY, run, succeeded
 from torchmlip.ase import MLIPCalculator
-from torchmlip.training.config import read_config, with_overrides
+from torchmlip.training.yaml_files import read_config, with_overrides
 
 
 def test_the_demo(tmp_path):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torchmlip
 from support.programs import REPOSITORY, run, succeeded
-from torchmlip.training.config import read_config, with_overrides
+from torchmlip.training.yaml_files import read_config, with_overrides
 
 pytest.importorskip("openmm")
 EXAMPLES = REPOSITORY / "examples"

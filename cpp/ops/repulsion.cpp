@@ -1,8 +1,12 @@
-// torchmlip::repulsion. python/torchmlip/ops/repulsion.py describes its arguments.
+// torchmlip::repulsion and torchmlip::close_edges: what acts at short range. repulsion.py and
+// contacts.py in python/torchmlip/ops describe their arguments.
+#include <ATen/ops/empty.h>
 #include <ATen/ops/zeros.h>
 #include <torch/library.h>
 
+#include <algorithm>
 #include <cmath>
+#include <vector>
 
 #include "ops/graph.h"
 
@@ -79,6 +83,33 @@ std::tuple<at::Tensor, at::Tensor> repulsion(const at::Tensor& vectors, const at
   });
 }
 
+at::Tensor close_edges(const at::Tensor& vectors, const at::Tensor& offsets,
+                       const at::Tensor& neighbors, const at::Tensor& species,
+                       const at::Tensor& floors) {
+  TORCH_CHECK(vectors.is_cpu(), "the search for close edges runs on the CPU");
+  return with_precision(vectors, [&]<class T>(T) {
+    const Checker check(vectors);
+    const int64_t elements = floors.size(0);
+    const at::Tensor edges = check.real(vectors, "vectors", {-1, 3});
+    const at::Tensor limits = check.real(floors, "floors", {elements, elements});
+    const Graph graph(check, offsets, neighbors, species, edges.size(0), elements);
+    const int64_t *first = graph.first_edges(), *neighbor = records_of<int64_t>(graph.neighbors);
+    const int64_t* element = records_of<int64_t>(graph.species);
+    const T* vector = records_of<T>(edges);
+    std::vector<int64_t> found;
+    for (int64_t atom = 0; atom < graph.owned; ++atom) {
+      const T* row = records_of<T>(limits) + element[atom] * elements;
+      for (int64_t edge = first[atom]; edge < first[atom + 1]; ++edge) {
+        const T *d = vector + 3 * edge, limit = row[element[neighbor[edge]]];
+        if (d[0] * d[0] + d[1] * d[1] + d[2] * d[2] < limit * limit) found.push_back(edge);
+      }
+    }
+    const at::Tensor close = at::empty({static_cast<int64_t>(found.size())}, at::kLong);
+    std::ranges::copy(found, close.mutable_data_ptr<int64_t>());
+    return close;
+  });
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
@@ -86,6 +117,10 @@ TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
       "repulsion(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, Tensor by_pair, "
       "Tensor screening, int order) -> (Tensor, Tensor)",
       repulsion);
+  library.def(
+      "close_edges(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, "
+      "Tensor floors) -> Tensor",
+      close_edges);
 }
 
 }  // namespace torchmlip

@@ -20,12 +20,22 @@ def require_file(path: PathLike, kind: str) -> Path:
     return path
 
 
+def encoding_of(start: bytes) -> str:
+    """From the first bytes of a text. Without a mark, UTF-16 shows by the zero bytes of ASCII."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if start[:2].count(0) == 1:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return "utf-8-sig"
+
+
 def read_text(path: PathLike, kind: str) -> str:
-    """UTF-8, or UTF-16 with a byte-order mark, as text with plain line ends."""
+    """UTF-8 or UTF-16, as text with plain line ends."""
     try:
         raw = require_file(path, kind).read_bytes()
-        is_utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        text = raw.decode("utf-16" if is_utf16 else "utf-8-sig")
+        text = raw.decode(encoding_of(raw))
     except OSError as error:
         raise MLIPError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError:

@@ -13,7 +13,8 @@ from torchmlip.deployment.build import export
 from torchmlip.models.leignn.network import LEIGNN
 from torchmlip.models.registry import resolve_options
 from torchmlip.ops.graph import nearest_edges
-from torchmlip.training.config import resolve_config, with_overrides
+from torchmlip.training.config import resolve_config
+from torchmlip.training.yaml_files import with_overrides
 
 LEIGNN_CASES = [case for case in CASES if case.startswith("leignn")]
 

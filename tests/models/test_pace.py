@@ -171,9 +171,8 @@ def as_in_the_paper(network, options, graph, vectors):
 
     features = boost(radial.booster, radial.gate(codes))
     embedded = one_hot @ network.first_skip.embedding.weight / math.sqrt(3)
-    first = update(
-        network.first, features, embedded, network.first_skip.skip.weight, options.hidden_l
-    )
+    gains, skip = network.radial.gains, network.first_skip.skip.weight
+    first = update(network.first, gains[0] * features, embedded, skip, options.hidden_l)
     weights = radial.of_length(basis) + radial.of_pair(codes)
     if options.booster == "none":
         x = lengths[:, None, None] / options.cutoff
@@ -187,7 +186,7 @@ def as_in_the_paper(network, options, graph, vectors):
     messages = tensor_product(
         first[graph.neighbors], features, weights, even_paths(options.hidden_l, 3)
     )
-    second = update(network.second, messages, first[:, 0], network.second_skip.weight, 0)
+    second = update(network.second, gains[1] * messages, first[:, 0], network.second_skip.weight, 0)
     return head(network.first_head, first[:, 0]) + head(network.second_head, second[:, 0])
 
 

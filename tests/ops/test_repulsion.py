@@ -12,7 +12,7 @@ def test_equals_twin(dtype, order):
     torch.manual_seed(0)
     centers, neighbors = torch.randint(5, [200]).sort().values, torch.randint(7, [200])
     graph = make_graph(torch.arange(7) % 3, centers, neighbors, torch.zeros(6).long(), 1)
-    module, vectors = zbl(["H", "O", "Si"], 2.0, order), torch.randn(200, 3).double()
+    module, vectors = zbl(["H", "O", "Si"], 2.0, order, {}), torch.randn(200, 3).double()
     expected = twin_of(module)(vectors, graph)
     assert 20 < expected[1].any(1).sum() < 180  # edges on both sides of the range
     assert_all_close(module.to(dtype)(vectors.to(dtype), graph), expected)

@@ -24,6 +24,9 @@ STATISTICS = Statistics(
     shortest_distances={"H-H": 1.0},
 )
 
+# So high that the suite's structures have edges below them.
+WITH_FLOORS = STATISTICS.model_copy(update={"contact_floors": {"C-H": 1.2, "H-H": 1.85}})
+
 # Each registered architecture is tested with its default preset, without being named here.
 CASES = {name: {"architecture": name} for name in ARCHITECTURES}
 PACE_VARIANTS = {
@@ -180,7 +183,7 @@ def randomised(options, statistics=STATISTICS):
 
 @functools.cache
 def trained_model(case):
-    return randomised(CASES[case])
+    return randomised(CASES[case], WITH_FLOORS if case in DEFAULT_CASES else STATISTICS)
 
 
 @functools.cache

@@ -1,7 +1,8 @@
 import pytest
 import yaml
 from torchmlip import MLIPError
-from torchmlip.training.config import read_config, resolve_config, with_overrides
+from torchmlip.training.config import resolve_config
+from torchmlip.training.yaml_files import read_config, with_overrides
 
 
 def resolve(*overrides):
@@ -75,3 +76,38 @@ def test_a_bad_file_is_explained(tmp_path, text, message):
     (tmp_path / "config.yaml").write_text(text)
     with pytest.raises(MLIPError, match=message):
         read_config(tmp_path / "config.yaml")
+
+
+JOB = """data:
+  train: Frames.xyz
+  reference_energies: {Si: -1.5e+2}
+model:
+  architecture: gemnet
+  variant: dQ
+training:
+  learning_rate: 1e-3
+  optimizer: adam
+"""
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        JOB.encode("utf-8-sig"),
+        JOB.replace("\n", "\r\n").encode("utf-16"),
+        JOB.replace("  ", "\t").replace(": ", ":\t").encode(),
+        JOB.replace("\n", " \n\n").encode(),
+        JOB.upper().replace("FRAMES.XYZ", "Frames.xyz").encode(),
+        JOB.replace("e-3", ".0D-03").replace("e+2", "d2").encode(),
+    ],
+    ids=range(6),
+)
+def test_a_file_as_people_save_it(tmp_path, content):
+    (tmp_path / "clean.yaml").write_text(JOB)
+    (tmp_path / "saved.yaml").write_bytes(content)
+    clean, saved = (
+        resolve_config(with_overrides(read_config(tmp_path / name), ["Model.channels=8"]))
+        for name in ("clean.yaml", "saved.yaml")
+    )
+    assert saved == clean
+    assert (clean.training.learning_rate, clean.data.reference_energies) == (1e-3, {"Si": -150})

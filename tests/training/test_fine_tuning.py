@@ -3,8 +3,13 @@ import numpy as np
 import pytest
 import torchmlip
 from ase import Atoms
+from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
+from support.models import CASES, evaluate, trained_model
+from support.structures import ethanol
 from torchmlip import MLIPError
-from torchmlip.training.config import with_overrides
+from torchmlip.training.new_elements import with_elements
+from torchmlip.training.yaml_files import with_overrides
 
 
 @pytest.fixture(scope="module")
@@ -67,10 +72,35 @@ def test_mistakes_are_explained(fine_tune, override, message):
         fine_tune(override)
 
 
-def test_a_new_element_is_refused(fine_tune, alloy_frames, tmp_path):
-    (tmp_path / "silver.xyz").write_text(alloy_frames.read_text().replace("Au", "Ag"))
-    with pytest.raises(MLIPError, match="does not know Ag"):
-        fine_tune(f"data.train={tmp_path / 'silver.xyz'}")
+def test_a_new_element_with_its_own_zero_is_learned(start, fine_tune, alloy_frames, tmp_path):
+    frames = ase.io.read(alloy_frames, "2::5")  # one composition, which fixes no zero
+    for atoms in frames:
+        atoms.symbols[atoms.symbols == "Au"] = "Al"
+        atoms.calc = EMT()
+        energy, forces = atoms.get_potential_energy() - 3 * 6000, atoms.get_forces()
+        atoms.calc = SinglePointCalculator(atoms, energy=energy, forces=forces)
+    ase.io.write(tmp_path / "new.xyz", frames)
+    before = fine_tune(f"data.train={tmp_path / 'new.xyz'}")
+    old, new = torchmlip.load(start.model), torchmlip.load(before.model)
+    assert new.metadata["elements"] == ["Cu", "Au", "Al"]
+    alloy = ase.io.read(alloy_frames)
+    assert new.predict(alloy)["energy"] == pytest.approx(old.predict(alloy)["energy"], abs=0.1)
+    after = fine_tune(f"data.train={tmp_path / 'new.xyz'}", "training.epochs=60", overwrite=True)
+    assert after.metrics["train"]["force_rmse"] < 0.5 * before.metrics["train"]["force_rmse"]
+    assert after.metrics["train"]["energy_per_atom_rmse"] < 0.05
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_more_elements_change_nothing_for_the_old_ones(case):
+    start = trained_model(case)
+    grown = with_elements(start, ["Fm", "H", "S"]).potential()
+    for old, new in zip(
+        evaluate(start.potential(), ethanol()), evaluate(grown, ethanol()), strict=True
+    ):
+        np.testing.assert_allclose(new, old, rtol=1e-10, atol=1e-10)
+    changed = ethanol()
+    changed.symbols[changed.symbols == "O"] = "S"
+    assert np.isfinite(evaluate(grown, changed)[1]).all()
 
 
 def test_the_start_is_never_overwritten(start, fine_tune):

@@ -1,46 +1,19 @@
+"""Steps, losses, schedules and recipes."""
+
 import copy
 import csv
-import os
-import re
-import signal
 
 import ase.io
 import numpy as np
 import pytest
 import torch
 import torchmlip
-from ase import Atoms
-from ase.calculators.singlepoint import SinglePointCalculator
-from torchmlip import MLIPError
-from torchmlip.data.batches import collate
-from torchmlip.deployment.trained import read_trained
-from torchmlip.training.config import resolve_config, with_overrides
-from torchmlip.training.dataset import load_dataset
+from support.training import make_trainer, train
+from torchmlip.fitness.statics import check_dimers
 from torchmlip.training.loss import predict
+from torchmlip.training.schedule import Schedule
+from torchmlip.training.settings import TrainingConfig
 from torchmlip.training.soap import SOAP
-from torchmlip.training.trainer import Trainer
-
-
-def train(config, *overrides, **flags):
-    return torchmlip.train(with_overrides(config, overrides), **flags)
-
-
-def make_trainer(config, *overrides):
-    resolved = resolve_config(with_overrides(config, overrides))
-    return Trainer(resolved, load_dataset(resolved))
-
-
-@pytest.fixture
-def edited(tiny_config, alloy_frames, tmp_path):
-    """The configuration, after a function has changed the list of frames."""
-
-    def edit(change):
-        frames = ase.io.read(alloy_frames, ":")
-        change(frames)
-        ase.io.write(tmp_path / "edited.xyz", frames)
-        return with_overrides(tiny_config, [f"data.train={tmp_path / 'edited.xyz'}"])
-
-    return edit
 
 
 def test_training_learns_all_three_labels(tiny_config, tmp_path):
@@ -72,7 +45,7 @@ def test_each_label_trains_alone(tiny_config, label):
     trainer = make_trainer(
         tiny_config, "training.epochs=25", "training.late_energy_factor=1", *others
     )
-    while trainer.progress < 1:
+    while trainer.schedule.progress < 1:
         trainer.train_step()
     assert np.mean(trainer.recent_losses[-4:]) < 0.1 * np.mean(trainer.recent_losses[:4])
 
@@ -81,7 +54,7 @@ def test_each_label_trains_alone(tiny_config, label):
 def test_the_absolute_losses(tiny_config, loss, per_atom):
     settings = [f"loss={loss}", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
     trainer = make_trainer(tiny_config, *(f"training.{setting}" for setting in settings))
-    batch = collate(trainer.next_samples())
+    batch = trainer.dataset.batch(trainer.frames_at(trainer.next_indices()))
     energies, forces, stresses = predict(trainer.potential, batch, True, False)
     expected = 2 * (energies - batch.energies).abs().mean() / (8 if per_atom else 1)
     errors = forces - batch.forces
@@ -89,14 +62,6 @@ def test_the_absolute_losses(tiny_config, loss, per_atom):
     expected += 15 * (stresses - batch.stresses).triu().abs().sum() / (6 * len(energies))
     trainer.train_step()
     assert trainer.recent_losses == [pytest.approx(float(expected), rel=1e-5)]
-
-
-def test_direct_forces_cannot_learn_stresses_and_say_so(tiny_config, caplog):
-    config = {**tiny_config, "model": {"architecture": "leignn", "forces": "direct"}}
-    make_trainer(config)
-    assert "that of 20 frames is not used" in caplog.text
-    with pytest.raises(MLIPError, match="no stress to train"):
-        make_trainer(config, "training.stress_weight=1")
 
 
 def test_training_runs_on_the_kernels(tiny_config):
@@ -122,129 +87,16 @@ def test_weights_are_averaged(tiny_config):
 def test_the_schedule_fits_the_time_budget(tiny_config, monkeypatch):
     clock = iter(np.arange(0, 1e4, 3.0).tolist())  # each step takes three seconds
     monkeypatch.setattr("torchmlip.training.run.monotonic", lambda: next(clock))
-    result = train(tiny_config, "training.epochs=null", "training.max_minutes=1")
+    result = train(
+        tiny_config,
+        "training.epochs=null",
+        "training.max_minutes=1",
+        "training.warmup_steps=0",
+        "training.learning_rate=0.02",
+    )
     rows = list(csv.DictReader((result.folder / "metrics.csv").read_text().splitlines()))
     assert [float(rows[-1][key]) for key in ("step", "seconds", "learning_rate")] == [20, 60, 0]
     assert float(rows[0]["learning_rate"]) == 0.02
-
-
-def test_an_interrupted_run_leaves_a_model_and_resumes_to_the_same_weights(
-    tiny_config, tmp_path, monkeypatch
-):
-    whole = train(tiny_config, "training.epochs=6", f"output={tmp_path / 'whole'}")
-    step = Trainer.train_step
-
-    def step_then_signal(self):
-        step(self)
-        if self.step == 9:
-            os.kill(os.getpid(), signal.SIGTERM)
-
-    monkeypatch.setattr(Trainer, "train_step", step_then_signal)
-    stopped = train(tiny_config, "training.epochs=6")
-    assert not stopped.finished
-    assert torchmlip.load(stopped.model).metadata["elements"] == ["Cu", "Au"]
-    with pytest.raises(MLIPError, match=r"model\.channels was 8 and is now 4"):
-        train(tiny_config, "model.channels=4", resume=True)
-    assert torchmlip.train(stopped.folder / "config.yaml", resume=True).finished
-    weights = [read_trained(result.folder)[0].weights for result in (whole, stopped)]
-    torch.testing.assert_close(*weights, rtol=0, atol=0)
-
-
-def test_a_run_is_never_overwritten_unasked(tiny_config):
-    model = train(tiny_config, "training.epochs=0").model
-    content = model.read_bytes()
-    with pytest.raises(MLIPError, match=r"already holds model\.pt"):
-        train(tiny_config)
-    with pytest.raises(MLIPError, match="does not exist"):
-        train(tiny_config, "data.train=absent.xyz", overwrite=True)
-    with pytest.raises(MLIPError, match="would be lost"):
-        torchmlip.deploy(model.parent, model.parent / "checkpoint.pt")
-    assert model.read_bytes() == content
-    assert train(tiny_config, overwrite=True).model.read_bytes() != content
-
-
-def test_divergence_names_the_frames_and_keeps_a_model(tiny_config):
-    with pytest.raises(
-        MLIPError, match=r"not finite at step .*alloy\.xyz, frame \d+.*best model so far"
-    ):
-        train(tiny_config, "training.learning_rate=1e12")
-    assert torchmlip.load(f"{tiny_config['output']}/model.pt").metadata["architecture"] == "pace"
-
-
-def test_missing_labels_are_masked(edited):
-    def change(frames):
-        for index, atoms in enumerate(frames):
-            del atoms.calc.results[("energy", "forces", "stress")[index % 3]]
-        lone = Atoms("Cu")
-        lone.calc = SinglePointCalculator(lone, energy=3.5)
-        frames.append(lone)
-
-    result = train(
-        edited(change), "training.batch_size=1", "data.valid=0", "training.dtype=float64"
-    )
-    assert np.isfinite(list(result.metrics["train"].values())).all()
-    assert list(result.metrics) == ["train"]
-
-
-@pytest.mark.parametrize(
-    ("label", "overrides"),
-    [("forces", []), ("energy", []), ("stress", ["training.stress_weight=1"])],
-)
-def test_a_wanted_label_that_no_frame_has(edited, label, overrides):
-    config = edited(lambda frames: [atoms.calc.results.pop(label) for atoms in frames])
-    with pytest.raises(MLIPError, match=f"has the label '{label}'.*data.{label}_key"):
-        train(config, *overrides)
-    assert not os.path.exists(config["output"])  # noqa: PTH110
-
-
-def test_a_duplicated_atom_names_its_frame(edited):
-    def change(frames):
-        frames[6].positions[1] = frames[6].positions[0]
-
-    with pytest.raises(MLIPError, match=r"frame 7: Atoms 0 and 1 .* same spot"):
-        train(edited(change))
-
-
-def test_reference_energies_are_fitted(edited):
-    def change(frames):
-        for atoms in frames:
-            atoms.calc.results["energy"] = -2000.5 * atoms.symbols.count(
-                "Cu"
-            ) - 7 * atoms.symbols.count("Au")
-
-    assert make_trainer(edited(change)).dataset.statistics.reference_energies == pytest.approx(
-        [-2000.5, -7]
-    )
-
-
-def test_one_composition_is_said_not_to_fix_them(edited, caplog):
-    make_trainer(edited(lambda frames: frames.__setitem__(slice(None), frames[::5])))
-    assert "do not fix each element's reference energy" in caplog.text
-
-
-def test_given_reference_energies_are_those_of_lone_atoms(tiny_config, tmp_path):
-    (tmp_path / "atoms.xyz").write_text("1\nenergy=3.8\nAu 0 0 0\n1\nenergy=3.51\nCu 0 0 0\n")
-    model = torchmlip.load(
-        train(tiny_config, f"data.reference_energies={tmp_path / 'atoms.xyz'}").model
-    )
-    assert [model.predict(Atoms(name))["energy"] for name in ("Cu", "Au")] == pytest.approx(
-        [3.51, 3.8], abs=1e-5
-    )
-
-
-@pytest.mark.parametrize(
-    ("given", "message"), [("{Cu: 3.5}", "lacks Au"), ("{Cu: 3.5, Au: -2000}", "different zeros")]
-)
-def test_wrong_reference_energies_are_caught(tiny_config, given, message):
-    with pytest.raises(MLIPError, match=message):
-        train(tiny_config, f"data.reference_energies={given}")
-
-
-def test_the_report_keeps_a_users_text_as_text(tiny_config, tmp_path):
-    page = train(tiny_config, f"output={tmp_path / '<b>run'}").report.read_text()
-    assert "&lt;b&gt;run" in page
-    assert "<b>" not in page
-    assert re.findall(r'src="(\w+):', page) == ["data", "data"]
 
 
 def test_soap_solves_what_adam_cannot():
@@ -265,3 +117,45 @@ def test_soap_solves_what_adam_cannot():
             optimizer.step()
         distances.append((weight - target).norm())
     assert distances[0] < 0.2 * distances[1]
+
+
+@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+def test_each_papers_recipe_trains(tiny_config, architecture):
+    config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
+    trainer = make_trainer(
+        config, "training.recipe=paper", "training.warmup_steps=0", "training.batch_size=18"
+    )
+    assert isinstance(trainer.optimizer, torch.optim.Adam)
+    for _ in range(4):
+        trainer.train_step()
+    assert trainer.recent_losses[-1] < trainer.recent_losses[0]
+
+
+def test_the_rate_warms_up_and_drops_on_plateaus():
+    settings = TrainingConfig(
+        epochs=99,
+        schedule="plateau",
+        plateau_patience=2,
+        plateau_factor=0.5,
+        warmup_steps=3,
+        learning_rate=1,
+    )
+    schedule, rates = Schedule(settings, steps_per_epoch=2), []
+    for is_best in [True, False, True, False, False, False, False, True]:
+        rates.append(schedule.learning_rate())
+        schedule.clock.step += 2
+        schedule.note_validation(is_best)
+    assert rates == [0.25, 0.75, 1, 1, 1, 0.5, 0.5, 0.25]
+
+
+@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architecture):
+    config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
+    model = torchmlip.load(train(config).model)
+    assert check_dimers(model, ase.io.read(alloy_frames)).status == "pass"
+    assert model.metadata["shortest_distances"].keys() == {"Au-Au", "Au-Cu", "Cu-Cu"}
+    squeezed, energies = ase.io.read(alloy_frames), []
+    for _ in range(4):
+        squeezed.set_cell(0.8 * squeezed.cell, scale_atoms=True)
+        energies.append(model.predict(squeezed[:2])["energy"])
+    assert energies == sorted(energies)

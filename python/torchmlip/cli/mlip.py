@@ -2,11 +2,13 @@
 
 import json
 import logging
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from torchmlip.cli import reading_flags as flags
 from torchmlip.cli.common import JsonFlag, ModelArgument, make_app, user_facing
 from torchmlip.errors import MLIPError
 from torchmlip.files import refuse_to_overwrite
@@ -22,9 +24,6 @@ Memory           {peak_memory_mb:.0f} MB at the peak; the steps added {added_mem
 
 StructureArgument = Annotated[
     str, typer.Argument(metavar="STRUCTURE", help="A file that ASE reads; its first frame.")
-]
-KeyOption = Annotated[
-    str | None, typer.Option(metavar="KEY", help="This label's name in the files.")
 ]
 
 
@@ -54,67 +53,113 @@ def train(
     """Train a model, and write model.pt and a report to the run folder."""
     with user_facing():
         from torchmlip.training import run
-        from torchmlip.training.config import read_config, with_overrides
+        from torchmlip.training.yaml_files import read_config, with_overrides
 
         overrides = list(arguments or [])
         has_file = bool(overrides) and ("=" not in overrides[0] or Path(overrides[0]).is_file())
         values = read_config(overrides.pop(0)) if has_file else {}
         result = run.train(with_overrides(values, overrides), resume=resume, overwrite=overwrite)
-        for name, metrics in result.metrics.items():
-            print_metrics(name, metrics)
-        print(f"Model:  {result.model}\nReport: {result.report}")
+        for member in result.members or [result]:
+            if member.metrics:  # under torchrun, only the first process has them
+                for name, metrics in member.metrics.items():
+                    print_metrics(name, metrics)
+                print(f"Model:  {member.model}\nReport: {member.report}")
         if not result.finished:
-            config = result.folder / "config.yaml"
+            config = shlex.quote(str(result.folder / "config.yaml"))
             raise MLIPError(
                 f"The run was stopped early. Continue it with: mlip train {config} --resume"
             )
 
 
+@app.command("data")
+def describe(
+    context: typer.Context,
+    data: flags.DataArgument,
+    as_json: JsonFlag = False,
+    output: Annotated[
+        Path | None, typer.Option(help="Write the frames as extended XYZ, in eV and Å.")
+    ] = None,
+    energy_key: flags.Key = None,
+    forces_key: flags.Key = None,
+    stress_key: flags.Key = None,
+    virial_key: flags.Key = None,
+    energy_unit: flags.EnergyUnit = None,
+    length_unit: flags.LengthUnit = None,
+    stress_unit: flags.StressUnit = None,
+    stress_sign: flags.StressSign = None,
+    type_map: flags.TypeMap = None,
+    fixed_atoms: flags.FixedAtoms = None,
+) -> None:
+    """Say what some data holds, and what in it looks wrong."""
+    with user_facing():
+        from torchmlip.data.reading import FrameReader
+
+        reader = FrameReader(data, flags.read_options(context.params))
+        reader.refuse_to_overwrite(output)
+
+        from torchmlip.data.summary import Summary, as_text
+        from torchmlip.data.writing import frame_writer
+
+        summary = Summary()
+        with frame_writer(output) as write:
+            for frame in reader:
+                summary.add(frame)
+                write(frame, None)
+        found = summary.as_dict(reader.files)
+        print(json.dumps(found) if as_json else as_text(found))
+
+
 @app.command("eval")
 def evaluate(
+    context: typer.Context,
     model: ModelArgument,
-    data: Annotated[
-        list[str], typer.Argument(metavar="DATA...", help="Extended XYZ files, folders or globs.")
-    ],
+    data: flags.DataArgument,
     as_json: JsonFlag = False,
     output: Annotated[
         Path | None, typer.Option(help="Write the predictions as extended XYZ.")
     ] = None,
     report: Annotated[Path | None, typer.Option(help="Write a page with parity plots.")] = None,
-    energy_key: KeyOption = None,
-    forces_key: KeyOption = None,
-    stress_key: KeyOption = None,
-    virial_key: KeyOption = None,
+    energy_key: flags.Key = None,
+    forces_key: flags.Key = None,
+    stress_key: flags.Key = None,
+    virial_key: flags.Key = None,
+    energy_unit: flags.EnergyUnit = None,
+    length_unit: flags.LengthUnit = None,
+    stress_unit: flags.StressUnit = None,
+    stress_sign: flags.StressSign = None,
+    type_map: flags.TypeMap = None,
+    fixed_atoms: flags.FixedAtoms = None,
 ) -> None:
     """Compare a model's predictions with the labels of some frames."""
     with user_facing():
-        from torchmlip.data.frames import LabelKeys, find_files, read_frames
-        from torchmlip.data.metrics import error_metrics
-        from torchmlip.deployment.model import load, predict_frames
+        from torchmlip.data.metrics import Evaluation
+        from torchmlip.data.reading import FrameReader, as_targets
+        from torchmlip.data.writing import frame_writer
+        from torchmlip.deployment.model import load, predict_frame
 
+        reader = FrameReader(data, flags.read_options(context.params))
         for path in filter(None, (output, report)):
-            refuse_to_overwrite(path, [model, *find_files(data)])
-        loaded = load(model)
-        frames = read_frames(data, LabelKeys(energy_key, forces_key, stress_key, virial_key))
-        if output is None and all(label is None for frame in frames for label in frame.labels):
+            reader.refuse_to_overwrite(path)
+            refuse_to_overwrite(path, [model])
+        loaded, evaluation = load(model), Evaluation()
+        with frame_writer(output) as write:
+            for frame in reader:
+                predicted = predict_frame(loaded, frame)
+                evaluation.add(as_targets(frame, reader.options), predicted)
+                write(frame, predicted)
+        if output is None and not evaluation.total.sums:
             raise MLIPError(
                 f"No frame of {', '.join(data)} has an energy, forces or a stress. Name the keys "
                 "with --energy-key and --forces-key, or ask for predictions alone with --output."
             )
-        predictions = predict_frames(loaded, frames)
-        if output is not None:
-            from torchmlip.data.writing import write_predictions
-
-            write_predictions(output, frames, predictions)
         if report is not None:
             from torchmlip.training.report import write_report
 
-            write_report(report, str(model), loaded.metadata, {"data": (frames, predictions)})
-        metrics = error_metrics(frames, predictions)
+            write_report(report, str(model), loaded.metadata, {"data": evaluation})
         if as_json:
-            print(json.dumps(metrics))
+            print(json.dumps(evaluation.total.metrics()))
         else:
-            print_metrics("data", metrics)
+            print_metrics("data", evaluation.total.metrics())
 
 
 @app.command()

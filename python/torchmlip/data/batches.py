@@ -9,7 +9,7 @@ import torch
 from ase import Atoms
 from torch import Tensor
 
-from torchmlip.data.frames import Frame, volume_of
+from torchmlip.data.frames import Frame, naming, volume_of
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.ops.graph import Graph, make_graph
 from torchmlip.ops.neighbors import NeighborSearch
@@ -60,14 +60,17 @@ def find_edges(atoms: Atoms, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
     return centers, neighbors, vectors
 
 
+def frame_edges(frame: Frame, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
+    with naming(frame):
+        return find_edges(frame.atoms, cutoff)
+
+
 def make_sample(frame: Frame, elements: list[str], cutoff: float) -> Sample:
     symbols = frame.atoms.get_chemical_symbols()
-    try:
+    with naming(frame):
         require_known(symbols, elements)
-        edges = find_edges(frame.atoms, cutoff)
-    except MLIPError as error:
-        raise MLIPError(f"{frame.origin}: {error}") from None
-    return Sample(frame, torch.tensor([elements.index(symbol) for symbol in symbols]), *edges)
+    species = torch.tensor([elements.index(symbol) for symbol in symbols])
+    return Sample(frame, species, *frame_edges(frame, cutoff))
 
 
 def collate(samples: Sequence[Sample], device: str = "cpu") -> Batch:

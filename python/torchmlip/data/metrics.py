@@ -1,8 +1,11 @@
-"""Errors of predictions against labels."""
+"""Errors of predictions against labels, summed frame by frame so that memory stays flat."""
 
-from collections.abc import Sequence
+import heapq
+from collections import defaultdict
+from dataclasses import dataclass, field
 
 import numpy as np
+from ase.data import chemical_symbols
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchmlip.data.frames import Frame, Labels
@@ -14,30 +17,91 @@ QUANTITIES = {
     "force": ("Force", "meV/Å"),
     "stress": ("Stress", "meV/Å³"),
 }
+MOST_POINTS = 20_000
+WORST_FRAMES = 10
 
 
-def paired_values(frames: Sequence[Frame], predictions: Sequence[Labels]) -> dict[str, np.ndarray]:
-    """[2, values], labels then predictions, for each quantity that some frame is labelled with."""
-    pairs: dict[str, list[np.ndarray]] = {name: [] for name in QUANTITIES}
-    for frame, predicted in zip(frames, predictions, strict=True):
-        labels = frame.labels
-        if labels.energy is not None:
-            pairs["energy"].append(np.array([[labels.energy], [predicted.energy]]))
-            pairs["energy_per_atom"].append(pairs["energy"][-1] / len(frame.atoms))
-        if labels.forces is not None:
-            pairs["force"].append(np.array([labels.forces, predicted.forces]).reshape(2, -1))
-        if labels.stress is not None and predicted.stress is not None:
-            pairs["stress"].append(full_3x3_to_voigt_6_stress([labels.stress, predicted.stress]))
-    return {name: np.concatenate(values, 1) for name, values in pairs.items() if values}
-
-
-def error_metrics(frames: Sequence[Frame], predictions: Sequence[Labels]) -> dict[str, float]:
+@dataclass
+class Errors:
     """In eV and Å. Forces count by component, stresses by their six distinct components."""
-    metrics: dict[str, float] = {"frames": len(frames)}
-    for name, (labels, predicted) in paired_values(frames, predictions).items():
-        metrics[f"{name}_mae"] = float(np.abs(predicted - labels).mean())
-        metrics[f"{name}_rmse"] = float(np.sqrt(np.square(predicted - labels).mean()))
-    return metrics
+
+    frames: int = 0
+    sums: dict[str, np.ndarray] = field(default_factory=dict)  # count, absolute and squared errors
+
+    def add(self, pairs: dict[str, np.ndarray]) -> None:
+        self.frames += 1
+        for name, (labels, predicted) in pairs.items():
+            if len(errors := predicted - labels):
+                sums = np.array([len(errors), np.abs(errors).sum(), errors @ errors])
+                self.sums[name] = self.sums.get(name, 0) + sums
+
+    def metrics(self) -> dict[str, float]:
+        metrics: dict[str, float] = {"frames": self.frames}
+        for name in filter(self.sums.__contains__, QUANTITIES):
+            count, absolute, squared = self.sums[name].tolist()
+            metrics |= {f"{name}_mae": absolute / count, f"{name}_rmse": (squared / count) ** 0.5}
+        return metrics
+
+
+class Points:
+    """A uniform random sample of pairs of a label and a prediction."""
+
+    def __init__(self) -> None:
+        self._parts: list[np.ndarray] = []
+        self._count, self._share = 0, 1.0
+        self._generator = np.random.default_rng(0)
+
+    def add(self, pairs: np.ndarray) -> None:
+        if (kept := pairs[:, self._generator.random(pairs.shape[1]) < self._share]).size:
+            self._parts.append(kept)
+            self._count += kept.shape[1]
+        if self._count > MOST_POINTS:
+            half = self.values()[:, self._generator.random(self._count) < 0.5]
+            self._parts, self._count, self._share = [half], half.shape[1], self._share / 2
+
+    def values(self) -> np.ndarray:
+        return np.concatenate(self._parts, 1)
+
+
+class Evaluation:
+    """Of one set of frames."""
+
+    def __init__(self) -> None:
+        self.total = Errors()
+        self.by_element: dict[str, Errors] = defaultdict(Errors)
+        self.by_type: dict[str, Errors] = defaultdict(Errors)
+        self.points: dict[str, Points] = defaultdict(Points)
+        # The frames with the largest RMSE, as heaps of (RMSE, origin, type), by quantity.
+        self.worst: dict[str, list[tuple[float, str, str]]] = defaultdict(list)
+
+    def add(self, frame: Frame, predicted: Labels) -> None:
+        pairs = paired_values(frame, predicted)
+        self.total.add(pairs)
+        self.by_type[frame.config_type].add(pairs)
+        for name, values in pairs.items():
+            self.points[name].add(values)
+            rmse = float(np.sqrt(np.square(values[1] - values[0]).mean()))
+            keep = heapq.heappush if len(self.worst[name]) < WORST_FRAMES else heapq.heappushpop
+            keep(self.worst[name], (rmse, frame.origin, frame.config_type))
+        if frame.labels.forces is not None:
+            numbers = np.repeat(frame.atoms.numbers, 3)[np.isfinite(frame.labels.forces).ravel()]
+            for number in np.unique(numbers):
+                of_element = {"force": pairs["force"][:, numbers == number]}
+                self.by_element[chemical_symbols[number]].add(of_element)
+
+
+def paired_values(frame: Frame, predicted: Labels) -> dict[str, np.ndarray]:
+    """[2, values], labels then predictions, for each quantity that the frame is labelled with."""
+    labels, pairs = frame.labels, {}
+    if labels.energy is not None:
+        pairs["energy"] = np.array([[labels.energy], [predicted.energy]])
+        pairs["energy_per_atom"] = pairs["energy"] / len(frame.atoms)
+    if labels.forces is not None:
+        forces = np.array([labels.forces, predicted.forces]).reshape(2, -1)
+        pairs["force"] = forces[:, np.isfinite(forces[0])]
+    if labels.stress is not None and predicted.stress is not None:
+        pairs["stress"] = full_3x3_to_voigt_6_stress([labels.stress, predicted.stress])
+    return pairs
 
 
 def metric_rows(metrics: dict[str, float]) -> list[tuple[str, str, str, str]]:

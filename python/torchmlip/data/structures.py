@@ -3,8 +3,9 @@
 import ase.io
 from ase import Atoms
 
-from torchmlip.data.extxyz import read_extxyz
-from torchmlip.data.frames import SUFFIXES
+from torchmlip.data.formats.common import parse_text
+from torchmlip.data.formats.extxyz import parse_extxyz
+from torchmlip.data.text import CutOff
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike, require_file
 
@@ -14,11 +15,15 @@ MOST_ATOMS = 10**7
 def read_structure(source: PathLike, repeat: int = 1) -> Atoms:
     """The first frame, repeated along its periodic directions."""
     path = require_file(source, "structure file")
-    if path.suffix.lower() in SUFFIXES:
-        atoms = next(iter(read_extxyz(path)), Atoms())
+    if path.suffix.lower() in (".xyz", ".extxyz"):
+        records = parse_text(path, lambda lines: parse_extxyz(lines, MOST_ATOMS))
+        try:
+            atoms = next((record.atoms for record in records), Atoms())
+        except CutOff:
+            raise MLIPError(f"{path} is cut off within its first frame.") from None
     else:
         try:
-            atoms = ase.io.read(path, 0, do_not_split_by_at_sign=True)  # type: ignore[assignment]
+            atoms = ase.io.read(path, 0, do_not_split_by_at_sign=True)
         except Exception as error:  # ASE's readers raise errors of every kind
             raise MLIPError(
                 f"Cannot read a structure from {path}: {str(error) or 'its format is unknown'}. "

@@ -1,37 +1,47 @@
-"""Predictions as extended XYZ."""
+"""Frames as extended XYZ, with ASE's standard keys."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-import ase.io
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.io.extxyz import write_extxyz
+from ase.io.formats import open_with_compression
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchmlip.data.frames import Frame, Labels
+from torchmlip.data.labels import USUAL_NAMES
 from torchmlip.files import PathLike, replacing
 
+LABEL_LIKE = set().union(*USUAL_NAMES.values())
 
-def with_prediction(frame: Frame, predicted: Labels) -> Atoms:
-    """The prediction under ASE's own names, and the labels under REF_energy and so on."""
+
+def as_results(labels: Labels) -> dict[str, object]:
+    stress = None if labels.stress is None else full_3x3_to_voigt_6_stress(labels.stress)
+    return {k: x for k, x in labels._replace(stress=stress)._asdict().items() if x is not None}
+
+
+def with_results(frame: Frame, predicted: Labels | None) -> Atoms:
+    """ASE's own names hold the prediction, and then REF_energy and so on the labels."""
     atoms = frame.atoms.copy()
-    results = {}
-    for name in Labels._fields:
-        store = atoms.arrays if name == "forces" else atoms.info
-        if name in store:  # a value that was not the label
-            store[f"input_{name}"] = store.pop(name)
-        label, value = getattr(frame.labels, name), getattr(predicted, name)
-        convert = full_3x3_to_voigt_6_stress if name == "stress" else lambda same: same
-        if label is not None:
-            store[f"REF_{name}"] = convert(label)
-        if value is not None:
-            results[name] = convert(value)
-    atoms.calc = SinglePointCalculator(atoms, **results)
+    for values in (atoms.info, atoms.arrays):  # those that were not chosen must not pass for labels
+        for name in [name for name in values if name.lower() in LABEL_LIKE]:
+            values[f"input_{name}"] = values.pop(name)
+    for name, value in atoms.info.items():
+        if isinstance(value, str):
+            atoms.info[name] = " ".join(value.splitlines())
+    if predicted is not None:
+        for name, label in as_results(frame.labels).items():
+            (atoms.arrays if name == "forces" else atoms.info)[f"REF_{name}"] = label
+    atoms.calc = SinglePointCalculator(atoms, **as_results(predicted or frame.labels))
     return atoms
 
 
-def write_predictions(
-    path: PathLike, frames: Sequence[Frame], predictions: Sequence[Labels]
-) -> None:
-    structures = [with_prediction(*pair) for pair in zip(frames, predictions, strict=True)]
-    with replacing(path) as temporary, temporary.open("w", encoding="utf-8") as file:
-        ase.io.write(file, structures, format="extxyz")
+@contextmanager
+def frame_writer(path: PathLike | None) -> Iterator[Callable[[Frame, Labels | None], None]]:
+    """Yields the function to call with each frame. Without a path, it does nothing."""
+    if path is None:
+        yield lambda frame, predicted: None
+        return
+    with replacing(path) as temporary, open_with_compression(str(temporary), "w") as file:
+        yield lambda frame, predicted: write_extxyz(file, with_results(frame, predicted))

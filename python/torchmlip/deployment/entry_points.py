@@ -5,6 +5,7 @@ from ase.data import atomic_masses, atomic_numbers
 from torch import Tensor, nn
 
 from torchmlip.models.potential import Potential, total_forces
+from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.graph import make_graph, strain_gradients_from
 from torchmlip.ops.library import keep_constants, use_twins_
 from torchmlip.ops.neighbors import NeighborSearch
@@ -14,7 +15,7 @@ def shortest_distances(potential: Potential, elements: list[str]) -> list[float]
     """A flat table. A pair that never met in training has the cutoff; with no record, all are 0."""
     known = potential.statistics.shortest_distances
     never_met = potential.options.cutoff if known else 0.0
-    return [known.get("-".join(sorted([a, b])), never_met) for a in elements for b in elements]
+    return pair_table(elements, known, never_met).flatten().tolist()
 
 
 class EntryPoints(nn.Module):

@@ -10,7 +10,7 @@ from ase import Atoms
 from torch import Tensor
 
 from torchmlip.data.batches import find_edges, require_known
-from torchmlip.data.frames import Frame, Labels, volume_of
+from torchmlip.data.frames import Frame, Labels, naming, volume_of
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.metadata import read_metadata
 from torchmlip.errors import MLIPError, cause_of
@@ -91,12 +91,7 @@ def load_for_dynamics(path: PathLike, device: str) -> Model:
     return model
 
 
-def predict_frames(model: Model, frames: list[Frame]) -> list[Labels]:
-    predictions = []
-    for frame in frames:
-        try:
-            results = model.predict(frame.atoms)
-        except MLIPError as error:
-            raise MLIPError(f"{frame.origin}: {error}") from None
-        predictions.append(Labels(results["energy"], results["forces"], results.get("stress")))
-    return predictions
+def predict_frame(model: Model, frame: Frame) -> Labels:
+    with naming(frame):
+        results = model.predict(frame.atoms)
+    return Labels(results["energy"], results["forces"], results.get("stress"))

@@ -11,6 +11,7 @@ from torch import nn
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.model import structure_tensors
 from torchmlip.models.contract import Statistics
+from torchmlip.ops.contacts import pair_name
 
 ATOMS = 24
 
@@ -18,7 +19,7 @@ ATOMS = 24
 def closest_approach(statistics: Statistics, first: str, second: str) -> float:
     """The shortest distance in training, or a bond length for a pair that never met there."""
     bond = covalent_radii[atomic_numbers[first]] + covalent_radii[atomic_numbers[second]]
-    return statistics.shortest_distances.get("-".join(sorted([first, second])), float(bond))
+    return statistics.shortest_distances.get(pair_name(first, second), float(bond))
 
 
 def probe_structures(statistics: Statistics, elements: list[str], cutoff: float) -> list[Atoms]:

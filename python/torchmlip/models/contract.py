@@ -46,6 +46,11 @@ class ModelOptions(Schema):
         return True
 
     @property
+    def has_contact_floors(self) -> bool:
+        """Whether the network may see a close contact as longer than it is."""
+        return self.zbl
+
+    @property
     def isolated_only(self) -> str:
         """The chosen option, if any, that rules out periodic cells and several ranks."""
         return ""
@@ -59,6 +64,10 @@ class ModelOptions(Schema):
     def training_defaults(self) -> dict[str, Any]:
         """Keys of the `training` section that need another default for this model."""
         return {}
+
+    def paper_recipe(self) -> dict[str, Any]:
+        """The keys of the `training` section that its paper trained with."""
+        raise MLIPError(f"{self.architecture} has no published recipe. Remove training.recipe.")
 
     def hazards(self) -> list[str]:
         """A warning for each chosen option that makes the model unfit for dynamics."""
@@ -91,6 +100,7 @@ class TensorProductOptions(ModelOptions):
     channels: int = Field(ge=1, le=2048)
     hidden_l: int = Field(ge=0, le=3)
     l_max: int = Field(3, ge=0, le=4)
+    density_scale: float | None = Field(0.3, gt=0)
 
     @model_validator(mode="after")
     def check_degrees(self) -> Self:
@@ -108,6 +118,7 @@ class Statistics(Schema):
     reference_energies: list[float]  # eV, by element
     anchored: bool = False  # whether a lone atom has exactly its reference energy
     shortest_distances: dict[str, float] = Field(default_factory=dict)  # Å, by pair, as "H-O"
+    contact_floors: dict[str, float] = Field(default_factory=dict)  # likewise; see ops/contacts.py
 
 
 class Output(NamedTuple):

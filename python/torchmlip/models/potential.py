@@ -9,6 +9,7 @@ from torchmlip.models.contract import ModelOptions, Output, Statistics
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.nn.repulsion import zbl
+from torchmlip.ops.contacts import ContactFloors, Lifted, pull_back
 from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species
 from torchmlip.ops.library import keep_constants
 
@@ -41,8 +42,14 @@ class Potential(nn.Module):
         self.options = options
         self.statistics = statistics
         self.network = ARCHITECTURES[options.architecture].network(options, statistics)
-        core = zbl(statistics.elements, options.cutoff, options.core_order)
+        core = zbl(
+            statistics.elements, options.cutoff, options.core_order, statistics.contact_floors
+        )
         self.core = core if options.zbl else None
+        has_floors = options.has_contact_floors and statistics.contact_floors
+        self.floors = (
+            ContactFloors(statistics.elements, statistics.contact_floors) if has_floors else None
+        )
         self.energy_scale = statistics.energy_scale
         self.conservative = options.conservative
         self.anchored = statistics.anchored
@@ -78,7 +85,12 @@ class Potential(nn.Module):
         """Set `create_graph` to train on the gradients."""
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)  # a caller's no_grad must not cost it the forces
-        vectors = vectors.detach().to(self.precision.dtype).requires_grad_(self.conservative)
+        actual = vectors.detach().to(self.precision.dtype)
+        lifted: Lifted | None = None
+        if self.floors is not None:
+            lifted = self.floors(actual, graph)
+        vectors = actual if lifted is None else lifted.vectors
+        vectors = vectors.requires_grad_(self.conservative)
         output = self.run_network(vectors, graph)
         energies = output.energies * self.energy_scale
         direct, gradients = output.forces, output.edge_gradients
@@ -91,8 +103,10 @@ class Potential(nn.Module):
             total = energies.sum() + vectors[:0].sum()
             gradients = torch.autograd.grad([total], [vectors], create_graph=create_graph)[0]
         assert gradients is not None
+        if lifted is not None:
+            gradients = pull_back(lifted, gradients)
         if self.core is not None:
-            repulsion, by_repulsion = self.core(vectors, graph)
+            repulsion, by_repulsion = self.core(actual, graph)
             energies, gradients = energies + repulsion, by_repulsion.add_(gradients)
         energies = energies.double() + self.reference_energies[owned_species(graph)]
         torch.set_grad_enabled(was_enabled)

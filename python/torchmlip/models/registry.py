@@ -10,7 +10,7 @@ from torchmlip.models.leignn import LEIGNN_ARCHITECTURE
 from torchmlip.models.mabnet import MABNET_ARCHITECTURE
 from torchmlip.models.mace import MACE_ARCHITECTURE
 from torchmlip.models.pace import PACE_ARCHITECTURE
-from torchmlip.schema import parse, require_mapping
+from torchmlip.schema import in_usual_case, parse, require_mapping, with_lower_case_keys
 
 ARCHITECTURES: dict[str, Architecture] = {
     "pace": PACE_ARCHITECTURE,
@@ -24,10 +24,11 @@ ARCHITECTURES: dict[str, Architecture] = {
 
 def resolve_options(values: Any) -> ModelOptions:
     """The `model` section of a configuration, with its preset filled in."""
-    values = {"architecture": "pace", "preset": "small", **require_mapping(values, "model")}
-    name = str(values["architecture"])
+    given = with_lower_case_keys(require_mapping(values, "model"))
+    name = str(given.get("architecture", "pace")).lower()
     if name not in ARCHITECTURES:
         raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
     architecture = ARCHITECTURES[name]
+    values = {"preset": "small", **in_usual_case(architecture.options, given), "architecture": name}
     preset = architecture.presets.get(str(values["preset"]), {})
     return parse(architecture.options, architecture.options.expanded(values, preset), "model")

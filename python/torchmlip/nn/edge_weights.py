@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from torchmlip.ops.spline import interpolation, spline_basis
 
 logger = logging.getLogger(__name__)
 
-TRAINING_SPACING = 0.05  # Å between knots, at most
+TRAINING_SPACING = 0.1  # Å between knots, at most
 KNOTS_PER_DETAIL = 3
 FROZEN_INTERVALS = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 MOST_TABLE_NUMBERS = 2**27  # tables grow with the square of the element count
@@ -53,6 +54,8 @@ class RadialWeights(Freezable):
     then see a few dozen lengths instead of every edge, and need no second derivative.
     """
 
+    gains: Tensor  # a constant factor on each function
+
     def __init__(
         self,
         functions: nn.Module,
@@ -70,6 +73,25 @@ class RadialWeights(Freezable):
         self.by_pair = by_pair
         spacing = min(TRAINING_SPACING, detail / KNOTS_PER_DETAIL)
         self.training_intervals = max(32, round(cutoff / spacing))
+        count = len(functions(torch.ones(1).double(), torch.zeros(1).long()))
+        self.register_buffer("gains", torch.ones(count, dtype=torch.float64))
+
+    def values(self, lengths: Tensor, pairs: Tensor) -> list[Tensor]:
+        return [x * self.gains[index] for index, x in enumerate(self.functions(lengths, pairs))]
+
+    def calibrate_(
+        self, convolutions: Sequence[nn.Module], run: Callable[[], object], size: float | None
+    ) -> None:
+        """Set the gains so that each convolution's output has the RMS `size` in `run`.
+
+        With smaller sums, the products of two and three of them take long to matter.
+        """
+        for index, convolution in enumerate(convolutions if size else []):
+            outputs: list[Tensor] = []
+            with convolution.register_forward_hook(lambda *call, to=outputs: to.append(call[2])):
+                run()
+            if (found := float(outputs[0].square().mean().sqrt())) > 0:
+                self.gains[index] *= size / found
 
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
         if not torch.jit.is_scripting():
@@ -82,7 +104,7 @@ class RadialWeights(Freezable):
                     return [Splines(values, pair_tables).edge_weights() for values in fitted]
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         pairs = graph.species[graph.centers] * self.element_count + graph.species[graph.neighbors]
-        return [EdgeWeights(to_weight_blocks(values)) for values in self.functions(lengths, pairs)]
+        return [EdgeWeights(to_weight_blocks(values)) for values in self.values(lengths, pairs)]
 
     def pairs_of(self, species: Tensor) -> tuple[Tensor, Tensor]:
         return number_pairs(species if self.by_pair else species[:1], self.element_count)
@@ -94,8 +116,10 @@ class RadialWeights(Freezable):
             tensor.to(like) for tensor in interpolation(intervals, self.cutoff, skipped)
         )
         return [
-            (matrix @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
-            for on_grid in self.functions(samples[None], pairs[:, None])
+            ((gain * matrix) @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
+            for gain, on_grid in zip(
+                self.gains, self.functions(samples[None], pairs[:, None]), strict=True
+            )
         ]
 
     def errors(self, fitted: list[Tensor], pairs: Tensor, shortest: float) -> list[float]:
@@ -108,7 +132,7 @@ class RadialWeights(Freezable):
             float((basis @ values.flatten(2) - exact.flatten(2)).abs().max())
             / max(float(exact.abs().max()), 1e-30)
             for values, exact in zip(
-                fitted, self.functions(lengths[None], pairs[:, None]), strict=True
+                fitted, self.values(lengths[None], pairs[:, None]), strict=True
             )
         ]
 

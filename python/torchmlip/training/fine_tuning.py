@@ -6,18 +6,21 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.data import atomic_numbers
 
-from torchmlip.data.batches import Sample, collate
+from torchmlip.data.batches import collate, make_sample
+from torchmlip.data.compositions import EnergyTable
+from torchmlip.data.store import StoredFrames
 from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.errors import MLIPError
 from torchmlip.models.contract import Statistics
 from torchmlip.models.registry import resolve_options
-from torchmlip.ops.graph import sum_by_index
-from torchmlip.schema import require_mapping
+from torchmlip.schema import require_mapping, with_lower_case_keys
 
 logger = logging.getLogger(__name__)
 
 MOST_PROBED_FRAMES = 200
+NEW_FREEDOM = 1e3  # where the compositions leave a choice, a new element takes the offset
 RUN_MODELS = ("model", "checkpoint")
 
 
@@ -34,8 +37,8 @@ def read_start(source: str, model_section: Any) -> TrainedModel:
     """The model to start from. The `model` section may repeat its options, and not change them."""
     start = read_trained(Path(source).expanduser())[0]
     stored = start.options.model_dump()
-    given: Mapping[str, Any] = require_mapping(model_section, "model")
-    if given.get("architecture", stored["architecture"]) == stored["architecture"]:
+    given: Mapping[str, Any] = with_lower_case_keys(require_mapping(model_section, "model"))
+    if str(given.get("architecture", stored["architecture"])).lower() == stored["architecture"]:
         given = resolve_options({**stored, **given}).model_dump()
     for key in ("architecture", *given):
         if given[key] != stored[key]:
@@ -47,45 +50,49 @@ def read_start(source: str, model_section: Any) -> TrainedModel:
 
 
 def adapted(
-    start: TrainedModel,
-    samples: list[Sample],
-    distances: dict[str, float],
-    given: list[float] | None,
+    start: TrainedModel, measured: Statistics, frames: StoredFrames, known: int
 ) -> Statistics:
-    """The start's statistics, with the new data's shortest distances and zero of energy."""
+    """The start's statistics, with the new frames' shortest distances and zero of energy.
+
+    The first `known` of the start's elements were trained before.
+    """
     old = start.statistics
-    shortest = dict(old.shortest_distances)
-    for pair, distance in distances.items():
-        shortest[pair] = min(distance, shortest.get(pair, distance))
-    update: dict[str, Any] = {"shortest_distances": shortest}
-    if given is not None:
-        update |= {"anchored": True, "reference_energies": given}
+
+    def least(name: str) -> dict[str, float]:
+        before, now = getattr(old, name), getattr(measured, name)
+        return before | {pair: min(value, before.get(pair, value)) for pair, value in now.items()}
+
+    update: dict[str, Any] = {"shortest_distances": least("shortest_distances")}
+    if old.contact_floors:  # an imported model may know closer contacts than the new frames have
+        update["contact_floors"] = least("contact_floors")
+    energies = dict(zip(old.elements, old.reference_energies, strict=True))
+    if measured.anchored:
+        energies |= dict(zip(measured.elements, measured.reference_energies, strict=True))
+        update["anchored"] = True
     else:
-        offsets = energy_offsets(start, samples)
-        update["reference_energies"] = (old.reference_energies + offsets).tolist()
-        moved = [f"{name} {x:+.4f}" for name, x in zip(old.elements, offsets, strict=True) if x]
-        logger.info(f"Reference energies moved to fit the frames, in eV: {', '.join(moved) or '-'}")
-    return old.model_copy(update=update)
+        offsets = energy_offsets(start, frames, known)
+        energies = {name: energy + offsets.get(name, 0.0) for name, energy in energies.items()}
+        moved = ", ".join(f"{name} {offset:+.4f}" for name, offset in offsets.items())
+        logger.info(f"Reference energies moved to fit the frames, in eV: {moved or '-'}")
+    return old.model_copy(update=update | {"reference_energies": list(energies.values())})
 
 
-def energy_offsets(start: TrainedModel, samples: list[Sample]) -> np.ndarray:
+def energy_offsets(start: TrainedModel, frames: StoredFrames, known: int) -> dict[str, float]:
     """The smallest change of each element's energy that best removes the start's errors."""
-    count = len(start.statistics.elements)
-    labelled = [sample for sample in samples if sample.frame.labels.energy is not None]
-    shares = np.array(
-        [np.bincount(s.species.numpy(), minlength=count) / len(s.species) for s in labelled]
-    ).reshape(-1, count)
-    # Spread over the set, and with each element's first frame among them.
-    spread = range(0, len(labelled), 1 + len(labelled) // MOST_PROBED_FRAMES)
-    present = np.flatnonzero(shares.any(0))
-    probed = sorted({*spread, *(int(np.flatnonzero(shares[:, s])[0]) for s in present)})
-    potential, errors = start.potential().requires_grad_(False), []
-    for index in probed:
-        batch = collate([labelled[index]])
-        energies = potential(batch.vectors, batch.graph).energies
-        total = sum_by_index(energies, batch.graph.structures, 1)
-        errors.append(float((batch.energies - total) / batch.sizes))
-    offsets = np.zeros(count)
-    if probed:
-        offsets[present] = np.linalg.lstsq(shares[probed][:, present], errors, rcond=1e-8)[0]
-    return offsets
+    elements = start.statistics.elements
+    potential, errors = start.potential().requires_grad_(False), EnergyTable()
+    stride, probed, seen = 1 + len(frames) // MOST_PROBED_FRAMES, 0, set[str]()
+    for frame in frames:
+        if frame.labels.energy is None:
+            continue
+        # Spread over the set, and with each element's first frame among them.
+        if probed % stride == 0 or not seen.issuperset(frame.atoms.symbols):
+            batch = collate([make_sample(frame, elements, start.options.reach)])
+            predicted = float(potential(batch.vectors, batch.graph).energies.sum())
+            errors.add(frame.atoms, frame.labels.energy - predicted)
+            seen.update(frame.atoms.symbols)
+        probed += 1
+    present = [name for name in elements if name in seen]
+    freedom = np.array([1.0 if name in elements[:known] else NEW_FREEDOM for name in present])
+    fit = errors.fit([atomic_numbers[name] for name in present], freedom=freedom)
+    return dict(zip(present, fit.energies.tolist(), strict=True))

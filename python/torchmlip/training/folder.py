@@ -1,10 +1,14 @@
 """The run folder: its configuration, checkpoint and learning curves."""
 
 import csv
+import logging
+import shlex
+from pathlib import Path
 from typing import Any
 
 import torch
 import yaml
+from torch import Tensor
 
 from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.trained import TrainedModel, read_checkpoint
@@ -13,55 +17,87 @@ from torchmlip.files import replacing
 from torchmlip.training.config import Config
 from torchmlip.training.trainer import HISTORY_COLUMNS, Trainer
 
+logger = logging.getLogger(__name__)
+
 RUN_FILES = ("model.pt", "checkpoint.pt", "config.yaml", "metrics.csv", "report.html")
-MAY_CHANGE_ON_RESUME = ("training.epochs", "training.max_minutes", "training.device", "data.test")
+MEMBER_PREFIX = "member-"
+# The frames of data.train must stay the same, but they may move.
+MAY_CHANGE_ON_RESUME = (
+    "training.epochs",
+    "training.max_minutes",
+    "training.patience",
+    "training.device",
+    "data.train",
+    "data.test",
+)
+
+
+def trained_model(trainer: Trainer, weights: dict[str, Tensor]) -> TrainedModel:
+    config, dataset = trainer.config, trainer.dataset
+    provenance = {
+        "config": config.as_dict(),
+        "steps": trainer.schedule.clock.step,
+        "data_digest": dataset.digest,
+    }
+    return TrainedModel(
+        config.model, dataset.statistics, weights, config.training.dtype, provenance
+    )
 
 
 class RunFolder:
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.path = config.output
+    def __init__(self, path: Path) -> None:
+        self.path = path
         self.model, self.checkpoint, self.config_file, self.metrics, self.report = (
-            self.path / name for name in RUN_FILES
+            path / name for name in RUN_FILES
         )
+
+    def run_files(self) -> list[Path]:
+        """Those that exist, of a committee's members too."""
+        folders = [self.path, *sorted(self.path.glob(f"{MEMBER_PREFIX}[0-9]*"))]
+        return [
+            folder / name for folder in folders for name in RUN_FILES if (folder / name).exists()
+        ]
 
     def require_unused(self) -> None:
         if self.path.is_file():
             raise MLIPError(f"{self.path} is a file. Name a folder with output=FOLDER.")
-        if found := [name for name in RUN_FILES if (self.path / name).exists()]:
+        if found := self.run_files():
             raise MLIPError(
-                f"{self.path} already holds {found[0]}. Choose another folder with output=FOLDER, "
-                "continue that run with --resume, or replace it with --overwrite."
+                f"{self.path} already holds {found[0].relative_to(self.path)}. Choose another "
+                "folder with output=FOLDER, continue that run with --resume, or replace it with "
+                "--overwrite."
             )
 
-    def resumable_state(self) -> dict[str, Any]:
-        if not self.checkpoint.exists():
+    def require_resumable(self) -> None:
+        if not any(file.name == self.checkpoint.name for file in self.run_files()):
             raise MLIPError(
                 f"There is no {self.checkpoint} to resume. Check 'output', or drop --resume."
             )
+
+    def matching_checkpoint(self, config: Config) -> tuple[dict[str, Any], Config]:
+        """The checkpoint, and the configuration with the batch size that the run chose."""
         checkpoint = read_checkpoint(self.checkpoint)
-        before, now = checkpoint["description"]["provenance"]["config"], self.config.as_dict()
+        before = checkpoint["description"]["provenance"]["config"]
+        if config.training.batch_size is None:
+            config = config.with_training(batch_size=before["training"]["batch_size"])
+        now = config.as_dict()
         for section in ("data", "model", "training"):
             for key, value in before[section].items():
                 name = f"{section}.{key}"
                 if name not in MAY_CHANGE_ON_RESUME and now[section].get(key, value) != value:
+                    own = shlex.quote(str(self.config_file))
                     raise MLIPError(
                         f"Cannot resume: {name} was {value!r} and is now {now[section][key]!r}. "
-                        f"Use the run's own settings: mlip train {self.config_file} --resume"
+                        f"Use the run's own settings: mlip train {own} --resume"
                     )
-        return checkpoint
+        return checkpoint, config
 
-    def trained_model(self, trainer: Trainer) -> TrainedModel:
-        provenance = {
-            "config": self.config.as_dict(),
-            "steps": trainer.step,
-            "data_digest": trainer.dataset.digest,
-        }
-        statistics, dtype = trainer.dataset.statistics, self.config.training.dtype
-        return TrainedModel(self.config.model, statistics, trainer.best_weights, dtype, provenance)
+    def write_config(self, config: Config) -> None:
+        with replacing(self.config_file) as temporary:
+            temporary.write_text(yaml.safe_dump(config.as_dict(), sort_keys=False), "utf-8")
 
-    def save(self, trainer: Trainer) -> None:
-        trained = self.trained_model(trainer)
+    def save(self, trainer: Trainer, weights: dict[str, Tensor] | None = None) -> None:
+        trained = trained_model(trainer, weights or trainer.best_weights)
         checkpoint = {
             "format_version": FORMAT_VERSION,
             "description": trained.description(),
@@ -70,9 +106,24 @@ class RunFolder:
         }
         with replacing(self.checkpoint) as temporary, temporary.open("wb") as file:
             torch.save(checkpoint, file)
-        with replacing(self.config_file) as temporary:
-            temporary.write_text(yaml.safe_dump(self.config.as_dict(), sort_keys=False), "utf-8")
+        self.write_config(trainer.config)
         with replacing(self.metrics) as temporary, temporary.open("w", newline="") as file:
             writer = csv.DictWriter(file, HISTORY_COLUMNS)
             writer.writeheader()
             writer.writerows(trainer.history)
+
+
+def restore(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
+    provenance, state = checkpoint["description"]["provenance"], checkpoint["trainer"]
+    if provenance["data_digest"] != trainer.dataset.digest:
+        raise MLIPError("Cannot resume: the training frames have changed. Start a new run.")
+    before, now = provenance["config"]["training"]["epochs"], trainer.settings
+    if state["fork"] is not None and now.max_minutes is None and (now.epochs or 0) > (before or 0):
+        state = state["fork"]
+        logger.info(
+            f"Going back to step {state['clock']['step']}, where a run of {now.epochs} epochs "
+            f"parts from one of {before}, so that it ends as an unbroken one would"
+        )
+    trainer.load_state_dict(state)
+    if now.max_minutes is not None:  # a run that follows the clock never repeats
+        trainer.fork = None

@@ -3,24 +3,16 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchmlip.data.batches import Batch
 from torchmlip.models.potential import Potential, total_forces
 from torchmlip.ops.graph import strain_gradients_from, sum_by_index
-from torchmlip.training.config import TrainingConfig
+from torchmlip.training.settings import TrainingConfig
 
-DEFAULT_STRESS_WEIGHT = 3000.0
-ABSOLUTE_STRESS_SHARE = 5.0  # of the force weight, for absolute errors
-
-
-class Residuals(NamedTuple):
-    """Prediction minus label, flat, for the labels that are there."""
-
-    energy_per_atom: Tensor
-    force: Tensor
-    stress: Tensor  # six components for each structure
-    energy: Tensor
+LABELS = ("energy_per_atom", "force", "stress")
+# The default weight of the stress, over that of the forces:
+SQUARED_STRESS_SHARE, ABSOLUTE_STRESS_SHARE = 30.0, 5.0
 
 
 class Predictions(NamedTuple):
@@ -44,41 +36,47 @@ def predict(
     return Predictions(energies, total_forces(response, graph), stresses)
 
 
-def residuals(potential: Potential, batch: Batch, create_graph: bool) -> Residuals:
-    def labelled(difference: Tensor, labels: Tensor) -> Tensor:
-        return difference.masked_select(~labels.isnan())
+class ErrorSums(nn.Module):
+    """Maps a batch to sums that can be added over batches and processes.
 
-    predicted = predict(potential, batch, not batch.stresses.isnan().all(), create_graph)
-    stress = batch.stresses.new_zeros(0)
-    if predicted.stresses is not None:
-        rows, columns = torch.triu_indices(3, 3)
-        labels = batch.stresses[:, rows, columns]
-        stress = labelled(predicted.stresses[:, rows, columns] - labels, labels)
-    return Residuals(
-        labelled((predicted.energies - batch.energies) / batch.sizes, batch.energies),
-        labelled(predicted.forces - batch.forces, batch.forces),
-        stress,
-        labelled(predicted.energies - batch.energies, batch.energies),
-    )
+    They are [3, LABELS] in float64: the loss's terms, the squared errors, and the count of values.
+    """
+
+    def __init__(self, potential: Potential, settings: TrainingConfig) -> None:
+        super().__init__()
+        self.potential = potential
+        self.settings = settings
+
+    def forward(self, batch: Batch, create_graph: bool) -> Tensor:
+        def labelled(difference: Tensor, labels: Tensor) -> Tensor:
+            return difference.masked_select(~labels.isnan())
+
+        predicted = predict(self.potential, batch, not batch.stresses.isnan().all(), create_graph)
+        energy = labelled(predicted.energies - batch.energies, batch.energies)
+        per_atom = energy / labelled(batch.sizes, batch.energies)
+        force = labelled(predicted.forces - batch.forces, batch.forces)
+        stress = batch.stresses.new_zeros(0)
+        if predicted.stresses is not None:
+            rows, columns = torch.triu_indices(3, 3)
+            labels = batch.stresses[:, rows, columns]
+            stress = labelled(predicted.stresses[:, rows, columns] - labels, labels)
+
+        kind = self.settings.loss
+        # The count is that of the components, so each atom's length counts three times.
+        of_force = 3 * force.view(-1, 3).norm(dim=1) if kind == "norm" else force
+        penalised = (per_atom if self.settings.energy_per_atom else energy, of_force, stress)
+        terms = torch.stack([(e.square() if kind == "mse" else e.abs()).sum() for e in penalised])
+        plain = [error.detach() for error in (per_atom, force, stress)]
+        squares = torch.stack([error @ error for error in plain])
+        return torch.stack([terms, squares, terms.new_tensor([len(error) for error in plain])])
 
 
-def weighted_loss(errors: Residuals, settings: TrainingConfig, late: bool) -> Tensor:
-    """The weighted sum of mean errors. A label that is absent adds nothing."""
-    is_squared = settings.loss == "mse"
+def loss_weights(totals: Tensor, settings: TrainingConfig, late: bool) -> Tensor:
+    """The factors that make the loss of the terms: a weighted sum of means over the `totals`."""
     stress_weight = settings.stress_weight
     if stress_weight is None:
-        stress_weight = (
-            DEFAULT_STRESS_WEIGHT if is_squared else ABSOLUTE_STRESS_SHARE * settings.force_weight
-        )
-    energy = errors.energy_per_atom if settings.energy_per_atom else errors.energy
+        share = SQUARED_STRESS_SHARE if settings.loss == "mse" else ABSOLUTE_STRESS_SHARE
+        stress_weight = share * (settings.force_weight or 1.0)
     energy_weight = settings.energy_weight * (settings.late_energy_factor if late else 1.0)
-    force = errors.force.view(-1, 3).norm(dim=1) if settings.loss == "norm" else errors.force
-    weighted = [
-        (energy, energy_weight),
-        (force, settings.force_weight),
-        (errors.stress, stress_weight),
-    ]
-    terms = [
-        w * (e.square() if is_squared else e.abs()).sum() / max(len(e), 1) for e, w in weighted
-    ]
-    return torch.stack(terms).sum()
+    weights = totals.new_tensor([energy_weight, settings.force_weight, stress_weight])
+    return weights / totals[2].clamp(min=1)

@@ -18,32 +18,33 @@ def status(trainer: Trainer) -> str:
     row = trainer.history[-1] if trainer.history else {}
     units = {"valid_force_rmse": "meV/Å", "valid_energy_per_atom_rmse": "meV/atom"}
     errors = [f"{1e3 * row[name]:.1f} {unit}" for name, unit in units.items() if name in row]
-    epoch = f"epoch {trainer.step // trainer.steps_per_epoch}"
+    epoch = f"epoch {int(trainer.schedule.epoch)}"
     return f"{epoch}, validation RMSE {', '.join(errors)}" if errors else epoch
 
 
 @contextmanager
 def progress_display(trainer: Trainer) -> Iterator[Callable[[], None]]:
     """Yields the function to call after each step."""
-    console = Console(stderr=True)
+    console, schedule = Console(stderr=True), trainer.schedule
+    has_bar = console.is_terminal and trainer.processes.is_first
     columns = (
         BarColumn(),
         TaskProgressColumn(),
         TimeRemainingColumn(),
         TextColumn("{task.description}"),
     )
-    lines = int(trainer.progress * LOG_LINES)
-    with Progress(
-        *columns, console=console, refresh_per_second=2, disable=not console.is_terminal
-    ) as bar:
-        task = bar.add_task("", total=1.0, completed=trainer.progress)  # type: ignore[arg-type]
+    lines = int(schedule.progress * LOG_LINES)
+    with Progress(*columns, console=console, refresh_per_second=2, disable=not has_bar) as bar:
+        task = bar.add_task("", total=1.0, completed=schedule.progress)  # type: ignore[arg-type]
 
         def update() -> None:
             nonlocal lines
-            if console.is_terminal:
-                bar.update(task, completed=trainer.progress, description=status(trainer))
-            elif int(trainer.progress * LOG_LINES) > lines:
-                lines = int(trainer.progress * LOG_LINES)
-                logger.info(f"{trainer.progress:4.0%}  {trainer.seconds:5.0f} s  {status(trainer)}")
+            if has_bar:
+                bar.update(task, completed=schedule.progress, description=status(trainer))
+            elif int(schedule.progress * LOG_LINES) > lines:
+                lines = int(schedule.progress * LOG_LINES)
+                logger.info(
+                    f"{schedule.progress:4.0%}  {schedule.clock.seconds:5.0f} s  {status(trainer)}"
+                )
 
         yield update

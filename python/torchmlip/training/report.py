@@ -1,30 +1,25 @@
-"""The report: one self-contained page with errors, learning curves and parity plots."""
+"""The report: one self-contained page of errors, learning curves and parity plots."""
 
-import base64
-import io
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from matplotlib.figure import Figure
+from ase.data import atomic_numbers
 
-from torchmlip.data.frames import Frame, Labels
-from torchmlip.data.metrics import error_metrics, metric_rows, paired_values
+from torchmlip.data.metrics import QUANTITIES, WORST_FRAMES, Errors, Evaluation, metric_rows
 from torchmlip.files import PathLike, replacing
+from torchmlip.training.plots import as_image, learning_curves, parity_plots
 
-Evaluated = Mapping[str, tuple[Sequence[Frame], Sequence[Labels]]]
-
-PLOTTED = {
-    "energy_per_atom": ("Energy", "eV/atom"),
-    "force": ("Force", "eV/Å"),
-    "stress": ("Stress", "eV/Å³"),
-}
-MOST_POINTS = 20_000
+MOST_TYPES = 50
+COMPARED = ("energy_per_atom", "force", "stress")
 STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem;
+       color: #222; background: #fff }
+h1, td { overflow-wrap: anywhere } h1 { font-size: 1.6rem } h2 { margin: 2rem 0 .5rem }
+div { overflow-x: auto; margin-bottom: 1rem }
 table { border-collapse: collapse } img { max-width: 100% }
-th, td { padding: .2rem .8rem; border-bottom: 1px solid #ddd; text-align: left }
-td:nth-child(2), td:nth-child(4), td:nth-child(5) { text-align: right }
+th, td { padding: .2rem .8rem; border-bottom: 1px solid #ddd; text-align: left; min-width: 3rem }
+.number { text-align: right; font-variant-numeric: tabular-nums } td.number { white-space: nowrap }
 """
 
 
@@ -32,80 +27,95 @@ def write_report(
     path: PathLike,
     title: str,
     metadata: Mapping[str, Any],
-    evaluated: Evaluated,
+    sets: Mapping[str, Evaluation],
     history: Sequence[Mapping[str, float]] = (),
 ) -> None:
     summary = (
         f"{metadata['architecture']}, {metadata['parameters']:,} parameters, {metadata['dtype']}, "
         f"cutoff {metadata['cutoff']} Å, elements {', '.join(metadata['elements'])}"
     )
-    rows = [
-        table_row("td", (name, str(len(frames)), *row))
-        for name, (frames, predictions) in evaluated.items()
-        for row in metric_rows(error_metrics(frames, predictions))
-    ]
+    sections = {
+        "Errors": overall(sets),
+        "Learning curves": as_image(learning_curves(history), "Learning curves"),
+        "Predictions against labels": as_image(parity_plots(sets), "Parity plots"),
+        "Force RMSE by element, meV/Å": by_element(sets),
+        "RMSE by configuration type": by_type(sets),
+        "The worst frames": worst_frames(sets),
+    }
     parts = [
-        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>',
-        f"<style>{STYLE}</style><h1>{escape(title)}</h1><p>{escape(summary)}</p><h2>Errors</h2><table>",
-        table_row("th", ("Set", "Frames", "Quantity", "MAE", "RMSE", "Unit")),
-        *rows,
-        "</table>",
-        section("Learning curves", learning_curves(history)),
-        section("Predictions against labels", parity_plots(evaluated)),
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{STYLE}</style>",
+        f"<h1>{escape(title)}</h1><p>{escape(summary)}</p>",
+        *(f"<h2>{heading}</h2>{content}" for heading, content in sections.items() if content),
         "</html>",
     ]
     with replacing(path) as temporary:
-        temporary.write_text("\n".join(parts), "utf-8")
+        temporary.write_text("\n".join(parts), "utf-8", "replace")
 
 
-def table_row(tag: str, cells: Iterable[str]) -> str:
-    return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+def table(titles: Sequence[str], rows: Sequence[Sequence[str]], numeric: Iterable[int]) -> str:
+    styles = dict.fromkeys(numeric, ' class="number"')
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        marked = (f"<{tag}{styles.get(n, '')}>{escape(x)}</{tag}>" for n, x in enumerate(cells))
+        return f"<tr>{''.join(marked)}</tr>"
+
+    lines = [line("th", titles), *(line("td", row) for row in rows)]
+    return f"<div><table>{''.join(lines)}</table></div>" if rows else ""
 
 
-def section(heading: str, figure: Figure) -> str:
-    if not figure.axes:
+def rmse(errors: Errors | None, quantity: str) -> str:
+    value = errors and errors.metrics().get(f"{quantity}_rmse")
+    return "" if value is None else f"{1e3 * value:.2f}"  # type: ignore[operator]
+
+
+def heading(quantity: str) -> str:
+    return ", ".join(QUANTITIES[quantity])
+
+
+def overall(sets: Mapping[str, Evaluation]) -> str:
+    rows = [
+        (name, str(found.total.frames), *row)
+        for name, found in sets.items()
+        for row in metric_rows(found.total.metrics())
+    ]
+    return table(("Set", "Frames", "Quantity", "MAE", "RMSE", "Unit"), rows, (1, 3, 4))
+
+
+def by_element(sets: Mapping[str, Evaluation]) -> str:
+    present = {element for found in sets.values() for element in found.by_element}
+    rows = [
+        (element, *(rmse(found.by_element.get(element), "force") for found in sets.values()))
+        for element in sorted(present, key=atomic_numbers.__getitem__)
+    ]
+    return table(("Element", *sets), rows, range(1, 1 + len(sets)))
+
+
+def by_type(sets: Mapping[str, Evaluation]) -> str:
+    groups = [(kind, name, x) for name, found in sets.items() for kind, x in found.by_type.items()]
+    if not any(kind for kind, _, _ in groups):
         return ""
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    encoded = base64.b64encode(image.getvalue()).decode()
-    return f'<h2>{heading}</h2><img alt="{heading}" src="data:image/png;base64,{encoded}">'
+    largest = sorted(groups, key=lambda group: -group[2].frames)[: MOST_TYPES * len(sets)]
+    shown = [quantity for quantity in COMPARED if any(quantity in x.sums for *_, x in groups)]
+    order = list(sets)
+    rows = [
+        (kind or "(none)", name, str(x.frames), *(rmse(x, quantity) for quantity in shown))
+        for kind, name, x in sorted(largest, key=lambda group: (group[0], order.index(group[1])))
+    ]
+    note = f"<p>The {len(rows)} largest of {len(groups)} groups.</p>" * (len(rows) < len(groups))
+    titles = ("Type", "Set", "Frames", *map(heading, shown))
+    return table(titles, rows, range(2, len(titles))) + note
 
 
-def row_of_axes(count: int) -> Figure:
-    figure = Figure(figsize=(3.4 * max(count, 1), 3.2), layout="constrained")
-    for index in range(count):
-        figure.add_subplot(1, count, index + 1)
-    return figure
-
-
-def learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
-    titles = {"train_loss": "Training loss"}
-    titles |= {
-        f"valid_{name}_rmse": f"Validation RMSE, {unit}" for name, (_, unit) in PLOTTED.items()
-    }
-    columns = [column for column in titles if history and history[0].get(column, 0) > 0]
-    figure = row_of_axes(len(columns))
-    for axes, column in zip(figure.axes, columns, strict=True):
-        axes.semilogy(
-            [row["epoch"] for row in history], [row[column] for row in history], ".-", markersize=3
-        )
-        axes.set(xlabel="Epoch", title=titles[column])
-    return figure
-
-
-def parity_plots(evaluated: Evaluated) -> Figure:
-    sets = {name: paired_values(*pair) for name, pair in evaluated.items()}
-    quantities = [q for q in PLOTTED if any(q in values for values in sets.values())]
-    figure = row_of_axes(len(quantities))
-    for axes, quantity in zip(figure.axes, quantities, strict=True):
-        for name, values in sets.items():
-            if quantity in values:
-                shown = values[quantity][:, :: 1 + values[quantity].shape[1] // MOST_POINTS]
-                axes.plot(*shown, ".", markersize=3, label=name)
-        corner = axes.get_xlim()[0]
-        axes.axline((corner, corner), slope=1, color="grey", linewidth=0.8)
-        title, unit = PLOTTED[quantity]
-        axes.set(title=title, xlabel=f"Label, {unit}", ylabel=f"Prediction, {unit}")
-        axes.locator_params(nbins=4)
-        axes.legend(loc="upper left")
-    return figure
+def worst_frames(sets: Mapping[str, Evaluation]) -> str:
+    tables = []
+    for quantity in ("force", "energy_per_atom"):
+        found = [(*x, name) for name, of_set in sets.items() for x in of_set.worst[quantity]]
+        rows = [
+            (f"{1e3 * error:.2f}", name, origin + (f" ({kind})" if kind else ""))
+            for error, origin, kind, name in sorted(found, reverse=True)[:WORST_FRAMES]
+        ]
+        title, unit = QUANTITIES[quantity]
+        tables.append(table((f"{title} RMSE, {unit}", "Set", "Frame"), rows, [0]))
+    return "".join(tables)

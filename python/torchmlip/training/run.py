@@ -5,22 +5,28 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from time import monotonic
-from typing import Any, NamedTuple
+from typing import Any
 
-from torchmlip.data.metrics import error_metrics
+import torch
+from torch import Tensor
+
+from torchmlip.data.metrics import Evaluation
 from torchmlip.deployment.build import export
-from torchmlip.deployment.model import load, predict_frames
+from torchmlip.deployment.model import load, predict_frame
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike
 from torchmlip.ops.library import instruction_set
-from torchmlip.training.config import read_config, resolve_config
+from torchmlip.training.config import Config, resolve_config
 from torchmlip.training.dataset import load_dataset
-from torchmlip.training.folder import RunFolder
+from torchmlip.training.folder import MEMBER_PREFIX, RunFolder, restore, trained_model
+from torchmlip.training.processes import Processes, joined_processes
 from torchmlip.training.progress import progress_display
 from torchmlip.training.report import write_report
-from torchmlip.training.trainer import Divergence, Trainer
+from torchmlip.training.trainer import MOST_VALIDATED_FRAMES, Divergence, Trainer
+from torchmlip.training.yaml_files import read_config
 
 logger = logging.getLogger(__name__)
 
@@ -28,18 +34,22 @@ SECONDS_PER_CHECKPOINT = 30
 MOST_REPORTED_TRAINING_FRAMES = 500
 
 
-class TrainingResult(NamedTuple):
+@dataclass(frozen=True)
+class TrainingResult:
+    """For a committee, `model`, `report` and `metrics` are those of its first member."""
+
     folder: Path
     model: Path
     report: Path
     metrics: dict[str, dict[str, float]]  # of the model file, on "train", "valid" and "test"
     finished: bool  # False if a signal stopped the run early
+    members: tuple["TrainingResult", ...] = ()
 
 
 def train(
     config: PathLike | Mapping[str, Any], *, resume: bool = False, overwrite: bool = False
 ) -> TrainingResult:
-    """Train a model and fill the run folder.
+    """Train a model, or a committee, and fill the run folder.
 
     Args:
         config: A YAML file, or its content as nested dictionaries.
@@ -49,35 +59,83 @@ def train(
     if resume and overwrite:
         raise MLIPError("Choose either --resume or --overwrite.")
     resolved = resolve_config(config if isinstance(config, Mapping) else read_config(config))
-    folder = RunFolder(resolved)
-    checkpoint = folder.resumable_state() if resume else None
-    if not resume and not overwrite:
+    folder = RunFolder(resolved.output)
+    if resume:
+        folder.require_resumable()
+    elif not overwrite:
         folder.require_unused()
+    members = members_of(resolved)
+    if resume and not RunFolder(members[0].output).checkpoint.exists():
+        raise MLIPError(
+            f"Cannot resume: {folder.path} was trained with another training.committee."
+        )
+    results: list[TrainingResult] = []
+    with joined_processes(resolved.training.device) as processes:
+        for member in members:
+            trainer = prepare(member, processes, resume)
+            processes.wait_for_all()  # none may find the folder used by another
+            if processes.is_first and not results:
+                claim(folder, resolved, trainer, resume)
+            results.append(run(trainer))
+            if not results[-1].finished:
+                break
+    if len(members) == 1:
+        return results[0]
+    finished = results[-1].finished
+    return replace(results[0], folder=folder.path, finished=finished, members=tuple(results))
 
-    trainer = Trainer(resolved, load_dataset(resolved))
+
+def members_of(config: Config) -> list[Config]:
+    """Each is the run that its seed would give alone."""
+    count, seed = config.training.committee, config.training.seed
+    if count == 1:
+        return [config]
+    return [
+        replace(
+            config.with_training(committee=1, seed=seed + index),
+            output=config.output / f"{MEMBER_PREFIX}{index + 1}",
+        )
+        for index in range(count)
+    ]
+
+
+def prepare(config: Config, processes: Processes, resume: bool) -> Trainer:
+    folder, checkpoint = RunFolder(config.output), None
+    if resume and folder.checkpoint.exists():
+        checkpoint, config = folder.matching_checkpoint(config)
+    trainer = Trainer(config, load_dataset(config), processes)
     if checkpoint is not None:
-        if checkpoint["description"]["provenance"]["data_digest"] != trainer.dataset.digest:
-            raise MLIPError("Cannot resume: the training frames have changed. Start a new run.")
-        trainer.load_state_dict(checkpoint["trainer"])
+        restore(trainer, checkpoint)
+    settings = trainer.settings
+    if not len(trainer.dataset.valid) and (settings.patience or settings.schedule == "plateau"):
+        raise MLIPError("training.patience and plateaus need validation frames. Set data.valid.")
+    if trainer.batch_size < processes.size:
+        logger.warning(
+            "A batch has fewer frames than there are processes. Raise training.batch_size."
+        )
     logger.info(
-        f"Training {resolved.model.architecture} ({trainer.potential.parameter_count():,} "
-        f"parameters) in {resolved.training.dtype} on {trainer.device}; "
-        f"instruction set {instruction_set()}"
+        f"Training {config.model.architecture} ({trainer.potential.parameter_count():,} "
+        f"parameters) for {', '.join(trainer.dataset.statistics.elements)} into {folder.path}: "
+        f"batches of {trainer.batch_size}, {settings.dtype}, {processes.device}, "
+        f"{processes.size} process(es) of {torch.get_num_threads()} thread(s), {instruction_set()}"
     )
-    folder.save(trainer)  # a folder that cannot be written fails now, not after the training
-    for stale in (folder.model, folder.report):
-        stale.unlink(missing_ok=True)
-    try:
-        run_steps(trainer, folder)
-    except Divergence as error:
-        finish(trainer, folder)
-        raise MLIPError(f"{error} The best model so far is in {folder.model}.") from None
-    return finish(trainer, folder)
+    return trainer
+
+
+def claim(folder: RunFolder, config: Config, trainer: Trainer, resume: bool) -> None:
+    """An earlier run is removed only now that the new one is known to start."""
+    earlier = [] if resume else folder.run_files()
+    own = RunFolder(trainer.config.output)
+    own.save(trainer)
+    if config.training.committee > 1:
+        folder.write_config(config)
+    for file in set(earlier) - {own.checkpoint, own.config_file, own.metrics, folder.config_file}:
+        file.unlink()
 
 
 @contextmanager
 def stop_requests() -> Iterator[threading.Event]:
-    """Turn Ctrl-C and SIGTERM into a flag, so that the current step can finish."""
+    """Turn Ctrl-C and SIGTERM into a flag, so that the current step and the export can finish."""
     requested = threading.Event()
     can_listen = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if can_listen else ()
@@ -89,37 +147,55 @@ def stop_requests() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def run_steps(trainer: Trainer, folder: RunFolder) -> None:
-    started, saved_at = monotonic() - trainer.seconds, trainer.seconds
-    with stop_requests() as stop, progress_display(trainer) as show_progress:
-        while trainer.progress < 1 and not stop.is_set():
+def run(trainer: Trainer) -> TrainingResult:
+    folder = RunFolder(trainer.config.output)
+    with stop_requests() as stop:
+        try:
+            run_steps(trainer, folder, stop)
+        except Divergence as error:
+            finish(trainer, folder, trainer.best_weights)
+            raise MLIPError(f"{error} The best model so far is in {folder.model}.") from None
+        return finish(trainer, folder, trainer.weights_if_stopped())
+
+
+def run_steps(trainer: Trainer, folder: RunFolder, stop: threading.Event) -> None:
+    processes, clock = trainer.processes, trainer.schedule.clock
+    started, saved_at, is_stopped = monotonic() - clock.seconds, clock.seconds, False
+    with progress_display(trainer) as show_progress:
+        while not trainer.is_done and not is_stopped:
             trainer.train_step()
-            trainer.seconds = monotonic() - started
-            if trainer.step % trainer.steps_per_epoch == 0:
+            # All follow the first one's clock, and stop if any was asked to.
+            state = [(monotonic() - started) * processes.is_first, float(stop.is_set())]
+            clock.seconds, is_stopped = processes.total(torch.tensor(state).double()).tolist()
+            if trainer.is_due_for_validation:
                 trainer.validate()
-            if trainer.seconds - saved_at > SECONDS_PER_CHECKPOINT:
+            if processes.is_first and clock.seconds - saved_at > SECONDS_PER_CHECKPOINT:
                 folder.save(trainer)
-                saved_at = trainer.seconds
+                saved_at = clock.seconds
             show_progress()
-    if trainer.recent_losses:  # it ended within an epoch
-        trainer.validate()
+    if trainer.is_done and trainer.schedule.progress < 1:
+        logger.info(f"Stopping: no better validation loss in {trainer.settings.patience} epoch(s)")
 
 
-def finish(trainer: Trainer, folder: RunFolder) -> TrainingResult:
+def finish(trainer: Trainer, folder: RunFolder, weights: dict[str, Tensor]) -> TrainingResult:
     """Save, export, and report the errors of the exported file itself."""
-    folder.save(trainer)
-    trained = folder.trained_model(trainer)
-    export(trained, folder.model, trained.dtype, trained.statistics.elements)
-    model, dataset = load(folder.model), trainer.dataset
-    stride = -(-len(dataset.train) // MOST_REPORTED_TRAINING_FRAMES)
-    evaluated = {}
-    for name, samples in (
-        ("train", dataset.train[::stride]),
-        ("valid", dataset.valid),
-        ("test", dataset.test),
-    ):
-        if frames := [sample.frame for sample in samples]:
-            evaluated[name] = (frames, predict_frames(model, frames))
-    write_report(folder.report, str(folder.model), model.metadata, evaluated, trainer.history)
-    metrics = {name: error_metrics(*pair) for name, pair in evaluated.items()}
-    return TrainingResult(folder.path, folder.model, folder.report, metrics, trainer.progress >= 1)
+    sets: dict[str, Evaluation] = {}
+    if trainer.processes.is_first:
+        folder.save(trainer, weights)
+        trained = trained_model(trainer, weights)
+        export(trained, folder.model, trained.dtype, trained.statistics.elements)
+        model, dataset = load(folder.model, trainer.processes.device), trainer.dataset
+        most = (
+            len(dataset.valid) + len(dataset.test) + 1 if trainer.is_done else MOST_VALIDATED_FRAMES
+        )
+        for name, frames in (
+            ("train", dataset.train.spread(MOST_REPORTED_TRAINING_FRAMES)),
+            ("valid", dataset.valid.spread(most)),
+            ("test", dataset.test.spread(most)),  # after a signal, time is short
+        ):
+            for frame in frames:
+                sets.setdefault(name, Evaluation()).add(frame, predict_frame(model, frame))
+        write_report(folder.report, str(folder.model), model.metadata, sets, trainer.history)
+    trainer.processes.wait_for_all()
+    metrics = {name: found.total.metrics() for name, found in sets.items()}
+    return TrainingResult(folder.path, folder.model, folder.report, metrics, trainer.is_done)

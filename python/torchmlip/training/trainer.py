@@ -2,29 +2,29 @@
 
 import copy
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmlip.data.batches import Sample, collate
+from torchmlip.data.frames import Frame
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
-from torchmlip.ops.library import resolve_device
+from torchmlip.nn.linear import tensor_shapes
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset
-from torchmlip.training.loss import Residuals, residuals, weighted_loss
+from torchmlip.training.loss import LABELS, ErrorSums, loss_weights
+from torchmlip.training.processes import Processes
+from torchmlip.training.recipes import default_batch_size
+from torchmlip.training.schedule import Clock, Schedule
 from torchmlip.training.soap import SOAP
 
-# As shares of the budget:
-WARM_UP = 0.01
-DECAY_START = 0.3
-LATE_START = 0.6
-
 CALIBRATION_EDGES = 50_000
+MOST_STEPS_PER_VALIDATION = 2000
+MOST_VALIDATED_FRAMES = 1000
 
-VALIDATED = ("energy_per_atom", "force", "stress")
 HISTORY_COLUMNS = [
     "epoch",
     "step",
@@ -32,7 +32,7 @@ HISTORY_COLUMNS = [
     "learning_rate",
     "train_loss",
     "valid_loss",
-    *(f"valid_{name}_rmse" for name in VALIDATED),
+    *(f"valid_{name}_rmse" for name in LABELS),
 ]
 
 
@@ -41,136 +41,187 @@ class Divergence(MLIPError):
 
 
 class Trainer:
-    """`best_weights` are the averaged weights with the lowest validation loss so far."""
+    """All processes hold the same state, and each computes its share of every batch.
 
-    def __init__(self, config: Config, dataset: Dataset) -> None:
-        self.settings = settings = config.training
+    Attributes:
+        config: With the batch size filled in.
+        best_weights: The averaged weights with the lowest validation loss so far.
+        fork: The state up to which a run of more epochs would have been the same.
+    """
+
+    def __init__(
+        self, config: Config, dataset: Dataset, processes: Processes | None = None
+    ) -> None:
+        self.processes = processes = processes or Processes()
+        default = default_batch_size(dataset.atoms_per_frame, processes.size)
+        self.batch_size = config.training.batch_size or default
+        self.config = config.with_training(batch_size=self.batch_size)
+        self.settings = settings = self.config.training
         self.dataset = dataset
-        self.device = resolve_device(settings.device)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(settings.seed)
-            self.potential = Potential(config.model, dataset.statistics)
-        if config.start is not None:
-            self.potential.load_state_dict(config.start.weights)
-        self.potential.set_precision_(settings.dtype)
-        self.potential.to(self.device)
-        if config.start is None:
-            self.calibrate()
+        self.potential = self.initial_potential()
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
+        self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
         self.parameters: list[Tensor] = list(self.potential.parameters())
         self.averaged_parameters: list[Tensor] = list(self.average.parameters())
         self.optimizer: torch.optim.Optimizer
         if settings.optimizer == "soap":
-            self.optimizer = SOAP(self.parameters, settings.learning_rate)
+            self.optimizer = SOAP(
+                self.parameters, settings.learning_rate, tensor_shapes(self.potential)
+            )
         else:
             amsgrad = settings.optimizer == "amsgrad"
             self.optimizer = torch.optim.Adam(self.parameters, amsgrad=amsgrad, foreach=True)
 
-        self.steps_per_epoch = math.ceil(len(dataset.train) / settings.batch_size)
-        self.step = 0
-        self.seconds = 0.0  # of the budget, kept up to date by the caller
+        self.schedule = Schedule(settings, math.ceil(len(dataset.train) / self.batch_size))
         self.recent_losses: list[float] = []
         self.history: list[dict[str, float]] = []
         self.best_loss = math.inf
         self.best_weights = self.averaged_weights()
+        self.fork: dict[str, Any] | None = None
         self._order: tuple[int, np.ndarray] = (-1, np.zeros(0))
 
-    @torch.no_grad()
-    def calibrate(self) -> None:
-        train = self.dataset.train
-        order = np.random.default_rng(self.settings.seed).permutation(len(train))
-        edges = np.cumsum([len(train[index].centers) for index in order])
-        count = 1 + np.searchsorted(edges, CALIBRATION_EDGES)
-        batch = collate([train[index] for index in order[:count]], self.device)
-        self.potential.network.calibrate_(batch.vectors.to(self.potential.precision), batch.graph)
+    def initial_potential(self) -> Potential:
+        dataset, device = self.dataset, self.processes.device
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(self.settings.seed)
+            potential = Potential(self.config.model, dataset.statistics)
+        if dataset.start_weights is not None:
+            weights = dataset.start_weights
+            if dataset.statistics.contact_floors:  # the core follows them, and they may have moved
+                weights = weights | {
+                    k: x for k, x in potential.state_dict().items() if k.startswith("core.")
+                }
+            potential.load_state_dict(weights)
+        potential.set_precision_(self.settings.dtype)
+        potential.to(device)
+        if dataset.start_weights is None:
+            edges_per_frame = dataset.atoms_per_frame * dataset.statistics.mean_neighbors
+            frames = dataset.train.spread(math.ceil(CALIBRATION_EDGES / edges_per_frame))
+            batch = dataset.batch(list(frames), device)
+            with torch.no_grad():
+                potential.network.calibrate_(batch.vectors.to(potential.precision), batch.graph)
+        return potential
 
     @property
-    def progress(self) -> float:
-        """The spent share of the epochs or of the time, whichever is larger."""
-        epochs, minutes = self.settings.epochs, self.settings.max_minutes
-        if epochs == 0:
-            return 1.0
-        by_steps = self.step / (epochs * self.steps_per_epoch) if epochs else 0.0
-        return min(1.0, max(by_steps, self.seconds / (60 * minutes) if minutes else 0.0))
+    def is_done(self) -> bool:
+        validated = int(self.history[-1]["step"]) if self.history else 0
+        return self.schedule.progress >= 1 or self.schedule.is_out_of_patience(validated)
 
-    def learning_rate(self) -> float:
-        if self.settings.schedule == "constant":
-            return self.settings.learning_rate
-        rising = max(self.progress / WARM_UP, 0.1)
-        falling = (1 - self.progress) / (1 - DECAY_START)
-        return self.settings.learning_rate * min(rising, 1.0, falling)
+    @property
+    def is_due_for_validation(self) -> bool:
+        within_epoch = self.schedule.clock.step % self.schedule.steps_per_epoch
+        return within_epoch % MOST_STEPS_PER_VALIDATION == 0 or self.schedule.progress >= 1
 
-    def next_samples(self) -> list[Sample]:
+    def next_indices(self) -> np.ndarray:
         """A function of the seed and the step alone, so a resumed run sees the same batches."""
-        epoch, batch = divmod(self.step, self.steps_per_epoch)
+        epoch, batch = divmod(self.schedule.clock.step, self.schedule.steps_per_epoch)
         if self._order[0] != epoch:
             generator = np.random.default_rng([self.settings.seed, epoch])
             self._order = (epoch, generator.permutation(len(self.dataset.train)))
-        size = self.settings.batch_size
-        return [self.dataset.train[i] for i in self._order[1][batch * size : (batch + 1) * size]]
+        return self._order[1][batch * self.batch_size : (batch + 1) * self.batch_size]
+
+    def frames_at(self, indices: np.ndarray) -> list[Frame]:
+        return list(self.dataset.train.subset(indices))
 
     def train_step(self) -> None:
-        samples = self.next_samples()
-        errors = residuals(self.potential, collate(samples, self.device), create_graph=True)
-        loss = weighted_loss(errors, self.settings, late=self.progress >= LATE_START)
+        schedule, settings, processes = self.schedule, self.settings, self.processes
+        if self.fork is None and settings.max_minutes is None and schedule.feels_budget:
+            self.fork = copy.deepcopy(self.state_dict())
+        indices = self.next_indices()
+        own = indices[processes.rank :: processes.size]
+        # A process without a frame must still join the backward pass.
+        batch = self.dataset.batch(
+            self.frames_at(own if len(own) else indices[:1]), processes.device
+        )
+        sums = self.error_sums(batch, True) * min(len(own), 1)
+        totals = processes.total(sums)
+        weights = loss_weights(totals, settings, schedule.is_late)
         self.optimizer.zero_grad()
-        loss.backward(inputs=self.parameters)
-        limit = self.settings.gradient_clip or math.inf
+        (processes.size * weights @ sums[0]).backward(inputs=self.parameters)  # DDP takes the mean
+        limit = settings.gradient_clip or math.inf
         norm = torch.nn.utils.clip_grad_norm_(self.parameters, limit, foreach=True)
+        loss = weights @ totals[0]
         if not (loss + norm).isfinite():
             raise Divergence(
-                f"The loss or its gradient is not finite at step {self.step + 1}, on: "
-                f"{'; '.join(sample.frame.origin for sample in samples)}. Check those frames, or "
-                "lower training.learning_rate."
+                f"The loss or its gradient is not finite at step {schedule.clock.step + 1}, on: "
+                f"{'; '.join(frame.origin for frame in self.frames_at(indices))}. Check those "
+                "frames, or lower training.learning_rate."
             )
-        for group in self.optimizer.param_groups:
-            group["lr"] = self.learning_rate()
-        self.optimizer.step()
-        self.step += 1
+        self.update_weights(schedule.learning_rate())
         self.recent_losses.append(loss.item())
+
+    @torch.no_grad()
+    def update_weights(self, rate: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate
+        if self.settings.weight_decay:
+            torch._foreach_mul_(self.parameters, 1 - rate * self.settings.weight_decay)
+        self.optimizer.step()
+        step = self.schedule.clock.step = self.schedule.clock.step + 1
         # Early on, the average must not cling to the random start.
-        decay = min(self.settings.average_decay, self.step / (self.step + 9))
-        with torch.no_grad():
-            torch._foreach_lerp_(self.averaged_parameters, self.parameters, 1 - decay)
+        decay = min(self.settings.average_decay, step / (step + 9))
+        torch._foreach_lerp_(self.averaged_parameters, self.parameters, 1 - decay)
+
+    def validation_errors(self) -> dict[str, float]:
+        processes = self.processes
+        frames = self.dataset.valid.spread(MOST_VALIDATED_FRAMES)
+        if not len(frames):
+            return {}
+        own = frames.subset(slice(processes.rank, None, processes.size))
+        size = 2 * math.ceil(self.batch_size / processes.size)  # no second derivatives, so more fit
+        error_sums = ErrorSums(self.average, self.settings)
+        sums = torch.zeros(3, len(LABELS), dtype=torch.float64, device=processes.device)
+        for first in range(0, len(own), size):
+            batch = self.dataset.batch(
+                list(own.subset(slice(first, first + size))), processes.device
+            )
+            sums += error_sums(batch, False)
+        totals = processes.total(sums)
+        # Always with the final weights, so that all rows can be compared.
+        errors = {"valid_loss": float(loss_weights(totals, self.settings, late=True) @ totals[0])}
+        for name, (_, squares, count) in zip(LABELS, totals.T.tolist(), strict=True):
+            if count:
+                errors[f"valid_{name}_rmse"] = math.sqrt(squares / count)
+        return errors
 
     def validate(self) -> None:
         """Add a row to the history. Without validation frames, the latest weights count as best."""
+        schedule = self.schedule
         row = {
-            "epoch": round(self.step / self.steps_per_epoch, 3),
-            "step": self.step,
-            "seconds": round(self.seconds, 2),
-            "learning_rate": self.learning_rate(),
+            "epoch": round(schedule.epoch, 3),
+            "step": schedule.clock.step,
+            "seconds": round(schedule.clock.seconds, 2),
+            "learning_rate": schedule.learning_rate(),
             "train_loss": float(np.mean(self.recent_losses)),
+            **self.validation_errors(),
         }
         self.recent_losses = []
-        if valid := self.dataset.valid:
-            size = 2 * self.settings.batch_size  # without second derivatives, more frames fit
-            batches = (
-                collate(valid[i : i + size], self.device) for i in range(0, len(valid), size)
-            )
-            parts = [residuals(self.average, batch, create_graph=False) for batch in batches]
-            errors = Residuals(*map(torch.cat, zip(*parts, strict=True)))
-            # Always with the final weights, so that all rows can be compared.
-            row["valid_loss"] = float(weighted_loss(errors, self.settings, late=True))
-            for name in VALIDATED:
-                if len(values := getattr(errors, name)):
-                    row[f"valid_{name}_rmse"] = float(values.square().mean().sqrt())
         self.history.append(row)
-        if row.get("valid_loss", 0.0) <= self.best_loss:
+        if is_best := row.get("valid_loss", 0.0) <= self.best_loss:
             self.best_loss, self.best_weights = row.get("valid_loss", 0.0), self.averaged_weights()
+        schedule.note_validation(is_best)
+
+    def weights_if_stopped(self) -> dict[str, Tensor]:
+        """The best, the latest included. Unlike a validation, this leaves the run as it is."""
+        is_new = (
+            self.recent_losses and self.validation_errors().get("valid_loss", 0.0) <= self.best_loss
+        )
+        return self.averaged_weights() if is_new else self.best_weights
 
     def averaged_weights(self) -> dict[str, Tensor]:
         return {name: tensor.cpu().clone() for name, tensor in self.average.state_dict().items()}
 
-    _PLAIN_STATE = ("step", "seconds", "recent_losses", "history", "best_loss", "best_weights")
+    _PLAIN_STATE = ("recent_losses", "history", "best_loss", "best_weights", "fork")
     _NESTED_STATE = ("potential", "average", "optimizer")
 
     def state_dict(self) -> dict[str, Any]:
-        nested = {name: getattr(self, name).state_dict() for name in self._NESTED_STATE}
-        return nested | {name: getattr(self, name) for name in self._PLAIN_STATE}
+        state = {name: getattr(self, name).state_dict() for name in self._NESTED_STATE}
+        state["clock"] = asdict(self.schedule.clock)
+        return state | {name: getattr(self, name) for name in self._PLAIN_STATE}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name in self._NESTED_STATE:
             getattr(self, name).load_state_dict(state[name])
         for name in self._PLAIN_STATE:
             setattr(self, name, state[name])
+        self.schedule.clock = Clock(**state["clock"])

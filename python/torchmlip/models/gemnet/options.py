@@ -95,9 +95,26 @@ class GemNetOptions(ModelOptions):
     def conservative(self) -> bool:
         return not self.direct_forces
 
+    @property
+    def has_contact_floors(self) -> bool:
+        return self.zbl and not self.quadruplets  # those tell atoms apart by sums of edge vectors
+
     def training_defaults(self) -> dict[str, Any]:
         is_published = self.preset in ("paper", "oc20")
         return unscaled_learning_rate(self.channels) | (PAPER_LOSS if is_published else {})
+
+    def paper_recipe(self) -> dict[str, Any]:
+        """For MD17. Its decay of 2e-6 for each step is ours times the rate."""
+        return PAPER_LOSS | {
+            "learning_rate": 1e-3,
+            "warmup_steps": 10_000,
+            "epoch_factor": round(0.01 ** (1 / 1200), 7),
+            "plateau_factor": 0.5,
+            "weight_decay": 2e-3,
+            "batch_size": 1,
+            "gradient_clip": 10,
+            "average_decay": 0.999,
+        }
 
     def hazards(self) -> list[str]:
         found = super().hazards()

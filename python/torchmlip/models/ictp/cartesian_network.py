@@ -70,6 +70,7 @@ def cartesian_energies(
         layer, paths = within(weights, f"layers.{index}."), even_paths(input_rank, options.l_max)
         sources = [linear(h, layer["up.weight"][rank, 0]) for rank, h in enumerate(hidden)]
         radial = perceptron(basis, within(weights, f"radial.functions.networks.{index}."))
+        radial = radial * weights["radial.gains"][index]
         by_end: list[list[Tensor]] = [[] for _ in ranks]
         for (l1, l2, l3), factor in zip(paths, radial.chunk(len(paths), 1), strict=True):
             coupled = product(sources[l1][graph.neighbors], l1, on_edges[l2], l2, l3)

@@ -1,6 +1,7 @@
 """ICTP's layers and readouts."""
 
 import math
+from typing import cast
 
 from torch import Tensor, nn
 
@@ -105,6 +106,7 @@ class Layer(nn.Module):
 class ICTP(Network):
     def __init__(self, options: ICTPOptions, statistics: Statistics) -> None:
         super().__init__(halo_width=(options.hidden_l + 1) ** 2 * options.channels)
+        self.density_scale = options.density_scale
         element_count = len(statistics.elements)
         self.radial = RadialWeights(
             RadialFunctions(options), element_count, options.cutoff, by_pair=False
@@ -120,6 +122,10 @@ class ICTP(Network):
             hidden, share = layer(hidden, vectors, weights[index], graph)
             energies = energies + share
         return Output(energies.flatten())
+
+    def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
+        convolutions = [cast(Layer, layer).convolution for layer in self.layers]
+        self.radial.calibrate_(convolutions, lambda: self(vectors, graph), self.density_scale)
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         return fuse(self, target) or super().frozen(target)

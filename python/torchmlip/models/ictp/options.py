@@ -8,7 +8,7 @@ from torchmlip.models.contract import TensorProductOptions, spelled_out
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 2},
     "medium": {"channels": 128, "hidden_l": 2},
-    "paper": {"channels": 256, "hidden_l": 2, "zbl": False},
+    "paper": {"channels": 256, "hidden_l": 2, "zbl": False, "density_scale": None},
 }
 VARIANTS = {
     "full": {"symmetric": False, "coupled": False},
@@ -38,3 +38,7 @@ class ICTPOptions(TensorProductOptions):
 
     def training_defaults(self) -> dict[str, Any]:
         return {"learning_rate": 0.05}  # its products start smaller than those of MACE
+
+    def paper_recipe(self) -> dict[str, Any]:
+        """Its ΔE²/N + 10 Σ|ΔF|² is N times these means."""
+        return {"learning_rate": 0.01, "weight_decay": 5e-7, "energy_weight": 1, "force_weight": 30}

@@ -45,6 +45,16 @@ class LEIGNNOptions(ModelOptions):
         rate = unscaled_learning_rate(self.channels)
         return rate | (PAPER_LOSS if self.preset == "paper" else {})
 
+    def paper_recipe(self) -> dict[str, Any]:
+        """For dynamics. Its patience is 12,500 steps: 20 epochs of 20,000 frames."""
+        return PAPER_LOSS | {
+            "learning_rate": 5e-4,
+            "batch_size": 32,
+            "gradient_clip": 100,
+            "average_decay": 0.999,
+            "plateau_patience": 20,
+        }
+
     def hazards(self) -> list[str]:
         found = super().hazards()
         if self.max_neighbors is not None:

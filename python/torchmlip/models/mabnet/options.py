@@ -63,6 +63,20 @@ class MABNetOptions(ModelOptions):
     def training_defaults(self) -> dict[str, Any]:
         return unscaled_learning_rate(self.channels)
 
+    def paper_recipe(self) -> dict[str, Any]:
+        """For MD22."""
+        return {
+            "optimizer": "adam",
+            "learning_rate": 1e-4,
+            "warmup_steps": 1000,
+            "plateau_patience": 30,
+            "batch_size": 4,
+            "average_decay": 0,
+            "energy_per_atom": False,
+            "energy_weight": 0.05,
+            "force_weight": 0.95,
+        }
+
     def hazards(self) -> list[str]:
         found = []
         if self.attention == "dense" and self.body_order == 4:

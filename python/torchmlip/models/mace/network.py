@@ -19,6 +19,7 @@ class MACE(Network):
     def __init__(self, options: MACEOptions, statistics: Statistics) -> None:
         element_count, channels = len(statistics.elements), options.channels
         super().__init__(halo_width=(options.hidden_l + 1) ** 2 * channels)
+        self.density_scale = options.density_scale
         functions = RadialFunctions(options, statistics.elements)
         self.radial = RadialWeights(
             functions, element_count, options.cutoff, by_pair=functions.transform is not None
@@ -56,6 +57,10 @@ class MACE(Network):
         if self.second.skip is not None:
             last = last + self.second.skip(scalars, species)
         return Output((self.first_head(scalars) + self.second_head(last)).flatten())
+
+    def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
+        convolutions = [self.first.convolution, self.second.convolution]
+        self.radial.calibrate_(convolutions, lambda: self(vectors, graph), self.density_scale)
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         return fuse(self, target) or super().frozen(target)

@@ -9,7 +9,7 @@ Interaction = Literal["plain", "residual", "density", "density_residual"]
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 1},
     "medium": {"channels": 128, "hidden_l": 1},
-    "paper": {"channels": 256, "hidden_l": 2, "zbl": False},
+    "paper": {"channels": 256, "hidden_l": 2, "zbl": False, "density_scale": None},
 }
 
 
@@ -31,3 +31,14 @@ class MACEOptions(TensorProductOptions):
     @property
     def interactions(self) -> tuple[Interaction, Interaction]:
         return self.first_interaction, self.second_interaction
+
+    def paper_recipe(self) -> dict[str, Any]:
+        """The defaults of mace-torch, with its second stage's energy weight."""
+        return {
+            "learning_rate": 0.01,
+            "weight_decay": 5e-7,
+            "gradient_clip": 10,
+            "energy_weight": 1,
+            "force_weight": 100,
+            "late_energy_factor": 1000,
+        }

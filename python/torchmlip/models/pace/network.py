@@ -94,6 +94,7 @@ class PACE(Network):
     def __init__(self, options: PACEOptions, statistics: Statistics) -> None:
         element_count, channels = len(statistics.elements), options.channels
         super().__init__(halo_width=(options.hidden_l + 1) ** 2 * channels)
+        self.density_scale = options.density_scale
         # With booster=both, the second layer's weights depend on the atoms' features too.
         has_gate = options.booster == "both"
         self.radial = RadialWeights(
@@ -127,6 +128,10 @@ class PACE(Network):
         last = self.second(sources, vectors, second_weights, graph)
         last = last + self.second_skip(scalars, species)
         return Output((self.first_head(scalars) + self.second_head(last)).flatten())
+
+    def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
+        convolutions = [self.first.convolution, self.second.convolution]
+        self.radial.calibrate_(convolutions, lambda: self(vectors, graph), self.density_scale)
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         splines = None if self.first.divide_by_count else self.radial.splines(target)

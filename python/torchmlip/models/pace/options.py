@@ -7,7 +7,7 @@ from torchmlip.models.contract import TensorProductOptions
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 1, "n_radial": 8},
     "medium": {"channels": 64, "hidden_l": 2, "n_radial": 8},
-    "paper": {"channels": 256, "hidden_l": 2, "n_radial": 4, "zbl": False},
+    "paper": {"channels": 256, "hidden_l": 2, "n_radial": 4, "zbl": False, "density_scale": None},
 }
 
 
@@ -27,6 +27,15 @@ class PACEOptions(TensorProductOptions):
         if not self.pair_envelope and self.booster != "none":
             raise ValueError("pair_envelope=false applies to booster=none only")
         return self
+
+    def paper_recipe(self) -> dict[str, Any]:
+        """For 3BPA and acetylacetone."""
+        return {
+            "learning_rate": 0.01,
+            "schedule": "constant",
+            "energy_weight": 15,
+            "force_weight": 1000,
+        }
 
     def hazards(self) -> list[str]:
         chosen = {"norm=count": self.norm == "count", "pair_envelope=false": not self.pair_envelope}

@@ -1,8 +1,10 @@
 import ase.io
 import numpy as np
 import pytest
+from ase.units import Bohr, GPa, Hartree
 from torchmlip import MLIPError
-from torchmlip.data.frames import LabelKeys, read_frames
+from torchmlip.data.options import ReadOptions
+from torchmlip.data.reading import read_frames
 
 FRAME = """2
 Lattice="4 0 0 1 5 0 0 0 6" Properties=species:S:1:pos:R:3:forces:R:3 \
@@ -18,7 +20,7 @@ def read(tmp_path):
     def read(content, **keys):
         path = tmp_path / "frames.xyz"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_frames([str(path)], LabelKeys(**keys))
+        return read_frames([str(path)], ReadOptions(**keys))
 
     return read
 
@@ -41,8 +43,13 @@ def read(tmp_path):
         (FRAME * 2).replace(
             'stress="1 6 5 6 2 4 5 4 3', 'virial="-120 -720 -600 -720 -240 -480 -600 -480 -360'
         ),
+        (FRAME * 2).replace("1 6 5 6 2 4 5 4 3", "1 2 3 4 5 6"),
+        (FRAME * 2).encode("utf-16-le"),
+        FRAME.encode("utf-8-sig") * 2,
+        (FRAME * 2).replace("\nO ", "\n\n8 ").replace("\n", "\r").rstrip(),
+        (FRAME * 2).replace("pbc", "note=5Å pbc").encode("cp1252"),
     ],
-    ids=range(13),
+    ids=range(18),
 )
 def test_all_spellings_give_the_same_frames(read, content):
     first, frame = read(content)
@@ -59,17 +66,24 @@ def test_all_spellings_give_the_same_frames(read, content):
     ("content", "message"),
     [
         ("", "is empty"),
-        (b"\x80\x81\x82", "is not text"),
-        ("POSCAR\n1.0\n", "frame 1, line 1: .* number of atoms here, not 'POSCAR'"),
+        (FRAME.replace("0.25", "nan"), "line 3: 'forces' must be 6 finite"),
+        (FRAME.replace("O 1.5", "O inf"), "line 4: A position is not"),
+        (FRAME.replace("energy=", "Energy=1 energy="), "any of Energy, energy"),
+        ("100001\n\nH 0 0 0\n", "line 1: .*at most 100,000 atoms"),
+        (b"\x80\x81\x82", "line 1: Expected the number of atoms"),
+        ("POSCAR\n1.0\n", "frame 1, line 1: .*number of atoms here, not 'POSCAR'"),
         (FRAME + FRAME.replace("O 1.5", "Q 1.5"), "frame 2, line 8: 'Q' is not the symbol"),
         (FRAME.replace("0.25", "0,25"), "line 3: 'forces' must be numbers"),
         (FRAME.replace(" 0.25", ""), "line 3: Found 6 columns"),
         (FRAME.replace("0 0 6", "0 6"), "line 2: Cannot read"),
         (FRAME.replace("pos:R:3", "pos:R"), "line 2: Properties must"),
         (FRAME.replace("2\n", "3\n", 1), "ends before"),
-        (FRAME + FRAME.replace("2\n", "20\n", 1) + FRAME, "frame 2, line 5: .*ends before"),
-        (FRAME.replace("-1.5e+1", "nan"), "frame 1: 'energy' must be 1 finite"),
-        (FRAME.replace("-1.5e+1", "unknown"), "frame 1: 'energy' must be 1 finite"),
+        (
+            FRAME + FRAME.replace("2\n", "20\n", 1) + FRAME,
+            "frame 2, line 5: The next frame starts before",
+        ),
+        (FRAME.replace("-1.5e+1", "nan"), "frame 1, line 2: 'energy' must be 1 finite"),
+        (FRAME.replace("-1.5e+1", "unknown"), "frame 1, line 2: 'energy' must be 1 finite"),
         (FRAME.replace("energy=", "REF_energy=1 energy="), "any of REF_energy, energy"),
         (FRAME.replace("pbc", 'virial="1 0 0 0 1 0 0 0 1" pbc'), "'stress' and 'virial' disagree"),
     ],
@@ -82,14 +96,30 @@ def test_faults_are_located(read, content, message):
 @pytest.mark.parametrize("missing", [1, 9, 30, 100])
 def test_a_cut_off_file_gives_its_whole_frames(read, caplog, missing):
     assert len(read((FRAME * 3).rstrip()[: -missing - 3])) == 2
-    assert "frame 3 is incomplete" in caplog.text
+    assert "cut off" in caplog.text and "Its 2 whole frame" in caplog.text
 
 
 def test_a_named_key_settles_an_ambiguity(read):
     content = FRAME.replace("energy=", "REF_energy=7 energy=")
-    assert read(content, energy="REF_energy")[0].labels.energy == 7
+    assert read(content, energy_key="REF_energy")[0].labels.energy == 7
     with pytest.raises(MLIPError, match=r"'REF_enrgy'\. Did you mean 'REF_energy'"):
-        read(content, energy="REF_enrgy")
+        read(content, energy_key="REF_enrgy")
+
+
+def test_a_last_number_that_lost_digits_is_noticed(read):
+    frame = "2\nenergy=1\nH 0.00000000 0.00000000 0.00000000\nH 0.00000000 0.00000000 0.74123456"
+    assert len(read(f"{frame}\n{frame}")) == 2
+    assert len(read(f"{frame}\n{frame[:-4]}")) == 1
+
+
+def test_units_and_the_sign_of_the_stress_are_converted(read):
+    frame = read(FRAME, energy_unit="ha", length_unit="bohr")[0]
+    assert frame.labels.energy == pytest.approx(-15 * Hartree)
+    assert frame.labels.forces[0, 0] == pytest.approx(0.25 * Hartree / Bohr)
+    assert frame.labels.stress[0, 0] == pytest.approx(Hartree / Bohr**3)
+    assert (frame.atoms.cell[0, 0], frame.atoms[1].x) == pytest.approx((4 * Bohr, 1.5 * Bohr))
+    stress = read(FRAME, stress_unit="kbar", stress_sign="reversed")[0].labels.stress
+    np.testing.assert_allclose(stress, -0.1 * GPa * np.array(STRESS), rtol=1e-6)
 
 
 def test_a_molecule_has_no_stress_whatever_its_box(read, caplog):
@@ -98,37 +128,18 @@ def test_a_molecule_has_no_stress_whatever_its_box(read, caplog):
 
 
 def test_folders_globs_and_missing_files(tmp_path):
-    for name in ("a.xyz", "b.extxyz", "notes.txt"):
+    for name in ("a.xyz", "b.txt", ".hidden.xyz"):
         (tmp_path / name).write_text(FRAME)
-    assert len(read_frames([str(tmp_path), str(tmp_path / "a.*")], LabelKeys())) == 3
+    (tmp_path / "notes.txt").write_text("2\nthings to do\nwrite the paper")
+    assert len(read_frames([str(tmp_path), str(tmp_path / "a.*")], ReadOptions())) == 3
     with pytest.raises(MLIPError, match=r"c\.xyz does not exist"):
-        read_frames([str(tmp_path / "c.xyz")], LabelKeys())
+        read_frames([str(tmp_path / "c.xyz")], ReadOptions())
 
 
 @pytest.mark.parametrize("name", ["mlearn-si/test.xyz", "acac/train_300K.xyz", "lips/lips.xyz"])
 def test_real_sets_read_as_in_ase(real_data, name):
-    frames = read_frames([str(real_data / name)], LabelKeys())
+    frames = read_frames([str(real_data / name)], ReadOptions())
     for frame, atoms in zip(frames, ase.io.read(real_data / name, ":"), strict=True):
         assert frame.atoms == atoms
         assert frame.labels.energy == atoms.get_potential_energy()
         assert np.array_equal(frame.labels.forces, atoms.get_forces())
-
-
-@pytest.mark.parametrize(
-    ("name", "count", "energy", "force", "stress_xx_yz"),
-    [
-        ("extxyz/ref-keys.xyz", 39, -29.227602, -4.738546, [-0.322624, -0.169570]),
-        ("extxyz/dft-keys.xyz", 1, -842.199866, -0.629962, [-0.002808, -0.001366]),
-        ("extxyz/force-virial.xyz", 3, 2.397023, -7.255659, [-3.636077, 0.0]),
-        ("nep/train.xyz", 25, -937.191, 0.078346, None),
-        ("nep/NEP-dataset.xyz", 4, -6.489383, 0.0, [0.105333, 0.003885]),
-    ],
-)
-def test_files_of_other_codes(real_data, name, count, energy, force, stress_xx_yz):
-    frames = read_frames([str(real_data / "formats" / name)], LabelKeys())
-    labels = frames[0].labels
-    assert (len(frames), labels.energy, labels.forces[0, 0]) == pytest.approx(
-        (count, energy, force), abs=1e-6
-    )
-    found = None if labels.stress is None else [labels.stress[0, 0], labels.stress[1, 2]]
-    assert found == pytest.approx(stress_xx_yz, abs=1e-6)

@@ -1,0 +1,42 @@
+"""The flags that say how to read data. Each is the key of that name in a configuration."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+if TYPE_CHECKING:
+    from torchmlip.data.options import ReadOptions
+
+
+def flag(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+DataArgument = Annotated[
+    list[str],
+    typer.Argument(metavar="DATA...", help="Files, folders or globs, in any known format."),
+]
+Key = Annotated[str | None, flag("KEY", "This label's name in the files.")]
+EnergyUnit = Annotated[str | None, flag("UNIT", "eV, meV, Hartree, Rydberg, kcal/mol or kJ/mol.")]
+LengthUnit = Annotated[str | None, flag("UNIT", "Angstrom, Bohr or nm.")]
+StressUnit = Annotated[str | None, flag("UNIT", "GPa, kbar or bar; else energy per volume.")]
+StressSign = Annotated[str | None, flag("usual|reversed", "Reversed: compression is positive.")]
+TypeMap = Annotated[str | None, flag("ELEMENTS", "Of the types 0, 1, ..., such as Si,O.")]
+FixedAtoms = Annotated[str | None, flag("include|exclude", "Whether their forces count.")]
+
+
+def read_options(parameters: Mapping[str, Any]) -> "ReadOptions":
+    """From all of a command's parameters."""
+    from torchmlip.data.options import ReadOptions
+    from torchmlip.errors import MLIPError
+    from torchmlip.schema import parse
+
+    given = {key: parameters[key] for key in ReadOptions.key_names() if parameters[key] is not None}
+    try:
+        return parse(ReadOptions, given, "data")
+    except MLIPError as error:
+        message = str(error)
+        for key in given:
+            message = message.replace(f"'data.{key}'", f"--{key.replace('_', '-')}")
+        raise MLIPError(message) from None

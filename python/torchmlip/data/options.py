@@ -1,0 +1,39 @@
+"""What a user can say about their files: the reading keys of `data`, and the flags of that name."""
+
+from typing import Annotated, Any, Literal
+
+from ase.data import atomic_numbers
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from torchmlip.data.units import ENERGIES, LENGTHS, STRESSES, unit_name
+from torchmlip.schema import Schema
+
+
+def option_name(key: str) -> str:
+    return f"data.{key} (or --{key.replace('_', '-')})"
+
+
+def as_symbols(value: Any) -> Any:
+    words = value.replace(",", " ").split() if isinstance(value, str) else value
+    if not isinstance(words, list):
+        return words
+    for word in words:
+        if not atomic_numbers.get(str(word).capitalize()):
+            raise ValueError(f"'{word}' is not the symbol of an element")
+    return [word.capitalize() for word in words]
+
+
+class ReadOptions(Schema):
+    energy_key: str | None = None
+    forces_key: str | None = None
+    stress_key: str | None = None
+    virial_key: str | None = None
+    energy_unit: Annotated[str, AfterValidator(lambda x: unit_name(x, ENERGIES))] | None = None
+    length_unit: Annotated[str, AfterValidator(lambda x: unit_name(x, LENGTHS))] | None = None
+    stress_unit: Annotated[str, AfterValidator(lambda x: unit_name(x, STRESSES))] | None = None
+    stress_sign: Literal["usual", "reversed"] = "usual"
+    type_map: Annotated[list[str], BeforeValidator(as_symbols), Field(min_length=1)] | None = None
+    fixed_atoms: Literal["include", "exclude"] = "include"
+
+    def key_of(self, label: str) -> str | None:
+        return getattr(self, f"{label}_key")

@@ -1,0 +1,107 @@
+"""One pass over some frames: what they hold, and whether their units are believable."""
+
+import logging
+from collections import Counter
+
+import numpy as np
+from ase.data import chemical_symbols, covalent_radii
+
+from torchmlip.data.batches import frame_edges
+from torchmlip.data.compositions import EnergyTable
+from torchmlip.data.frames import Frame
+from torchmlip.data.options import option_name
+from torchmlip.data.stress_check import StressCheck
+from torchmlip.ops.contacts import pair_name
+
+logger = logging.getLogger(__name__)
+
+KINDS = len(chemical_symbols)
+NOBLE_GASES = np.array([2, 10, 18, 36, 54, 86, 118])
+LARGEST_USUAL_FORCE = 12.0  # eV/Å, RMS; hot dynamics has 2, and kcal/mol multiplies by 23
+LOOSEST_USUAL_PACKING = 1.45  # of the radii below; Bohr multiplies by 1.9
+RADII = covalent_radii * np.where(np.isin(range(KINDS), NOBLE_GASES), 2, 1)  # those do not bond
+LARGEST_USUAL_DENSITY = 0.45  # atoms per Å³; diamond has 0.18
+
+
+class Survey:
+    """Distances are searched up to `reach`, and neighbours counted up to `cutoff`."""
+
+    def __init__(self, cutoff: float, reach: float) -> None:
+        self.cutoff, self.reach = cutoff, reach
+        self.atoms: Counter[int] = Counter()  # by atomic number
+        self.edges = 0
+        self.energies = EnergyTable()
+        self.lone_energies: dict[str, set[float]] = {}
+        self._shortest = np.full(KINDS * KINDS, np.inf)
+        self._shortest_origins: dict[int, str] = {}
+        self._squared_forces, self._force_components = 0.0, 0
+        self._stresses = StressCheck()
+
+    def add(self, frame: Frame) -> float:
+        """Returns the frame's closest contact, as a share of the two covalent radii."""
+        atoms, (energy, forces, _) = frame.atoms, frame.labels
+        centers, neighbors, vectors = (x.numpy() for x in frame_edges(frame, self.reach))
+        lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        first, second = atoms.numbers[centers], atoms.numbers[neighbors]
+        pairs = np.minimum(first, second) * KINDS + np.maximum(first, second)
+        closer = lengths < self._shortest[pairs]
+        np.minimum.at(self._shortest, pairs[closer], lengths[closer])
+        self._shortest_origins.update(dict.fromkeys(pairs[closer].tolist(), frame.origin))
+        self.atoms.update(atoms.numbers.tolist())
+        self.edges += int((lengths < self.cutoff).sum())
+        if energy is not None:
+            self.energies.add(atoms, energy)
+            if len(atoms) == 1 and not len(lengths) and is_meant_as_lone(frame):
+                self.lone_energies.setdefault(atoms.symbols[0], set()).add(energy)
+        if forces is not None:
+            self._squared_forces += float(np.nansum(forces**2))
+            self._force_components += int(np.isfinite(forces).sum())
+        self._stresses.add(frame)
+        return float(
+            (lengths / (covalent_radii[first] + covalent_radii[second])).min(initial=np.inf)
+        )
+
+    @property
+    def force_rms(self) -> float:
+        return (self._squared_forces / max(self._force_components, 1)) ** 0.5
+
+    @property
+    def mean_neighbors(self) -> float:
+        return self.edges / self.atoms.total()
+
+    def shortest_distances(self) -> dict[str, tuple[float, str]]:
+        """In Å and with the frame, by pair of elements."""
+        found = {
+            pair_name(*(chemical_symbols[number] for number in divmod(pair, KINDS))): (
+                round(float(self._shortest[pair]), 4),
+                origin,
+            )
+            for pair, origin in self._shortest_origins.items()
+        }
+        return dict(sorted(found.items()))
+
+    def doubts(self) -> list[str]:
+        """Logs a warning for each, too."""
+        found = self._stresses.doubts()
+        if self.force_rms > LARGEST_USUAL_FORCE:
+            found.append(
+                f"The forces are unusually large, {self.force_rms:.3g} eV/Å RMS. If they are in "
+                f"another unit, such as kcal/mol, give {option_name('energy_unit')}."
+            )
+        packing = (self._shortest.reshape(KINDS, -1) / np.add.outer(RADII, RADII)).min()
+        density = self.mean_neighbors / (4 / 3 * np.pi * self.cutoff**3)
+        if LOOSEST_USUAL_PACKING < packing < np.inf or density > LARGEST_USUAL_DENSITY:
+            spacing = "close" if density > LARGEST_USUAL_DENSITY else "far apart"
+            found.append(
+                f"The atoms lie unusually {spacing}. "
+                f"If lengths are not in Å, give {option_name('length_unit')}."
+            )
+        for doubt in found:
+            logger.warning(doubt)
+        return found
+
+
+def is_meant_as_lone(frame: Frame) -> bool:
+    """A periodic atom may be the end of a volume scan, whose images the cutoff only just misses."""
+    named = frame.config_type.lower().replace("_", "") == "isolatedatom"
+    return named or not frame.atoms.pbc.any()

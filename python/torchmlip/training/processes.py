@@ -1,0 +1,77 @@
+"""The processes of a run: one, or those that torchrun started."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import NamedTuple
+
+import torch
+import torch.distributed as distributed
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torchmlip.errors import MLIPError
+from torchmlip.ops.library import resolve_device
+
+LONGEST_WAIT = timedelta(hours=12)  # for the first process, which exports and evaluates alone
+
+
+class Processes(NamedTuple):
+    device: str = "cpu"
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def is_first(self) -> bool:
+        return self.rank == 0
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum over all processes, outside autograd."""
+        if self.size == 1:
+            return values.detach()
+        summed = values.detach().to(self.device, copy=True)
+        distributed.all_reduce(summed)
+        return summed
+
+    def wait_for_all(self) -> None:
+        self.total(torch.zeros(1)).item()
+
+    def sharing_gradients(self, module: nn.Module) -> nn.Module:
+        if self.size == 1:
+            return module
+        # Buffers are constants, and a batch need not use every weight.
+        return DistributedDataParallel(module, broadcast_buffers=False, find_unused_parameters=True)
+
+
+@contextmanager
+def joined_processes(device_name: str) -> Iterator[Processes]:
+    """Only the first process logs. A group that the caller has set up is used and left open."""
+    device = resolve_device(device_name)
+    is_ours = not (distributed.is_available() and distributed.is_initialized())
+    if is_ours and not ("RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1):
+        yield Processes(device)
+        return
+    if device == "cuda":
+        local = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
+        if local >= torch.cuda.device_count():
+            raise MLIPError(
+                "There are more processes than GPUs. Lower torchrun's --nproc-per-node."
+            )
+        torch.cuda.set_device(local)
+    if is_ours:
+        distributed.init_process_group("nccl" if device == "cuda" else "gloo", timeout=LONGEST_WAIT)
+    logger = logging.getLogger("torchmlip")
+    level, processes = (
+        logger.level,
+        Processes(device, distributed.get_rank(), distributed.get_world_size()),
+    )
+    if not processes.is_first:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield processes
+    finally:
+        logger.setLevel(level)
+        if is_ours:
+            distributed.destroy_process_group()

@@ -1,0 +1,42 @@
+"""The defaults of the `training` section: ours, or those of an architecture's paper."""
+
+from typing import Any
+
+from torchmlip.models.contract import ModelOptions
+from torchmlip.training.settings import TrainingConfig
+
+DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given
+FINE_TUNING_SHARE = 0.15  # of the default learning rate
+ATOMS_PER_BATCH = 75
+
+# What a paper's recipe has unless it says otherwise.
+PLAIN_RECIPE = {
+    "optimizer": "amsgrad",
+    "warmup_steps": 0,
+    "schedule": "plateau",
+    "weight_decay": 0.0,
+    "gradient_clip": None,
+    "batch_size": 5,
+    "loss": "mse",
+    "late_energy_factor": 1.0,
+}
+
+
+def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
+    """Fill in the defaults that depend on the model or on other keys."""
+    chosen: dict[str, Any] = (
+        PLAIN_RECIPE | model.paper_recipe()
+        if given.recipe == "paper"
+        else model.training_defaults()
+    )
+    defaults = TrainingConfig(**chosen).model_dump()
+    if given.start_from is not None:
+        defaults["learning_rate"] = round(FINE_TUNING_SHARE * defaults["learning_rate"], 9)
+    values = defaults | given.model_dump(exclude_unset=True)
+    if given.epochs is None and given.max_minutes is None:
+        values |= DEFAULT_BUDGET
+    return TrainingConfig(**values)
+
+
+def default_batch_size(atoms_per_frame: float, processes: int) -> int:
+    return max(round(ATOMS_PER_BATCH / atoms_per_frame), processes)

@@ -1,0 +1,78 @@
+"""Configurations as people write them: YAML files, and KEY=VALUE arguments."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import yaml
+
+from torchmlip.errors import MLIPError
+from torchmlip.files import PathLike, read_text
+from torchmlip.schema import require_mapping, with_lower_case_keys
+
+
+class Loader(yaml.SafeLoader):
+    """Reads 1e-3 and 1d-3 as numbers, which YAML 1.1 does not, and refuses a key given twice."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value.lower() in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"'{key.value}' is given twice", problem_mark=key.start_mark
+                )
+            seen.add(str(key.value).lower())
+        return super().construct_mapping(node, deep)
+
+
+Loader.add_implicit_resolver(
+    "!exponent", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eEdD][-+]?\d+$"), list("-+.0123456789")
+)
+Loader.add_constructor("!exponent", lambda _, node: float(re.sub("[dD]", "e", node.value)))
+
+
+def read_config(path: PathLike) -> dict[str, Any]:
+    text = read_text(path, "configuration file").replace("\u00a0", " ").expandtabs(4)
+    try:
+        values = yaml.load(text, Loader)
+    except (yaml.YAMLError, ValueError) as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
+        place = f", line {mark.line + 1}" if mark else ""
+        raise MLIPError(f"{path}{place}: not valid YAML: {problem or 'unreadable text'}.") from None
+    if not isinstance(values, dict | None):
+        raise MLIPError(
+            f"{path} is not a configuration of keys and values. "
+            f"If it holds your data, write data.train={path}."
+        )
+    return values or {}
+
+
+def with_overrides(values: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+    """Apply arguments such as `model.channels=64`. Values are YAML, or else plain text."""
+    merged = with_lower_case_keys(values)
+    for override in overrides:
+        key, equals, text = override.partition("=")
+        if not equals:
+            raise MLIPError(
+                f"'{override}' is not KEY=VALUE. Only the first argument can be a file."
+            )
+        *sections, last = key.lower().split(".")
+        target = merged
+        for section in sections:
+            target[section] = with_lower_case_keys(
+                require_mapping(target.get(section) or {}, section)
+            )
+            target = target[section]
+        target[last] = text if key.lower() == "output" else parse_value(text)
+    return merged
+
+
+def parse_value(text: str) -> Any:
+    """YAML for numbers, flags, null, [lists] and {maps}; a path with '#' or ':' stays as it is."""
+    if not re.fullmatch(r"[\w.+-]*|\[.*\]|\{.*\}", text):
+        return text
+    try:
+        value = yaml.load(text, Loader)
+    except (yaml.YAMLError, ValueError):
+        return text
+    return value if isinstance(value, bool | int | float | list | dict | None) else text
