@@ -133,7 +133,7 @@ def training_config(size: Size, architecture: str, **training: object) -> dict[s
     return {
         "data": {"train": five_frames(size.system), "valid": 0, **keys},
         "model": {"architecture": architecture, "channels": size.channels, "hidden_l": size.degree},
-        "training": {"device": "cpu", **training},
+        "training": {"device": "cpu", "batch_size": 5, **training},
     }
 
 
@@ -143,7 +143,7 @@ def our_model(size: Size, architecture: str) -> Path:
     if architecture == "mace":
         torchmlip.import_mace(peer_model(size), size.path(".pt"))
         return size.path(".pt")
-    config = training_config(size, architecture, epochs=30, batch_size=5)
+    config = training_config(size, architecture, epochs=30)
     return torchmlip.train(
         {**config, "output": size.path(f"-{architecture}")}, overwrite=True
     ).model

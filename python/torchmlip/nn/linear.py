@@ -63,12 +63,6 @@ class PathNetwork(nn.Module):
         return self.layers(x).unflatten(-1, self.shape)
 
 
-def tensor_shapes(model: nn.Module) -> dict[Tensor, tuple[int, ...]]:
-    """The matrices whose columns are really two axes, with all three."""
-    last = [(m.layers[-1].weight, m.shape) for m in model.modules() if isinstance(m, PathNetwork)]
-    return {weight: (len(weight), *shape) for weight, shape in last}  # type: ignore[arg-type, misc]
-
-
 class EquivariantLinear(nn.Module):
     """`copies` maps side by side, with a matrix for each of the `counts[l]` inputs of degree l.
 

@@ -1,7 +1,7 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbases of each weight's gradient covariances."""
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each matrix's gradient covariances."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -10,63 +10,49 @@ from torch import Tensor
 BETAS = (0.95, 0.99)
 EPSILON = 1e-8
 STEPS_PER_BASIS = 10
-LONGEST_ROTATED_SIDE = 256  # a longer side costs more time than its rotation gains
+LONGEST_ROTATED_SIDE = 512  # a longer side costs more time than its rotation gains
 
-Shape = tuple[int, ...]
+
+def matrix_shape(parameter: Tensor) -> tuple[int, int]:
+    """A parameter is a stack of matrices in its last two axes. Vectors get plain Adam."""
+    return (parameter.size(-2), parameter.size(-1)) if parameter.dim() >= 2 else (1, 1)
 
 
 class SOAP(torch.optim.Optimizer):
-    """Weights of one shape are stacked into a group, so a step is a few batched products.
+    """Matrices of one shape are stacked into a group, so a step is a few batched products."""
 
-    A parameter is a stack of matrices in its last two axes, unless `shapes` gives it other axes.
-    Vectors get plain Adam.
-    """
-
-    def __init__(
-        self, parameters: Iterable[Tensor], lr: float, shapes: Mapping[Tensor, Shape] | None = None
-    ) -> None:
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
         by_shape = defaultdict(list)
         for parameter in parameters:
-            matrix = tuple(parameter.shape[-2:]) if parameter.dim() >= 2 else (1,)
-            by_shape[(shapes or {}).get(parameter, matrix)].append(parameter)
-        groups = [{"params": group, "shape": shape} for shape, group in by_shape.items()]
-        super().__init__(groups, {"lr": lr})
+            by_shape[matrix_shape(parameter)].append(parameter)
+        super().__init__([{"params": group} for group in by_shape.values()], {"lr": lr})
 
     @torch.no_grad()
     def step(self) -> None:  # type: ignore[override]
         for group in self.param_groups:
             parameters = group["params"]
+            shape = matrix_shape(parameters[0])
             gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
-            stacked = torch.cat([gradient.reshape(-1, *group["shape"]) for gradient in gradients])
+            stacked = torch.cat([gradient.reshape(-1, *shape) for gradient in gradients])
             update = advance(self.state[parameters[0]], stacked).flatten()
             pieces = update.split([parameter.numel() for parameter in parameters])
             steps = [piece.view_as(p) for piece, p in zip(pieces, parameters, strict=True)]
             torch._foreach_add_(parameters, steps, alpha=-group["lr"])
 
 
-def rotate(stack: Tensor, bases: dict[int, Tensor], back: bool = False) -> Tensor:
-    """Into the eigenbases of the given axes, or back out of them."""
-    shape = stack.shape
-    for axis, basis in bases.items():
-        if axis == len(shape) - 1:
-            stack = torch.bmm(stack.reshape(shape[0], -1, shape[-1]), basis.mT if back else basis)
-        elif axis == 1:
-            stack = torch.bmm(basis if back else basis.mT, stack.reshape(*shape[:2], -1))
-        else:
-            stack = (basis if back else basis.mT)[:, None] @ stack.reshape(shape)
-    return stack.view(shape)
-
-
-def outer_product(gradient: Tensor, axis: int) -> Tensor:
-    """[stack, side, side], summed over the other axes."""
-    rows = gradient.movedim(axis, 1).flatten(2)
-    return torch.bmm(rows, rows.mT)
+def rotate(matrices: Tensor, bases: dict[int, Tensor], back: bool = False) -> Tensor:
+    """Into the eigenbases of the rows (axis 1) and the columns (axis 2), or back out of them."""
+    if 1 in bases:
+        matrices = (bases[1] if back else bases[1].mT) @ matrices
+    if 2 in bases:
+        matrices = matrices @ (bases[2].mT if back else bases[2])
+    return matrices
 
 
 def advance(state: dict[str, Any], gradient: Tensor) -> Tensor:
-    """Take one gradient of [stack, up to three axes] into the state, and return the update."""
-    axes = [a for a in range(1, gradient.dim()) if 1 < gradient.size(a) <= LONGEST_ROTATED_SIDE]
-    products = {axis: outer_product(gradient, axis) for axis in axes}
+    """Take one gradient of [matrices, rows, columns] into the state, and return the update."""
+    axes = [axis for axis in (1, 2) if 1 < gradient.size(axis) <= LONGEST_ROTATED_SIDE]
+    products = {a: gradient @ gradient.mT if a == 1 else gradient.mT @ gradient for a in axes}
     if not state:
         # In bases made from itself a gradient is diagonal, and Adam would blow the rounding errors
         # up to full steps. So the first gradient only sets the bases.
@@ -94,8 +80,7 @@ def advance(state: dict[str, Any], gradient: Tensor) -> Tensor:
             stretched = covariance @ bases[axis]
             order = (bases[axis] * stretched).sum(1).argsort(dim=1, descending=True)
             bases[axis] = torch.linalg.qr(stretched.take_along_dim(order[:, None], 2)).Q
-            places = [size if a in (0, axis) else 1 for a, size in enumerate(gradient.shape)]
-            state["variance"] = state["variance"].take_along_dim(order.view(places), axis)
+            state["variance"] = state["variance"].take_along_dim(order.unsqueeze(3 - axis), axis)
     return update
 
 

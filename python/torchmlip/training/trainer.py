@@ -12,7 +12,6 @@ from torch import Tensor
 from torchmlip.data.frames import Frame
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
-from torchmlip.nn.linear import tensor_shapes
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset
 from torchmlip.training.loss import LABELS, ErrorSums, loss_weights
@@ -65,9 +64,7 @@ class Trainer:
         self.averaged_parameters: list[Tensor] = list(self.average.parameters())
         self.optimizer: torch.optim.Optimizer
         if settings.optimizer == "soap":
-            self.optimizer = SOAP(
-                self.parameters, settings.learning_rate, tensor_shapes(self.potential)
-            )
+            self.optimizer = SOAP(self.parameters, settings.learning_rate)
         else:
             amsgrad = settings.optimizer == "amsgrad"
             self.optimizer = torch.optim.Adam(self.parameters, amsgrad=amsgrad, foreach=True)
