@@ -1,5 +1,6 @@
 """The defaults of the `training` section: ours, or those of an architecture's paper."""
 
+import math
 from typing import Any
 
 from torchmlip.models.contract import ModelOptions
@@ -7,7 +8,8 @@ from torchmlip.training.settings import TrainingConfig
 
 DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given
 FINE_TUNING_SHARE = 0.15  # of the default learning rate
-ATOMS_PER_BATCH = 75
+ATOMS_PER_BATCH = 160
+FEWEST_STEPS_PER_EPOCH = 4
 
 # What a paper's recipe has unless it says otherwise.
 PLAIN_RECIPE = {
@@ -38,5 +40,6 @@ def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
     return TrainingConfig(**values)
 
 
-def default_batch_size(atoms_per_frame: float, processes: int) -> int:
-    return max(round(ATOMS_PER_BATCH / atoms_per_frame), processes)
+def default_batch_size(frames: int, atoms_per_frame: float, processes: int) -> int:
+    by_atoms = round(ATOMS_PER_BATCH / atoms_per_frame)
+    return max(min(by_atoms, math.ceil(frames / FEWEST_STEPS_PER_EPOCH)), processes)

@@ -52,7 +52,7 @@ class Trainer:
         self, config: Config, dataset: Dataset, processes: Processes | None = None
     ) -> None:
         self.processes = processes = processes or Processes()
-        default = default_batch_size(dataset.atoms_per_frame, processes.size)
+        default = default_batch_size(len(dataset.train), dataset.atoms_per_frame, processes.size)
         self.batch_size = config.training.batch_size or default
         self.config = config.with_training(batch_size=self.batch_size)
         self.settings = settings = self.config.training

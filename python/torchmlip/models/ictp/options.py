@@ -36,9 +36,6 @@ class ICTPOptions(TensorProductOptions):
             values.setdefault("product_channels", -(-values["channels"] // 4))
         return values
 
-    def training_defaults(self) -> dict[str, Any]:
-        return {"learning_rate": 0.05}  # its products start smaller than those of MACE
-
     def paper_recipe(self) -> dict[str, Any]:
         """Its ΔE²/N + 10 Σ|ΔF|² is N times these means."""
         return {"learning_rate": 0.01, "weight_decay": 5e-7, "energy_weight": 1, "force_weight": 30}
