@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchmlip.data.batches import Batch, collate, make_sample
+from torchmlip.data.batches import Batch, Sample, collate, make_sample
 from torchmlip.data.frames import Frame, Labels
 from torchmlip.data.labels import values_of
 from torchmlip.data.reading import FrameReader, as_targets, require_one_meaning
@@ -25,6 +25,9 @@ from torchmlip.training.statistics import measure
 
 logger = logging.getLogger(__name__)
 
+MOST_KEPT_BYTES = 40e6
+BYTES_PER_SAMPLE, BYTES_PER_EDGE = 8000, 40
+
 
 @dataclass(frozen=True)
 class Dataset:
@@ -37,9 +40,33 @@ class Dataset:
     digest: str  # of the frames of data.train
     start_weights: dict[str, Tensor] | None  # for fine-tuning, with all these elements
 
+    def sample(self, frame: Frame) -> Sample:
+        return make_sample(frame, self.statistics.elements, self.reach)
+
     def batch(self, frames: list[Frame], device: str = "cpu") -> Batch:
-        elements = self.statistics.elements
-        return collate([make_sample(frame, elements, self.reach) for frame in frames], device)
+        return collate([self.sample(frame) for frame in frames], device)
+
+
+class TrainingBatches:
+    """Batches by index. Graphs are kept up to a bound, so a small set is searched only once."""
+
+    def __init__(self, dataset: Dataset, device: str) -> None:
+        self.dataset, self.device = dataset, device
+        self.kept: dict[int, Sample] = {}
+        self.kept_bytes = 0
+
+    def sample(self, index: int) -> Sample:
+        if index in self.kept:
+            return self.kept[index]
+        [frame] = self.dataset.train.subset(slice(index, index + 1))
+        sample = self.dataset.sample(frame)
+        if self.kept_bytes < MOST_KEPT_BYTES:
+            self.kept[index] = sample
+            self.kept_bytes += BYTES_PER_SAMPLE + BYTES_PER_EDGE * len(sample.vectors)
+        return sample
+
+    def __getitem__(self, indices: np.ndarray) -> Batch:
+        return collate([self.sample(index) for index in indices.tolist()], self.device)
 
 
 class Intake:

@@ -1,4 +1,9 @@
-"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each matrix's gradient covariances."""
+"""SOAP (Vyas et al., 2024): Adam in the eigenbasis of each matrix's gradient covariances.
+
+A step follows three averages of the gradient instead of one. A little of the latest gradient damps
+the oscillations in steep directions, as in Nesterov's method. A slow average speeds up the flat
+ones, as in AdEMAMix (Pagliardini et al., 2024).
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,8 +13,15 @@ import torch
 from torch import Tensor
 
 BETAS = (0.95, 0.99)
+LATEST_SHARE = 0.04
+SLOW_WEIGHT = 4.0
+SLOW_WARMUP_STEPS = 500
+SLOW_MEMORY_POWER = 0.8  # the slow average spans step ** this
+LONGEST_SLOW_MEMORY = 1000  # steps
 EPSILON = 1e-8
-STEPS_PER_BASIS = 10
+GRADIENTS_PER_BASIS = 10
+# After the first steps the covariances change slowly, and take in only every few gradients.
+RESTLESS_STEPS, SETTLED_STRIDE = 200, 3
 LONGEST_ROTATED_SIDE = 512  # a longer side costs more time than its rotation gains
 
 
@@ -50,38 +62,58 @@ def rotate(matrices: Tensor, bases: dict[int, Tensor], back: bool = False) -> Te
 
 
 def advance(state: dict[str, Any], gradient: Tensor) -> Tensor:
-    """Take one gradient of [matrices, rows, columns] into the state, and return the update."""
-    axes = [axis for axis in (1, 2) if 1 < gradient.size(axis) <= LONGEST_ROTATED_SIDE]
-    products = {a: gradient @ gradient.mT if a == 1 else gradient.mT @ gradient for a in axes}
+    """Take one gradient of [matrices, rows, columns] into the state, and return the update.
+
+    The averages of the gradient and of its square are kept in the eigenbases.
+    """
     if not state:
         # In bases made from itself a gradient is diagonal, and Adam would blow the rounding errors
         # up to full steps. So the first gradient only sets the bases.
+        axes = [axis for axis in (1, 2) if 1 < gradient.size(axis) <= LONGEST_ROTATED_SIDE]
         state["step"] = 0
-        state["momentum"], state["variance"] = (
-            torch.zeros_like(gradient),
-            torch.zeros_like(gradient),
-        )
-        state["covariances"] = {a: product * (1 - BETAS[1]) for a, product in products.items()}
-        state["bases"] = {a: eigenvectors(product) for a, product in products.items()}
+        state.update({name: torch.zeros_like(gradient) for name in ("fast", "slow", "variance")})
+        state["covariances"] = {a: torch.bmm(*factors(gradient, a)) * (1 - BETAS[1]) for a in axes}
+        state["bases"] = {a: eigenvectors(state["covariances"][a]) for a in axes}
         return torch.zeros_like(gradient)
 
     state["step"] += 1
     step, bases = state["step"], state["bases"]
-    state["momentum"].lerp_(gradient, 1 - BETAS[0])
-    state["variance"].lerp_(rotate(gradient, bases).square(), 1 - BETAS[1])
-    # Both averages start at zero. One factor makes up for that.
+    rotated = rotate(gradient, bases)
+    state["fast"].lerp_(rotated, 1 - BETAS[0])
+    state["slow"].lerp_(rotated, 1 / min(step**SLOW_MEMORY_POWER, LONGEST_SLOW_MEMORY))
+    state["variance"].lerp_(rotated.square(), 1 - BETAS[1])
+    direction = state["fast"].lerp(rotated, LATEST_SHARE)
+    direction.add_(state["slow"], alpha=SLOW_WEIGHT * min(1.0, step / SLOW_WARMUP_STEPS))
+    # The fast average and the variance start at zero. One factor makes up for that.
     correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
     spread = state["variance"].sqrt().add_(EPSILON)
-    update = rotate(rotate(state["momentum"], bases) / spread, bases, back=True).mul_(correction)
+    update = rotate(direction.div_(spread), bases, back=True).mul_(correction)
 
-    for axis, product in products.items():
-        covariance = state["covariances"][axis].lerp_(product, 1 - BETAS[1])
-        if step % STEPS_PER_BASIS == 0:  # one power iteration, with the directions kept in order
-            stretched = covariance @ bases[axis]
-            order = (bases[axis] * stretched).sum(1).argsort(dim=1, descending=True)
-            bases[axis] = torch.linalg.qr(stretched.take_along_dim(order[:, None], 2)).Q
-            state["variance"] = state["variance"].take_along_dim(order.unsqueeze(3 - axis), axis)
+    stride = 1 if step <= RESTLESS_STEPS else SETTLED_STRIDE
+    if step % stride == 0:
+        for axis, covariance in state["covariances"].items():
+            covariance.baddbmm_(*factors(gradient, axis), beta=BETAS[1], alpha=1 - BETAS[1])
+            if step % (stride * GRADIENTS_PER_BASIS) == 0:
+                renew_basis(state, axis)
     return update
+
+
+def factors(gradient: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Of the covariance of the rows (axis 1) or of the columns (axis 2)."""
+    return (gradient, gradient.mT) if axis == 1 else (gradient.mT, gradient)
+
+
+def renew_basis(state: dict[str, Any], axis: int) -> None:
+    """One power iteration, with the directions kept in order."""
+    old = state["bases"][axis]
+    stretched = state["covariances"][axis] @ old
+    order = (old * stretched).sum(1).argsort(dim=1, descending=True)
+    new = torch.linalg.qr(stretched.gather(2, order[:, None].expand_as(old))).Q
+    state["bases"][axis] = new
+    for name in ("fast", "slow"):
+        state[name] = rotate(rotate(state[name], {axis: old}, back=True), {axis: new})
+    variance = state["variance"]
+    state["variance"] = variance.gather(axis, order.unsqueeze(3 - axis).expand_as(variance))
 
 
 def eigenvectors(covariance: Tensor) -> Tensor:

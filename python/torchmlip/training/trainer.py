@@ -13,7 +13,7 @@ from torchmlip.data.frames import Frame
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
 from torchmlip.training.config import Config
-from torchmlip.training.dataset import Dataset
+from torchmlip.training.dataset import Dataset, TrainingBatches
 from torchmlip.training.loss import LABELS, ErrorSums, loss_weights
 from torchmlip.training.processes import Processes
 from torchmlip.training.recipes import default_batch_size
@@ -57,6 +57,7 @@ class Trainer:
         self.config = config.with_training(batch_size=self.batch_size)
         self.settings = settings = self.config.training
         self.dataset = dataset
+        self.batches = TrainingBatches(dataset, processes.device)
         self.potential = self.initial_potential()
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
@@ -127,9 +128,7 @@ class Trainer:
         indices = self.next_indices()
         own = indices[processes.rank :: processes.size]
         # A process without a frame must still join the backward pass.
-        batch = self.dataset.batch(
-            self.frames_at(own if len(own) else indices[:1]), processes.device
-        )
+        batch = self.batches[own if len(own) else indices[:1]]
         sums = self.error_sums(batch, True) * min(len(own), 1)
         totals = processes.total(sums)
         weights = loss_weights(totals, settings, schedule.is_late)
