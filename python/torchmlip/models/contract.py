@@ -80,7 +80,7 @@ class ModelOptions(Schema):
 
 def unscaled_learning_rate(channels: int) -> dict[str, Any]:
     """For weights that are not rescaled when applied, and so are of the size 1/√channels."""
-    return {"learning_rate": round(0.05 / channels**0.5, 5)}
+    return {"learning_rate": round(0.025 / channels**0.5, 5)}
 
 
 def spelled_out(given: dict[str, Any], key: str, meaning: Mapping[str, Any]) -> dict[str, Any]:

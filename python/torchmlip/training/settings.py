@@ -42,7 +42,7 @@ class TrainingConfig(Schema):
 
     recipe: Literal["default", "paper"] = "default"
     optimizer: Literal["soap", "adam", "amsgrad"] = "soap"
-    learning_rate: float = Field(0.04, gt=0)
+    learning_rate: float = Field(0.02, gt=0)
     warmup_steps: int = Field(30, ge=0)
     schedule: Literal["linear", "constant", "plateau"] = "linear"
     plateau_factor: float = Field(0.8, gt=0, lt=1)
@@ -53,7 +53,7 @@ class TrainingConfig(Schema):
     average_decay: float = Field(0.99, ge=0, lt=1)
     loss: Literal["mse", "mae", "norm"] = "norm"
     energy_per_atom: bool = True
-    energy_weight: float = Field(20.0, ge=0)
+    energy_weight: float = Field(10.0, ge=0)
     force_weight: float = Field(100.0, ge=0)
     stress_weight: float | None = Field(None, ge=0)
-    late_energy_factor: float = Field(10.0, gt=0)
+    late_energy_factor: float = Field(20.0, gt=0)
