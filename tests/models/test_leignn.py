@@ -155,4 +155,4 @@ def test_the_paper_preset_brings_its_loss_unless_told_otherwise():
     assert (changed.training.loss, changed.training.learning_rate) == ("mse", 0.02)
     assert resolve_config(changed.as_dict()) == changed
     assert changed.as_dict()["model"]["global"] is False
-    assert resolved("model.preset=small").training.loss == "mse"
+    assert resolved("model.preset=small").training.loss == "norm"

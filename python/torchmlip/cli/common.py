@@ -53,6 +53,7 @@ def user_facing() -> Iterator[None]:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(LogFormat())
     logger = logging.getLogger("torchmlip")
+    level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
@@ -62,3 +63,4 @@ def user_facing() -> Iterator[None]:
         raise typer.Exit(1) from None
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)

@@ -16,7 +16,7 @@ from torchmlip.ops.spline import interpolation, spline_basis
 
 logger = logging.getLogger(__name__)
 
-TRAINING_SPACING = 0.1  # Å between knots, at most
+TRAINING_SPACING = 0.05  # Å between knots, at most
 KNOTS_PER_DETAIL = 3
 FROZEN_INTERVALS = (32, 48, 64, 80, 96, 128, 160, 192, 256, 384, 512, 768, 1024, 1536, 2048)
 MOST_TABLE_NUMBERS = 2**27  # tables grow with the square of the element count

@@ -9,6 +9,7 @@ from ase.units import Bohr, Hartree
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.repulsion import Repulsion
 
+RANGE_OVER_FLOOR = 1.15  # which is at most 0.92 of the shortest trained distance
 LEAST_RANGE = 0.6  # of the covalent radii; frames with closer contacts are helped by the core
 SCREENING = [[0.18175, 0.50986, 0.28022, 0.02817], [3.19980, 0.94229, 0.40290, 0.20162]]
 
@@ -16,8 +17,8 @@ SCREENING = [[0.18175, 0.50986, 0.28022, 0.02817], [3.19980, 0.94229, 0.40290, 0
 def zbl(elements: list[str], cutoff: float, order: int, floors: Mapping[str, float]) -> Repulsion:
     """The screened nuclear repulsion of Ziegler, Biersack and Littmark.
 
-    It fades out smoothly at each pair's floor, which lies below the trained distances: within them,
-    a network would spend itself on cancelling so steep a function. Without floors, it fades out at
+    It fades out smoothly between each pair's floor and its trained distances: within those, a
+    network would spend itself on cancelling so steep a function. Without floors, it fades out at
     the sum of the two covalent radii.
     """
     numbers = [atomic_numbers[element] for element in elements]
@@ -25,7 +26,9 @@ def zbl(elements: list[str], cutoff: float, order: int, floors: Mapping[str, flo
     radii = torch.from_numpy(covalent_radii[numbers])
     ranges = radii[:, None] + radii
     if floors:
-        ranges = torch.maximum(pair_table(elements, floors), LEAST_RANGE * ranges)
+        ranges = torch.maximum(
+            RANGE_OVER_FLOOR * pair_table(elements, floors), LEAST_RANGE * ranges
+        )
     strengths = 0.5 * Hartree * Bohr * charges[:, None] * charges  # half for each direction
     per_screening_length = (charges[:, None] ** 0.23 + charges**0.23) / 0.46850
     by_pair = torch.stack([ranges.clamp(max=cutoff), strengths, per_screening_length], -1)
