@@ -124,7 +124,7 @@ def test_letter_case_does_not_matter(real_data, tmp_path, name, case):
     assert as_numbers(found) == as_numbers(read_sample(real_data, name))
 
 
-@pytest.mark.parametrize(("name", "kind"), zip(BINARIES, [gzip, bz2, gzip, lzma], strict=True))
+@pytest.mark.parametrize(("name", "kind"), [*zip(BINARIES, [gzip, bz2, gzip, lzma], strict=True)])
 def test_binary_files_compressed_and_renamed(real_data, tmp_path, name, kind):
     (tmp_path / "data").write_bytes(kind.compress((real_data / "formats" / name).read_bytes()))
     assert as_numbers(read(tmp_path / "data")) == as_numbers(read_sample(real_data, name))

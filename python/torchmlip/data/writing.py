@@ -27,9 +27,11 @@ def with_results(frame: Frame, predicted: Labels | None) -> Atoms:
     for values in (atoms.info, atoms.arrays):  # those that were not chosen must not pass for labels
         for name in [name for name in values if name.lower() in LABEL_LIKE]:
             values[f"input_{name}"] = values.pop(name)
-    for name, value in atoms.info.items():
+    for name, value in list(atoms.info.items()):
         if isinstance(value, str):
             atoms.info[name] = " ".join(value.splitlines())
+        elif name == "adsorbate_info":  # a hint of ASE's slab builders, which its writer warns of
+            del atoms.info[name]
     if predicted is not None:
         for name, label in as_results(frame.labels).items():
             (atoms.arrays if name == "forces" else atoms.info)[f"REF_{name}"] = label

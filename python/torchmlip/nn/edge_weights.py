@@ -86,7 +86,9 @@ class RadialWeights(Freezable):
 
         With smaller sums, the products of two and three of them take long to matter.
         """
-        for index, convolution in enumerate(convolutions if size else []):
+        if size is None:
+            return
+        for index, convolution in enumerate(convolutions):
             outputs: list[Tensor] = []
             with convolution.register_forward_hook(lambda *call, to=outputs: to.append(call[2])):
                 run()

@@ -61,5 +61,6 @@ def parity_plots(sets: Mapping[str, Evaluation]) -> Figure:
         axes.set(title=title, xlabel=f"Label, {unit}", ylabel=f"Prediction, {unit}")
         axes.locator_params(nbins=4)
         axes.ticklabel_format(useOffset=False)
+        axes.tick_params("x", labelrotation=20)  # absolute energies have many digits
         axes.legend(loc="upper left", markerscale=3)
     return figure
