@@ -111,3 +111,13 @@ def test_a_file_as_people_save_it(tmp_path, content):
     )
     assert saved == clean
     assert (clean.training.learning_rate, clean.data.reference_energies) == (1e-3, {"Si": -150})
+
+
+def test_a_quoted_fraction_is_not_a_file():
+    assert resolve_config({"data": {"train": "x", "valid": "0.05"}}).data.valid == 0.05
+
+
+def test_tabs_mixed_with_spaces_are_named(tmp_path):
+    (tmp_path / "job.yaml").write_text("data:\n\ttrain: x\n  valid: 0\n")
+    with pytest.raises(MLIPError, match=r"line 3.*Indent with spaces"):
+        read_config(tmp_path / "job.yaml")

@@ -1,5 +1,6 @@
 """The `data` and `training` sections of a configuration."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -18,13 +19,19 @@ def as_paths(value: Any) -> Any:
     return list(map(as_text, listed)) if isinstance(listed, list) else listed
 
 
+def unquoted(value: Any) -> Any:
+    """A fraction in quotes is no file name."""
+    return float(value) if isinstance(value, str) and re.fullmatch(r"0?\.\d+", value) else value
+
+
+Fraction = Annotated[float, Field(ge=0, lt=1)]
 Files = Annotated[list[str], BeforeValidator(as_paths), Field(min_length=1)]
 Symbol = Annotated[str, BeforeValidator(lambda key: str(key).capitalize())]
 
 
 class DataConfig(ReadOptions):
     train: Files
-    valid: Annotated[float, Field(ge=0, lt=1)] | Files | None = 0.1
+    valid: Annotated[Fraction | Files | None, BeforeValidator(unquoted)] = 0.1
     test: Files | None = None
     reference_energies: dict[Symbol, float] | Files | None = None
 

@@ -32,13 +32,16 @@ Loader.add_constructor("!exponent", lambda _, node: float(re.sub("[dD]", "e", no
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
-    text = read_text(path, "configuration file").replace("\u00a0", " ").expandtabs(4)
+    text = read_text(path, "configuration file").replace("\u00a0", " ")
     try:
-        values = yaml.load(text, Loader)
+        values = yaml.load(text.expandtabs(4), Loader)
     except (yaml.YAMLError, ValueError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None)
         place = f", line {mark.line + 1}" if mark else ""
-        raise MLIPError(f"{path}{place}: not valid YAML: {problem or 'unreadable text'}.") from None
+        mend = " Indent with spaces only." if re.search(r"(?m)^ *\t", text) else ""
+        raise MLIPError(
+            f"{path}{place}: not valid YAML: {problem or 'unreadable text'}.{mend}"
+        ) from None
     if not isinstance(values, dict | None):
         raise MLIPError(
             f"{path} is not a configuration of keys and values. "
