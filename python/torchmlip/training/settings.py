@@ -60,7 +60,7 @@ class TrainingConfig(Schema):
     average_decay: float = Field(0.99, ge=0, lt=1)
     loss: Literal["mse", "mae", "norm"] = "norm"
     energy_per_atom: bool = True
-    energy_weight: float = Field(10.0, ge=0)
+    energy_weight: float = Field(40.0, ge=0)
     force_weight: float = Field(100.0, ge=0)
     stress_weight: float | None = Field(None, ge=0)
-    late_energy_factor: float = Field(20.0, gt=0)
+    late_energy_factor: float = Field(5.0, gt=0)
