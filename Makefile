@@ -8,22 +8,26 @@ export PATH := $(BIN):$(PATH)
 CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
-.PHONY: demo test test-torchforce lint format install bench peer clean
+WORKERS := --numprocesses auto --maxprocesses 4
+
+.PHONY: demo test test-torchforce torchforce-wheels lint format install bench peer clean
 
 demo: install
 	bash examples/silicon/demo.sh runs/demo
 
 test: lint
-	OMP_NUM_THREADS=1 "$(BIN)/pytest" --numprocesses auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 # The one set of wheels in which openmm-torch works. It is also the oldest torch that we support.
-test-torchforce:
+torchforce-wheels:
 	test -x "$(TORCHFORCE_VENV)/bin/pip" || $(PYTHON) -m venv "$(TORCHFORCE_VENV)"
 	"$(TORCHFORCE_VENV)/bin/pip" install --quiet --no-compile torch==2.9.1 openmm==8.5.2 \
-		openmmtorch==1.5 scikit-build-core cmake ninja pytest hypothesis
+		openmmtorch==1.5 scikit-build-core cmake ninja pytest pytest-xdist hypothesis
+
+test-torchforce: torchforce-wheels
 	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation .
 	"$(TORCHFORCE_VENV)/bin/python" -c "import torch, openmmtorch"
-	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" -m "not variant" \
+	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" $(WORKERS) -m "not variant" \
 		tests/engines/test_openmm.py tests/engines/test_torchforce_file.py \
 		tests/physics/test_same_everywhere.py::test_openmm_equals_ase
 

@@ -17,6 +17,13 @@ from torchmlip.deployment.build import export
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_invariants.py")
+
+
+def pytest_collection_modifyitems(items):
+    """Starts the long files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
 
 @pytest.fixture(scope="session")
 def real_data():

@@ -37,7 +37,7 @@ def test_the_acetylacetone_configurations_learn(config, real_data, tmp_path, mon
             ase.io.read(real_data / "acac" / file, ":60" if name == "train" else ":20"),
         )
     monkeypatch.chdir(tmp_path)
-    result = torchmlip.train(with_overrides(values, ["training.epochs=8"]))
+    result = torchmlip.train(with_overrides(values, ["training.epochs=8", "training.batch_size=5"]))
     assert result.metrics["test"]["force_rmse"] < 0.5  # the forces themselves are near 1.05 eV/Å
     script = [sys.executable, config.with_name("run_nve.py"), "--picoseconds", 0.05]
     printed = succeeded(run(*script, result.model, values["data"]["test"])).stdout

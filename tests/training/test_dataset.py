@@ -147,6 +147,7 @@ def test_molecules_slabs_and_crystals_share_a_batch(edited):
     trainer = make_trainer(edited(change), "data.valid=0", "training.dtype=float64")
     frames = trainer.frames_at(np.arange(3))
     assert [frame.labels.stress is None for frame in frames] == [True, False, False]
+    trainer.potential.eval()  # in training, only the larger batch would use radial tables
     alone = predict(trainer.potential, trainer.dataset.batch(frames[:1]), False, False)
     frames[0].atoms.positions += 1000
     together = predict(trainer.potential, trainer.dataset.batch(frames), True, False)
