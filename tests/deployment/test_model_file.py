@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import re
 import shutil
@@ -17,6 +18,7 @@ from torchmlip import MLIPError
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.build import export
 from torchmlip.deployment.trained import read_trained
+from torchmlip.deployment.verification import probe_structures
 from torchmlip.models.pace.network import PACE
 from torchmlip.nn import edge_weights
 
@@ -90,6 +92,18 @@ def test_a_wrong_export_is_caught_and_the_old_file_kept(tmp_path, monkeypatch):
     with pytest.raises(MLIPError, match="differs from the trained one"):
         export(trained_model("pace"), tmp_path / "model.pt", "float64", ELEMENTS)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("model.pt", "old")]
+
+
+def test_a_model_that_overflows_on_random_packings_is_exported(tmp_path):
+    trained = trained_model("leignn")
+    name = "network.body.filters.functions.weight"
+    steep = dataclasses.replace(
+        trained, weights={**trained.weights, name: 1e5 * trained.weights[name]}
+    )
+    packing = probe_structures(steep.statistics, ELEMENTS, steep.options.cutoff)[0]
+    assert np.abs(evaluate(steep.potential(), packing)[1]).max() > np.finfo(np.float32).max
+    check = export(steep, tmp_path / "model.pt", "float32", ELEMENTS)["check"]
+    assert 1 < check["largest_force"] <= 1e12
 
 
 def test_a_portable_file_needs_only_torch(model_file):

@@ -134,7 +134,7 @@ def check(
     energy, force, largest = found.values()
     summary = (
         f"{energy:.1e} eV in an atom's energy and {force:.1e} eV/Å in a force "
-        f"(the largest force is {largest:.3g} eV/Å)"
+        f"(on random packings, where the largest force is {largest:.3g} eV/Å)"
     )
     allowed = TOLERANCES[dtype].check * max(largest, 1.0)
     if not (energy <= allowed and force <= allowed):

@@ -6,7 +6,7 @@ from itertools import cycle, islice
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
-from torch import nn
+from torch import Tensor, nn
 
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.model import structure_tensors
@@ -14,6 +14,7 @@ from torchmlip.models.contract import Statistics
 from torchmlip.ops.contacts import pair_name
 
 ATOMS = 24
+LARGEST_FORCE = 1e12  # eV/Å; far beyond this, squares of the features overflow in float32
 
 
 def closest_approach(statistics: Statistics, first: str, second: str) -> float:
@@ -47,12 +48,22 @@ def probe_structures(statistics: Statistics, elements: list[str], cutoff: float)
     return structures
 
 
+def loosened(trained: nn.Module, atoms: Atoms) -> tuple[Atoms, dict[str, Tensor]]:
+    """The packing, expanded if a sound model runs away on it, and the model's results there."""
+    atoms = atoms.copy()
+    results = trained(*structure_tensors(atoms))
+    while results["forces"].abs().max() > LARGEST_FORCE:  # ends, as lone atoms have no force
+        atoms.set_cell(1.03 * atoms.cell.array, scale_atoms=True)
+        results = trained(*structure_tensors(atoms))
+    return atoms, results
+
+
 def compare(trained: nn.Module, exported: nn.Module, structures: list[Atoms]) -> dict[str, float]:
     """The largest differences, in eV and eV/Å, and the largest force, to judge them by."""
     rows = []
-    for atoms in structures:
-        tensors = structure_tensors(atoms)
-        expected, found = trained(*tensors), torchscript.call(exported, *tensors)
+    for packing in structures:
+        atoms, expected = loosened(trained, packing)
+        found = torchscript.call(exported, *structure_tensors(atoms))
         differences = [found[name] - expected[name] for name in ("energies", "forces")]
         rows.append([float(values.abs().max()) for values in (*differences, expected["forces"])])
     names = ("atom_energy_difference", "force_difference", "largest_force")
