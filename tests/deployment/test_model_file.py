@@ -103,7 +103,7 @@ def test_a_model_that_overflows_on_random_packings_is_exported(tmp_path):
     packing = probe_structures(steep.statistics, ELEMENTS, steep.options.cutoff)[0]
     assert np.abs(evaluate(steep.potential(), packing)[1]).max() > np.finfo(np.float32).max
     check = export(steep, tmp_path / "model.pt", "float32", ELEMENTS)["check"]
-    assert 1 < check["largest_force"] <= 1e12
+    assert check["largest_force"] > 1e12  # so it was expanded no further than needed
 
 
 def test_a_portable_file_needs_only_torch(model_file):

@@ -14,7 +14,8 @@ from torchmlip.models.contract import Statistics
 from torchmlip.ops.contacts import pair_name
 
 ATOMS = 24
-LARGEST_FORCE = 1e12  # eV/Å; far beyond this, squares of the features overflow in float32
+COMPARED = ("energies", "forces")
+RUNAWAY_FORCE = 1e12  # eV/Å; below this, an overflow is a fault of the export
 
 
 def closest_approach(statistics: Statistics, first: str, second: str) -> float:
@@ -48,23 +49,26 @@ def probe_structures(statistics: Statistics, elements: list[str], cutoff: float)
     return structures
 
 
-def loosened(trained: nn.Module, atoms: Atoms) -> tuple[Atoms, dict[str, Tensor]]:
-    """The packing, expanded if a sound model runs away on it, and the model's results there."""
-    atoms = atoms.copy()
-    results = trained(*structure_tensors(atoms))
-    while results["forces"].abs().max() > LARGEST_FORCE:  # ends, as lone atoms have no force
+def both_results(
+    trained: nn.Module, exported: nn.Module, packing: Atoms
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The packing is expanded while the trained model runs away so far that float32 overflows."""
+    atoms = packing.copy()
+    while True:  # ends, as lone atoms have no force
+        tensors = structure_tensors(atoms)
+        expected, found = trained(*tensors), torchscript.call(exported, *tensors)
+        overflows = not all(found[name].isfinite().all() for name in COMPARED)
+        if not (overflows and expected["forces"].abs().max() > RUNAWAY_FORCE):
+            return expected, found
         atoms.set_cell(1.03 * atoms.cell.array, scale_atoms=True)
-        results = trained(*structure_tensors(atoms))
-    return atoms, results
 
 
 def compare(trained: nn.Module, exported: nn.Module, structures: list[Atoms]) -> dict[str, float]:
     """The largest differences, in eV and eV/Å, and the largest force, to judge them by."""
     rows = []
     for packing in structures:
-        atoms, expected = loosened(trained, packing)
-        found = torchscript.call(exported, *structure_tensors(atoms))
-        differences = [found[name] - expected[name] for name in ("energies", "forces")]
+        expected, found = both_results(trained, exported, packing)
+        differences = [found[name] - expected[name] for name in COMPARED]
         rows.append([float(values.abs().max()) for values in (*differences, expected["forces"])])
     names = ("atom_energy_difference", "force_difference", "largest_force")
     return dict(zip(names, np.max(rows, axis=0).tolist(), strict=True))
