@@ -4,7 +4,8 @@ data:
 model:
   architecture: leignn
   preset: small
+  n_radial: 8        # 200 frames leave finer filters free to make holes
   forces: gradient   # or direct
 training:
-  max_minutes: 5
+  max_minutes: 3
 output: runs/lips
