@@ -31,7 +31,8 @@ def main() -> None:
     script = Path(__file__).absolute().with_name("in.nvt")
     steps = round(arguments.picoseconds * STEPS_PER_PICOSECOND)
     command = ["mpirun", "-np", "2", "lmp", "-in", str(script), "-var", "steps", str(steps)]
-    subprocess.run(command, cwd=folder, check=True)
+    if subprocess.run(command, cwd=folder, check=False).returncode:
+        raise SystemExit("LAMMPS stopped early. If it lost atoms, train on more or hotter frames.")
 
     first, second = neighbor_list("ij", start, {("P", "S"): BONDED})
     once = first < second
