@@ -1,0 +1,75 @@
+"""The trainings behind docs/accuracy.md. `accuracy_runs.py NAME` does one, or continues it."""
+
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import ase.io
+import torch
+import torchmlip
+import torchmlip.training.run
+from workloads import DATA, HERE
+
+FOLDER = HERE.parent / "runs/accuracy"
+ASPIRIN_FRAMES = 1000  # the most that the authors of rMD17 advise
+
+
+class Run(NamedTuple):
+    data: str
+    minutes: float
+    model: dict[str, object]
+
+
+RUNS = {
+    "pace-hour": Run("acac", 60, {"architecture": "pace", "preset": "medium"}),
+    "ictp-hour": Run("acac", 60, {"architecture": "ictp", "channels": 64}),
+    **{
+        name: Run("acac", 20, {"architecture": name})
+        for name in ("pace", "ictp", "mace", "leignn", "gemnet", "mabnet")
+    },
+    "pace-no-booster": Run("acac", 20, {"architecture": "pace", "booster": "one_product"}),
+    "pace-no-copies": Run("acac", 20, {"architecture": "pace", "self_interaction": "none"}),
+    "pace-aspirin": Run("rmd17-aspirin", 30, {"architecture": "pace"}),
+    "gemnet-aspirin": Run("rmd17-aspirin", 30, {"architecture": "gemnet"}),
+    "pace-silicon": Run("mlearn-si", 10, {"architecture": "pace"}),
+}
+
+
+def data_keys(name: str) -> dict[str, object]:
+    """The papers' numbers of training and validation frames."""
+    if not (DATA / name).exists():
+        sys.exit(f"{DATA / name} is missing. Set TORCHMLIP_DATA to the folder of the sets.")
+    if name == "acac":
+        return {"train": DATA / "acac/train_300K.xyz"}
+    if name == "rmd17-aspirin":
+        frames = FOLDER / "aspirin.xyz"
+        if not frames.exists():
+            ase.io.write(frames, ase.io.read(DATA / name / "train.xyz", f":{ASPIRIN_FRAMES}"))
+        return {"train": frames, "valid": 0.05}
+    return {"train": DATA / name / "train.xyz"}
+
+
+def finished_model(name: str) -> Path | None:
+    return FOLDER / name / "model.pt" if (FOLDER / name / "finished").exists() else None
+
+
+def train(name: str) -> None:
+    run, output = RUNS[name], FOLDER / name
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    # Count the budget in CPU time, so that other jobs on the machine do not shorten it.
+    torchmlip.training.run.monotonic = time.process_time
+    config = {
+        "data": data_keys(run.data),
+        "model": run.model,
+        "training": {"max_minutes": run.minutes, "device": "cpu"},
+        "output": output,
+    }
+    if not torchmlip.train(config, resume=(output / "checkpoint.pt").exists()).finished:
+        sys.exit(f"{name} was stopped. Run it again to continue.")
+    (output / "finished").touch()
+
+
+if __name__ == "__main__":
+    train(sys.argv[1])
