@@ -49,6 +49,7 @@ target_sources(torchmlip PRIVATE
   cpp/ops/autograd.cpp
   cpp/ops/convolution.cpp
   cpp/ops/cuda.cpp
+  cpp/ops/exchange.cpp
   cpp/ops/instruction_set.cpp
   cpp/ops/library.cpp
   cpp/ops/linear.cpp
@@ -57,7 +58,6 @@ target_sources(torchmlip PRIVATE
   cpp/ops/repulsion.cpp
   cpp/ops/two_layers.cpp
   cpp/ops/verdicts.cpp
-  cpp/runtime/exchange.cpp
   cpp/runtime/model.cpp)
 # With errno, a square root would not vectorise.
 set_source_files_properties(cpp/ops/message_passing.cpp PROPERTIES COMPILE_OPTIONS -fno-math-errno)

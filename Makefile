@@ -10,7 +10,7 @@ BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb
 
 WORKERS := --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-torchforce torchforce-wheels lint format install bench peer clean
+.PHONY: demo test test-installs test-torchforce torchforce-wheels lint format docs install bench peer clean
 
 demo: install
 	bash examples/silicon/demo.sh runs/demo
@@ -18,14 +18,21 @@ demo: install
 test: lint
 	OMP_NUM_THREADS=1 "$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
 
+# Before a release: the last commit, installed in each way into a fresh environment.
+test-installs: install
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" tests/release/installs.py
+
 # The one set of wheels in which openmm-torch works. It is also the oldest torch that we support.
 torchforce-wheels:
 	test -x "$(TORCHFORCE_VENV)/bin/pip" || $(PYTHON) -m venv "$(TORCHFORCE_VENV)"
 	"$(TORCHFORCE_VENV)/bin/pip" install --quiet --no-compile torch==2.9.1 openmm==8.5.2 \
 		openmmtorch==1.5 scikit-build-core cmake ninja pytest pytest-xdist hypothesis
 
+# It installs from an sdist, and so tests that too.
 test-torchforce: torchforce-wheels
-	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation .
+	rm -rf build/sdist
+	"$(TORCHFORCE_VENV)/bin/python" -c "import scikit_build_core.build as b; b.build_sdist('build/sdist')"
+	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation --no-cache-dir build/sdist/*
 	"$(TORCHFORCE_VENV)/bin/python" -c "import torch, openmmtorch"
 	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" $(WORKERS) -m "not variant" \
 		tests/engines/test_openmm.py tests/engines/test_torchforce_file.py \
@@ -41,6 +48,9 @@ format: install
 	"$(BIN)/ruff" check --fix-only .
 	"$(BIN)/ruff" format .
 	"$(BIN)/clang-format" -i $(CPP)
+
+docs: install
+	"$(BIN)/python" docs/write_configuration.py
 
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py

@@ -3,8 +3,8 @@
 
 #include <vector>
 
+#include "ops/exchange.h"
 #include "pair.h"
-#include "runtime/exchange.h"
 
 namespace LAMMPS_NS {
 

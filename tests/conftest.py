@@ -4,25 +4,42 @@ from pathlib import Path
 
 import ase.io
 import pytest
+import torch
 import torchmlip
-from ase.build import bulk
-from ase.calculators.emt import EMT
-from ase.calculators.singlepoint import SinglePointCalculator
 from hypothesis import settings
+from support import kernel_sets
 from support.models import trained_model
 from support.programs import REPOSITORY
-from support.structures import ELEMENTS
+from support.structures import ELEMENTS, labelled_alloys
 from torchmlip.deployment.build import export
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_invariants.py")
+OPERATORS = torch.ops.torchmlip
+INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
+
+if kernel_sets.REQUESTED:
+    library, _, name = kernel_sets.REQUESTED.rpartition(":")
+    kernel_sets.load(library)
+    OPERATORS.use_instruction_set(name)
+    INSTRUCTION_SETS = [name]
 
 
 def pytest_collection_modifyitems(items):
     """Starts the long files first, so that no worker is left alone with one at the end."""
     items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
+
+
+@pytest.fixture(params=INSTRUCTION_SETS)
+def instruction_set(request):
+    if request.param not in OPERATORS.available_instruction_sets():
+        pytest.skip(f"this CPU has no {request.param}")
+    before = OPERATORS.instruction_set()
+    OPERATORS.use_instruction_set(request.param)
+    yield
+    OPERATORS.use_instruction_set(before)
 
 
 @pytest.fixture(scope="session")
@@ -49,20 +66,8 @@ def model_file(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def alloy_frames(tmp_path_factory):
-    """A file of 20 small Cu-Au cells, labelled by ASE's effective-medium theory."""
-    frames = []
-    for seed in range(20):
-        atoms = bulk("Cu", a=3.65 + 0.015 * (seed * 7 % 20), cubic=True).repeat((2, 1, 1))
-        atoms.symbols[: 1 + seed % 5] = "Au"
-        atoms.rattle(0.1, seed=seed)
-        atoms.calc = EMT()
-        labels = (atoms.get_potential_energy(), atoms.get_forces(), atoms.get_stress())
-        atoms.calc = SinglePointCalculator(
-            atoms, energy=labels[0], forces=labels[1], stress=labels[2]
-        )
-        frames.append(atoms)
     path = tmp_path_factory.mktemp("data") / "alloy.xyz"
-    ase.io.write(path, frames)
+    ase.io.write(path, labelled_alloys(20))
     return path
 
 

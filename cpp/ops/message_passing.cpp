@@ -7,10 +7,10 @@
 
 #include "ops/atom_steps.h"
 #include "ops/convolution.h"
+#include "ops/exchange.h"
 #include "ops/instruction_set.h"
 #include "ops/threads.h"
 #include "ops/workspace.h"
-#include "runtime/exchange.h"
 
 namespace torchmlip {
 namespace {

@@ -6,11 +6,11 @@
 #include <atomic>
 #include <cmath>
 
+#include "ops/exchange.h"
 #include "ops/frozen_layer.h"
 #include "ops/instruction_set.h"
 #include "ops/threads.h"
 #include "ops/workspace.h"
-#include "runtime/exchange.h"
 
 namespace torchmlip {
 namespace {

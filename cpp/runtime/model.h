@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "runtime/exchange.h"
+#include "ops/exchange.h"
 
 namespace torchmlip {
 

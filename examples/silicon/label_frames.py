@@ -6,11 +6,12 @@ Usage: python label_frames.py FRAMES.xyz [SEED]
 import sys
 from collections.abc import Iterator
 from importlib.resources import files
+from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.io.extxyz import write_extxyz
 from torchmlip.lammps import create
 
 LATTICE_CONSTANTS = (5.33, 5.43, 5.53)  # Å
@@ -55,7 +56,8 @@ def main(path: str, seed: str = "1") -> None:
         for index, state in enumerate(states)
         for atoms in sample(*state, seed=100 * int(seed) + index + 1)
     ]
-    ase.io.write(path, frames)
+    with Path(path).open("w") as file:  # ase.io.write would warn that LAMMPS has imported mpi4py
+        write_extxyz(file, frames)
     print(f"Wrote {len(frames)} frames to {path}")
 
 

@@ -1,10 +1,14 @@
-"""Where the compiled libraries are, and what they were built against. Does not import torch."""
+"""What is installed: the compiled libraries and the engines. Does not import torch."""
 
+import importlib
 import json
 from pathlib import Path
+from typing import Any
 
 import torchmlip
 from torchmlip.errors import MLIPError
+
+ENGINES = {"lammps": "LAMMPS", "openmm": "OpenMM"}  # each module is also the name of an extra
 
 
 def library_folder() -> Path:
@@ -17,3 +21,18 @@ def library_folder() -> Path:
 
 def built_against(package: str) -> str:
     return json.loads((library_folder() / "build.json").read_text())[package]
+
+
+def install_command(extra: str) -> str:
+    return f'pip install "torchmlip[{extra}]"'
+
+
+def import_engine(module: str) -> Any:
+    """A module of LAMMPS or OpenMM, or an error that says how to get it."""
+    extra = module.partition(".")[0]
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name in (extra, module)
+        cause = "is not installed" if is_absent else f"does not import ({error})"
+        raise MLIPError(f"{ENGINES[extra]} {cause}. Run: {install_command(extra)}") from None

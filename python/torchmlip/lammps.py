@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torchmlip.errors import MLIPError
-from torchmlip.installation import library_folder
+from torchmlip.installation import import_engine, install_command, library_folder
 
 __all__ = ["create", "plugin_folder"]
 
@@ -30,10 +30,7 @@ def create(cmdargs: Sequence[str] | None = None, comm: Any = None) -> Any:
         cmdargs: LAMMPS's command-line arguments.
         comm: An mpi4py communicator.
     """
-    try:
-        import lammps
-    except ImportError:
-        raise MLIPError('LAMMPS is not installed. Run: pip install "torchmlip[lammps]"') from None
+    lammps = import_engine("lammps")
 
     # A virtual environment's MPI lies outside the loader's search path.
     with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -47,6 +44,6 @@ def create(cmdargs: Sequence[str] | None = None, comm: Any = None) -> Any:
     if not instance.has_style("pair", "torchmlip"):
         instance.close()
         raise MLIPError(
-            'This LAMMPS did not load the pair style. Run: pip install "torchmlip[lammps]"'
+            f"This LAMMPS did not load the pair style. Run: {install_command('lammps')}"
         )
     return instance

@@ -14,12 +14,9 @@ from torchmlip.deployment.model import load_for_dynamics
 from torchmlip.deployment.openmm_module import for_topology
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike
+from torchmlip.installation import import_engine
 
-try:
-    import openmm
-    from openmm import unit
-except ImportError:
-    raise MLIPError('OpenMM is not installed. Run: pip install "torchmlip[openmm]"') from None
+openmm, unit = import_engine("openmm"), import_engine("openmm.unit")
 
 __all__ = ["create_force", "create_system"]
 

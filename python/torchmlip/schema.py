@@ -9,8 +9,14 @@ from torchmlip.errors import MLIPError, suggest
 
 
 class Schema(BaseModel):
+    """The string under a key is its entry in docs/configuration.md."""
+
     model_config = ConfigDict(
-        extra="forbid", frozen=True, allow_inf_nan=False, serialize_by_alias=True
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        serialize_by_alias=True,
+        use_attribute_docstrings=True,
     )
 
     @classmethod

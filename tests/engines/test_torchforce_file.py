@@ -11,7 +11,8 @@ from support.structures import ethanol, packing
 from torchmlip import MLIPError
 from torchmlip.ase import MLIPCalculator
 from torchmlip.deployment import torchscript
-from torchmlip.deployment.openmm_module import KILOJOULES_PER_MOLE, write_torchforce_file
+from torchmlip.deployment.openmm_module import KILOJOULES_PER_MOLE
+from torchmlip.deployment.torchforce_file import write_torchforce_file
 
 openmm = pytest.importorskip("openmm")
 app = pytest.importorskip("openmm.app")

@@ -18,9 +18,9 @@ from support.derivatives import (
 from support.structures import ethanol, thin
 from torchmlip.data.batches import find_edges
 from torchmlip.models.gemnet.lists import ListedQuadruplets, ListedTriplets
-from torchmlip.ops.graph import make_graph
+from torchmlip.ops.graph import make_graph, most_edges, slot_places
 from torchmlip.ops.hops import HopGraph, Hops
-from torchmlip.ops.slots import most_edges, slot_places, to_slots
+from torchmlip.ops.slots import to_slots
 from torchmlip.ops.triplets import Triplets
 
 CUTOFF, INT_CUTOFF = 3.0, 3.7

@@ -7,7 +7,8 @@ from torch import nn
 from torchmlip.data.batches import collate, make_sample
 from torchmlip.data.frames import Frame, Labels
 from torchmlip.deployment.trained import TrainedModel
-from torchmlip.models.contract import Architecture, ModelOptions, Network, Output, Statistics
+from torchmlip.models.contract import Architecture, Network, Output, Statistics
+from torchmlip.models.options import ModelOptions
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import ARCHITECTURES, resolve_options
 from torchmlip.ops.exchange import AllReduce, Halo

@@ -2,7 +2,9 @@
 
 import numpy as np
 from ase import Atoms
-from ase.build import molecule
+from ase.build import bulk, molecule
+from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
 
 ELEMENTS = ["H", "C", "O"]
 
@@ -44,3 +46,19 @@ def corner():
     atoms.translate([3.5, 3, 3])
     atoms.cell, atoms.pbc = [40, 40, 40], True
     return atoms
+
+
+def labelled_alloys(count):
+    """Small Cu-Au cells, labelled by ASE's effective-medium theory."""
+    frames = []
+    for seed in range(count):
+        atoms = bulk("Cu", a=3.65 + 0.015 * (seed * 7 % 20), cubic=True).repeat((2, 1, 1))
+        atoms.symbols[: 1 + seed % 5] = "Au"
+        atoms.rattle(0.1, seed=seed)
+        atoms.calc = EMT()
+        labels = (atoms.get_potential_energy(), atoms.get_forces(), atoms.get_stress())
+        atoms.calc = SinglePointCalculator(
+            atoms, energy=labels[0], forces=labels[1], stress=labels[2]
+        )
+        frames.append(atoms)
+    return frames

@@ -101,7 +101,7 @@ def openmm(
 ) -> None:
     """Write a file for openmm-torch's plain TorchForce("FILE.pt")."""
     with user_facing():
-        from torchmlip.deployment.openmm_module import write_torchforce_file
+        from torchmlip.deployment.torchforce_file import write_torchforce_file
 
         record = write_torchforce_file(model, topology, output, portable)
         print(f"Wrote {output} for {record['particles']} particles. In your script:")

@@ -14,10 +14,10 @@ from typing import Literal, NamedTuple
 
 import torchmlip
 from torchmlip.errors import MLIPError
-from torchmlip.installation import built_against, library_folder
+from torchmlip.installation import built_against, install_command, library_folder
 
 PATIENCE = 120  # seconds for one program
-INSTALL_LAMMPS = 'pip install "torchmlip[lammps]"'
+INSTALL_LAMMPS = install_command("lammps")
 ACTIVATE = f"Put {sysconfig.get_path('scripts')} first on PATH, by activating its environment."
 REBUILD = "build torchmlip again with 'pip install --no-build-isolation .'"
 
@@ -183,7 +183,7 @@ def examine_mpi4py() -> Finding:
 
 
 def examine_openmm() -> Iterator[Finding]:
-    install = 'pip install "torchmlip[openmm]"'
+    install = install_command("openmm")
     if installed("openmm") is None:
         yield Finding("OpenMM", "absent", "not installed", install)
         return

@@ -1,9 +1,6 @@
 """A model bound to an OpenMM topology, as the module that OpenMM's forces call."""
 
-import json
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,11 +9,8 @@ from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from torchmlip.data.batches import require_known
-from torchmlip.deployment import torchscript
-from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
-from torchmlip.deployment.model import Model, load_for_dynamics
+from torchmlip.deployment.model import Model
 from torchmlip.errors import MLIPError
-from torchmlip.files import PathLike, refuse_to_overwrite, replacing, require_file
 from torchmlip.ops.library import keep_constants
 
 KILOJOULES_PER_MOLE = 96.48533212331002  # in one eV, by the SI of 2019
@@ -85,22 +79,6 @@ class InOpenMMUnits(nn.Module):
         return energy, forces.index_copy(0, self.indices, own)
 
 
-class EnergyAlone(nn.Module):
-    """What a TorchForce expects unless told otherwise: an energy that it differentiates itself."""
-
-    def __init__(self, inner: InOpenMMUnits) -> None:
-        super().__init__()
-        self.inner = inner
-        self.particles = len(inner.indices)
-
-    def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
-        if positions.size(0) != self.particles:
-            raise ValueError("This file was made for a topology with another number of particles.")
-        # TorchForce freezes the module, which drops every detach() but keeps `data`.
-        energy, forces = self.inner(positions.data, box)
-        return energy.data - (forces.data * (positions - positions.data)).sum()
-
-
 def atomic_numbers_of(topology: Any, indices: list[int]) -> list[int]:
     particles = list(topology.atoms())
     if (
@@ -139,47 +117,3 @@ def for_topology(
     if periodic and len(fixed_box):
         fixed_box = np.array(box.value_in_unit(unit.nanometer))
     return InOpenMMUnits(model.module, indices, numbers, periodic, offset, fixed_box)
-
-
-def read_topology(path: PathLike) -> Any:
-    try:
-        from openmm import app
-    except ImportError:
-        raise MLIPError('OpenMM is not installed. Run: pip install "torchmlip[openmm]"') from None
-    path = require_file(path, "topology")
-    reader = app.PDBxFile if path.suffix.lower() in (".cif", ".pdbx") else app.PDBFile
-    try:
-        topology = reader(str(path)).topology
-    except Exception:  # OpenMM's readers raise errors of every kind
-        topology = None
-    if topology is None or topology.getNumAtoms() == 0:
-        raise MLIPError(f"OpenMM finds no atoms in {path}. Give a PDB or PDBx file.")
-    return topology
-
-
-def write_torchforce_file(
-    source: PathLike, topology_file: PathLike, path: PathLike, portable: bool
-) -> dict[str, Any]:
-    """Returns the record that it stores beside the module."""
-    refuse_to_overwrite(path, [Path(source), Path(topology_file)])
-    topology = read_topology(topology_file)
-    if portable and not read_metadata(source)["portable"]:
-        from torchmlip.deployment.build import deploy
-
-        with tempfile.TemporaryDirectory() as folder:
-            deploy(source, Path(folder, "portable.pt"), portable=True)
-            model = Model(Path(folder, "portable.pt"), "cpu")
-    else:
-        model = load_for_dynamics(source, "cpu")
-    inner = for_topology(model, topology, None, True)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "particles": topology.getNumAtoms(),
-        "periodic": inner.needs_box,
-        "model": model.metadata,
-    }
-    module = torchscript.compile_module(EnergyAlone(inner).eval())
-    with replacing(path) as temporary:
-        extra_files = {"openmm.json": json.dumps(record, indent=1).encode()}
-        temporary.write_bytes(torchscript.to_bytes(module, extra_files))
-    return record

@@ -19,7 +19,8 @@ from torchmlip.deployment.metadata import (
 )
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike, require_file
-from torchmlip.models.contract import ModelOptions, Statistics
+from torchmlip.models.contract import Statistics
+from torchmlip.models.options import ModelOptions
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
 from torchmlip.schema import parse

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.contract import ModelOptions, Output, Statistics
+from torchmlip.models.contract import Output, Statistics
+from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.nn.repulsion import zbl

@@ -3,15 +3,17 @@
 from typing import Any
 
 from torchmlip.errors import MLIPError, suggest
-from torchmlip.models.contract import Architecture, ModelOptions
+from torchmlip.models.contract import Architecture
 from torchmlip.models.gemnet import GEMNET_ARCHITECTURE
 from torchmlip.models.ictp import ICTP_ARCHITECTURE
 from torchmlip.models.leignn import LEIGNN_ARCHITECTURE
 from torchmlip.models.mabnet import MABNET_ARCHITECTURE
 from torchmlip.models.mace import MACE_ARCHITECTURE
+from torchmlip.models.options import ModelOptions
 from torchmlip.models.pace import PACE_ARCHITECTURE
 from torchmlip.schema import in_usual_case, parse, require_mapping, with_lower_case_keys
 
+DEFAULT_ARCHITECTURE = "pace"
 ARCHITECTURES: dict[str, Architecture] = {
     "pace": PACE_ARCHITECTURE,
     "ictp": ICTP_ARCHITECTURE,
@@ -25,7 +27,7 @@ ARCHITECTURES: dict[str, Architecture] = {
 def resolve_options(values: Any) -> ModelOptions:
     """The `model` section of a configuration, with its preset filled in."""
     given = with_lower_case_keys(require_mapping(values, "model"))
-    name = str(given.get("architecture", "pace")).lower()
+    name = str(given.get("architecture", DEFAULT_ARCHITECTURE)).lower()
     if name not in ARCHITECTURES:
         raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
     architecture = ARCHITECTURES[name]

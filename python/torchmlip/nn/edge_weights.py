@@ -80,14 +80,12 @@ class RadialWeights(Freezable):
         return [x * self.gains[index] for index, x in enumerate(self.functions(lengths, pairs))]
 
     def calibrate_(
-        self, convolutions: Sequence[nn.Module], run: Callable[[], object], size: float | None
+        self, convolutions: Sequence[nn.Module], run: Callable[[], object], size: float
     ) -> None:
         """Set the gains so that each convolution's output has the RMS `size` in `run`.
 
         With smaller sums, the products of two and three of them take long to matter.
         """
-        if size is None:
-            return
         for index, convolution in enumerate(convolutions):
             outputs: list[Tensor] = []
             with convolution.register_forward_hook(lambda *call, to=outputs: to.append(call[2])):

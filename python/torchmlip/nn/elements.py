@@ -1,11 +1,16 @@
-"""A learned row for each element of the periodic table."""
+"""Numbers by element: covalent radii, and learned rows."""
 
 import torch
-from ase.data import atomic_numbers
+from ase.data import atomic_numbers, covalent_radii
 from torch import Tensor, nn
 
 from torchmlip.nn.linear import normal_parameter
 from torchmlip.ops.library import keep_constants
+
+
+def radii_of(elements: list[str]) -> Tensor:
+    """Covalent, in Å."""
+    return torch.from_numpy(covalent_radii[[atomic_numbers[name] for name in elements]])
 
 
 class ElementTable(nn.Module):

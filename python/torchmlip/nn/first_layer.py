@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchmlip.nn.edge_weights import Splines, number_pairs
 from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.ops.channels import BLOCK
 
-BLOCK = 16
 # A table for each pair of elements pays only while the tables stay in cache.
 MOST_FOLDED_NUMBERS = 2**22
 EDGE_PENALTY = 1.7  # how much slower a multiply-add is in the convolution than in a matrix product

@@ -9,6 +9,16 @@ from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 
 
+def bessel(lengths: Tensor, frequencies: Tensor, cutoff: float) -> Tensor:
+    """Without an envelope. The frequencies are in 1/Å."""
+    lengths = lengths.clamp(min=1e-10)[..., None]  # tables start at zero
+    return torch.sin(frequencies * lengths) * (math.sqrt(2 / cutoff) / lengths)
+
+
+def bessel_frequencies(size: int, cutoff: float) -> Tensor:
+    return torch.arange(1, size + 1).double() * (math.pi / cutoff)
+
+
 class BesselBasis(nn.Module):
     """Zero from the cutoff on."""
 
@@ -17,12 +27,11 @@ class BesselBasis(nn.Module):
     def __init__(self, size: int, cutoff: float) -> None:
         super().__init__()
         self.cutoff = cutoff
-        keep_constants(self, frequencies=torch.arange(1, size + 1).double() * (math.pi / cutoff))
+        keep_constants(self, frequencies=bessel_frequencies(size, cutoff))
 
     def forward(self, lengths: Tensor) -> Tensor:
-        lengths = lengths.clamp(min=1e-10)[..., None]  # tables start at zero
-        factor = math.sqrt(2 / self.cutoff) * envelope(lengths / self.cutoff) / lengths
-        return torch.sin(self.frequencies * lengths) * factor
+        fading = envelope(lengths / self.cutoff)[..., None]
+        return bessel(lengths, self.frequencies, self.cutoff) * fading
 
 
 class ExponentialBernsteinBasis(nn.Module):

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 
 import torch
-from ase.data import atomic_numbers, covalent_radii
+from ase.data import atomic_numbers
 from ase.units import Bohr, Hartree
 
+from torchmlip.nn.elements import radii_of
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.repulsion import Repulsion
 
@@ -21,9 +22,8 @@ def zbl(elements: list[str], cutoff: float, order: int, floors: Mapping[str, flo
     network would spend itself on cancelling so steep a function. Without floors, it fades out at
     the sum of the two covalent radii.
     """
-    numbers = [atomic_numbers[element] for element in elements]
-    charges = torch.tensor(numbers, dtype=torch.float64)
-    radii = torch.from_numpy(covalent_radii[numbers])
+    charges = torch.tensor([atomic_numbers[name] for name in elements], dtype=torch.float64)
+    radii = radii_of(elements)
     ranges = radii[:, None] + radii
     if floors:
         ranges = torch.maximum(

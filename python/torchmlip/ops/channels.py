@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+BLOCK = 16  # TorchScript reads no globals, so functions take it as a default
 
-def pad_channels(values: Tensor, block: int = 16) -> Tensor:
+
+def pad_channels(values: Tensor, block: int = BLOCK) -> Tensor:
     missing = -values.size(-1) % block
     return values if missing == 0 else torch.nn.functional.pad(values, [0, missing])
 
@@ -14,7 +16,7 @@ def padded_parts(values: Tensor, parts: int) -> Tensor:
     return pad_channels(values.unflatten(-1, (parts, values.size(-1) // parts))).flatten(-2)
 
 
-def to_blocks(values: Tensor, block: int = 16) -> Tensor:
+def to_blocks(values: Tensor, block: int = BLOCK) -> Tensor:
     """[groups, rows, channels] to [groups, blocks, rows, 16]: a block's rows lie together."""
     padded = pad_channels(values)
     blocks = padded.unflatten(2, [padded.size(2) // block, block])
@@ -26,7 +28,7 @@ def from_blocks(blocks: Tensor) -> Tensor:
     return blocks.transpose(1, 2).flatten(2)
 
 
-def to_weight_blocks(values: Tensor, block: int = 16) -> Tensor:
+def to_weight_blocks(values: Tensor, block: int = BLOCK) -> Tensor:
     """[rows, paths, channels] to [blocks, rows, paths, 16], as the convolution reads weights."""
     padded = pad_channels(values)
     return padded.unflatten(2, [padded.size(2) // block, block]).permute(2, 0, 1, 3).contiguous()

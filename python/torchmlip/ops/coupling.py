@@ -31,6 +31,12 @@ def even_paths(source_degree: int, edge_degree: int) -> list[tuple[int, int, int
     ]
 
 
+def path_norms(paths: list[tuple[int, int, int]]) -> list[float]:
+    """One over the root of the number of paths that end in the same degree."""
+    ends = [path[2] for path in paths]
+    return [1 / math.sqrt(ends.count(end)) for end in ends]
+
+
 @functools.cache
 def clebsch_gordan(l1: int, l2: int, l3: int) -> Tensor:
     """[2 l1 + 1, 2 l2 + 1, 2 l3 + 1] in float64, of squared norm 2 l3 + 1.

@@ -29,6 +29,16 @@ def owned_species(graph: Graph) -> Tensor:
     return graph.species[: graph.structures.size(0)]
 
 
+def most_edges(graph: Graph) -> int:
+    return int(graph.offsets.diff().max()) if graph.structures.size(0) > 0 else 0
+
+
+def slot_places(graph: Graph, slots: int) -> Tensor:
+    """Each edge's place in a flattened table of [owned, slots]."""
+    edges = torch.arange(graph.centers.size(0), device=graph.centers.device)
+    return graph.centers * slots + edges - graph.offsets[graph.centers]
+
+
 def sum_by_index(values: Tensor, index: Tensor, count: int) -> Tensor:
     shape = list(values.shape)
     shape[0] = count
@@ -73,12 +83,11 @@ def nearest_edges(vectors: Tensor, graph: Graph, count: int, tie: float = 0.01) 
     Edges within `tie` Å² of the last one's squared length stay too, so that neither the order of
     the atoms nor rounding chooses among equivalent neighbours.
     """
-    most = int(graph.offsets.diff().max()) if vectors.size(0) > 0 else 0
+    most = most_edges(graph)
     if most <= count:
         return None
     squares = vectors.detach().square().sum(1)
-    slots = torch.arange(squares.size(0), device=squares.device) - graph.offsets[graph.centers]
     by_atom = squares.new_full([graph.structures.size(0), most], float("inf"))
-    by_atom.index_put_([graph.centers, slots], squares)
+    by_atom.view(-1).index_copy_(0, slot_places(graph, most), squares)
     limits = by_atom.kthvalue(count, 1)[0] + tie
     return (squares <= limits[graph.centers]).nonzero()[:, 0]

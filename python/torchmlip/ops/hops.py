@@ -10,9 +10,8 @@ from torch import Tensor
 
 from torchmlip.ops.channels import pad_channels
 from torchmlip.ops.first_use import deviation, pattern
-from torchmlip.ops.graph import Graph, make_graph, sum_by_index
+from torchmlip.ops.graph import Graph, make_graph, slot_places, sum_by_index
 from torchmlip.ops.library import Operator
-from torchmlip.ops.slots import slot_places
 
 
 class HopGraph(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchmlip.ops.channels import pad_channels
+from torchmlip.ops.channels import BLOCK, pad_channels
 from torchmlip.ops.library import Operator
 
 
-def pad_matrices(matrices: Tensor, block: int = 16) -> Tensor:
+def pad_matrices(matrices: Tensor, block: int = BLOCK) -> Tensor:
     rows, columns = -matrices.size(-2) % block, -matrices.size(-1) % block
     if rows + columns == 0:
         return matrices

@@ -4,17 +4,6 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.ops.exchange import AllReduce
-from torchmlip.ops.graph import Graph
-
-
-def most_edges(graph: Graph) -> int:
-    return int(graph.offsets.diff().max()) if graph.structures.size(0) > 0 else 0
-
-
-def slot_places(graph: Graph, slots: int) -> Tensor:
-    """Each edge's place in a flattened table of [owned, slots]."""
-    edges = torch.arange(graph.centers.size(0), device=graph.centers.device)
-    return graph.centers * slots + edges - graph.offsets[graph.centers]
 
 
 def to_slots(rows: Tensor, places: Tensor, owned: int, slots: int) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from torchmlip.deployment.trained import TrainedModel
 from torchmlip.errors import MLIPError, suggest
-from torchmlip.models.contract import ModelOptions
+from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES, resolve_options
 from torchmlip.schema import Schema, parse, with_lower_case_keys
 from torchmlip.training.fine_tuning import read_start, require_outside
@@ -41,7 +41,7 @@ class Config:
 def resolve_config(values: Mapping[str, Any]) -> Config:
     """Validate a configuration and fill in its defaults."""
     values = with_lower_case_keys(values)
-    version = values.get("format_version", CONFIG_VERSION)
+    version = values.get("format_version", 1)  # a file without one must keep its meaning
     if version not in range(1, CONFIG_VERSION + 1):
         raise MLIPError(
             f"The configuration has format version {version}, and this torchmlip reads up to "

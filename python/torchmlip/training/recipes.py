@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from torchmlip.models.contract import ModelOptions
+from torchmlip.models.options import ModelOptions
 from torchmlip.training.settings import TrainingConfig
 
 DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given

@@ -31,36 +31,71 @@ Symbol = Annotated[str, BeforeValidator(lambda key: str(key).capitalize())]
 
 class DataConfig(ReadOptions):
     train: Files
+    """A file, a folder, a glob, or a list of them, in any [format](data.md)"""
     valid: Annotated[Fraction | Files | None, BeforeValidator(unquoted)] = 0.1
+    """A fraction of the training frames (0 for none), or files"""
     test: Files | None = None
+    """Files to evaluate at the end"""
     reference_energies: dict[Symbol, float] | Files | None = None
+    """`{H: -13.6, O: -2037.8}`, or a file of lone atoms. null [fits
+    them](training.md#reference-energies)."""
 
 
 class TrainingConfig(Schema):
     start_from: Annotated[str, BeforeValidator(as_text)] | None = None
+    """A model file, checkpoint or run folder to [fine-tune](training.md#fine-tuning)"""
     committee: int = Field(1, ge=1, le=100)
+    """The number of [models to train](training.md#committees)"""
     epochs: int | None = Field(None, ge=0)
+    """0 writes an untrained model. Without this and `max_minutes`: 500 epochs and 10 minutes."""
     max_minutes: float | None = Field(None, gt=0)
+    """Of training; reading and export come on top"""
     patience: int | None = Field(None, ge=1)
+    """Stop after so many epochs without a lower validation loss"""
     batch_size: int | None = Field(None, ge=1)
+    """Frames. null is about 160 atoms, but at most a quarter of the set."""
     seed: int = Field(0, ge=0, lt=2**62)
+    """Of the weights, the split and the batches"""
     dtype: Literal["float32", "float64"] = "float32"
+    """Of the training, and of its model file"""
     device: Literal["auto", "cpu", "cuda"] = "auto"
+    """`cuda` [has not run on a GPU](gpu.md)"""
 
     recipe: Literal["default", "paper"] = "default"
+    """`paper` replaces the defaults of `batch_size` and of the keys below by those of the
+    architecture's paper"""
     optimizer: Literal["soap", "adam", "amsgrad"] = "soap"
+    """`soap` is Adam in the eigenbasis of each weight matrix's gradient covariances, with a
+    look-ahead and a slow second average of the gradient"""
     learning_rate: float = Field(0.02, gt=0)
+    """For LEIGNN, GemNet and MABNet the default is 0.025/√`channels`. With `start_from` it is 0.15
+    times as much."""
     warmup_steps: int = Field(30, ge=0)
+    """Over which the rate rises"""
     schedule: Literal["linear", "constant", "plateau"] = "linear"
+    """`linear` holds the rate until 30% of the budget, then lowers it to zero"""
     plateau_factor: float = Field(0.8, gt=0, lt=1)
+    """With `plateau`: the factor on the rate"""
     plateau_patience: int = Field(50, ge=1)
+    """With `plateau`: the epochs without a lower validation loss before each cut"""
     epoch_factor: float = Field(1.0, gt=0, le=1)
+    """A factor on the rate for each epoch"""
     weight_decay: float = Field(0.0, ge=0)
+    """Each step shrinks the weights by this times the rate"""
     gradient_clip: float | None = Field(1.0, gt=0)
+    """The largest norm of the gradient"""
     average_decay: float = Field(0.99, ge=0, lt=1)
+    """Of the running average of the weights; 0 for none"""
     loss: Literal["mse", "mae", "norm"] = "norm"
+    """Mean squared errors; mean absolute errors by component; or those with the length of each
+    atom's force error"""
     energy_per_atom: bool = True
+    """false takes the error of the whole frame's energy"""
     energy_weight: float = Field(40.0, ge=0)
+    """A label with a positive weight that no frame has is an error"""
     force_weight: float = Field(100.0, ge=0)
+    """Likewise"""
     stress_weight: float | None = Field(None, ge=0)
+    """null is 5 times the force weight where there are labels, or 30 times with `mse`"""
     late_energy_factor: float = Field(5.0, gt=0)
+    """Multiplies the energy weight in the last 40% of the budget"""

@@ -23,8 +23,9 @@ from torchmlip.deployment.importers.mace_weights import assign_core, assign_netw
 from torchmlip.deployment.trained import TrainedModel
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike, require_file
-from torchmlip.models.contract import ModelOptions, Statistics
+from torchmlip.models.contract import Statistics
 from torchmlip.models.mace.network import MACE
+from torchmlip.models.options import ModelOptions
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
 

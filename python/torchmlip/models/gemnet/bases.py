@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.models.gemnet.pieces import standardised
-from torchmlip.nn.radial import GaussianBasis
+from torchmlip.nn.radial import GaussianBasis, bessel, bessel_frequencies
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 
@@ -72,7 +72,7 @@ class EdgeBasis(nn.Module):
         super().__init__()
         self.cutoff, is_gaussian = options.cutoff, options.radial == "gaussian"
         self.gaussians = GaussianBasis(options.n_radial, options.cutoff) if is_gaussian else None
-        frequencies = torch.arange(1, options.n_radial + 1).double() * math.pi
+        frequencies = bessel_frequencies(options.n_radial, 1.0)  # of the length over the cutoff
         self.frequencies = None if is_gaussian else nn.Parameter(frequencies)
 
     def forward(self, lengths: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class EdgeBasis(nn.Module):
         if self.gaussians is not None:
             return self.gaussians(lengths) * envelope(x)
         assert self.frequencies is not None
-        return torch.sin(x * self.frequencies) * (envelope(x) / x * math.sqrt(2 / self.cutoff**3))
+        return bessel(lengths, self.frequencies / self.cutoff, self.cutoff) * envelope(x)
 
 
 class DegreeBasis(nn.Module):

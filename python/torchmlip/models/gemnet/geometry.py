@@ -14,9 +14,9 @@ from torchmlip.models.gemnet.lists import ListedQuadruplets
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.models.gemnet.pieces import Map
 from torchmlip.ops.exchange import Halo
-from torchmlip.ops.graph import Graph, shorter_edges
+from torchmlip.ops.graph import Graph, most_edges, shorter_edges, slot_places
 from torchmlip.ops.hops import HopGraph, Hops, coincide
-from torchmlip.ops.slots import LargestOverRanks, most_edges, slot_places, to_slots
+from torchmlip.ops.slots import LargestOverRanks, to_slots
 from torchmlip.ops.triplets import Triplets
 
 

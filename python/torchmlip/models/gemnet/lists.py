@@ -7,7 +7,7 @@ whose calls it takes. Its memory grows with the square or the cube of the neighb
 import torch
 from torch import Tensor, nn
 
-from torchmlip.ops.graph import Graph
+from torchmlip.ops.graph import Graph, most_edges
 from torchmlip.ops.hops import (
     HopGraph,
     Hops,
@@ -16,7 +16,7 @@ from torchmlip.ops.hops import (
     legendre_derivatives,
     units_and_frames,
 )
-from torchmlip.ops.slots import most_edges, rows_at, to_slots
+from torchmlip.ops.slots import rows_at, to_slots
 from torchmlip.ops.triplets import Triplets
 
 

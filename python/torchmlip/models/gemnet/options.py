@@ -3,7 +3,12 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchmlip.models.contract import ModelOptions, spelled_out, unscaled_learning_rate
+from torchmlip.models.options import (
+    FORCE_LED_LOSS,
+    ModelOptions,
+    spelled_out,
+    unscaled_learning_rate,
+)
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {
@@ -32,41 +37,58 @@ VARIANTS = {
     name: {"quadruplets": name.endswith("Q"), "direct_forces": name.startswith("d")}
     for name in ("T", "Q", "dT", "dQ")
 }
-PAPER_LOSS = {
-    "loss": "norm",
-    "energy_per_atom": False,
-    "energy_weight": 0.001,
-    "force_weight": 0.999,
-    "late_energy_factor": 1.0,
-}
+PAPER_LOSS = {"loss": "norm", **FORCE_LED_LOSS}
 
 
 class GemNetOptions(ModelOptions):
-    """`variant` and `width` only set other options, and are not stored."""
-
     preset: Literal["small", "medium", "paper", "oc20"] = "small"  # type: ignore[assignment]
+    """`oc20` is the paper's model for that set"""
     variant: Literal["T", "Q", "dT", "dQ"] | None = Field(None, exclude=True)
+    """A [shorthand](gemnet.md) for `quadruplets` and `direct_forces`"""
     width: int | None = Field(None, exclude=True)
+    """Another name for `channels`"""
     channels: int = Field(ge=2, le=2048)
+    """Of the edges' and the atoms' features"""
     blocks: int = Field(ge=1, le=12)
-    triplet_channels: int | None = Field(None, ge=2, le=1024)  # None: half of `channels`
+    """Interaction blocks"""
+    triplet_channels: int | None = Field(None, ge=2, le=1024)
+    """Inside the sum over triplets. null is half of `channels`."""
     quadruplet_channels: int = Field(32, ge=2, le=1024)
+    """Inside the sum over quadruplets"""
     basis_channels: int = Field(16, ge=2, le=256)
+    """Of the maps of the bases that all blocks share"""
     n_radial: int = Field(6, ge=2, le=256)
+    """Radial basis functions; at most 32 of Bessel's"""
     l_max: int = Field(6, ge=0, le=6)
+    """The highest degree of the angular functions"""
     radial: Literal["bessel", "gaussian"] = "bessel"
+    """The radial basis"""
     quadruplets: bool = False
+    """true is GemNet-Q"""
     int_cutoff: float = Field(10.0, gt=0, le=20)
+    """In Å; the longest middle bond (*hop*) of a quadruplet. LAMMPS's ghost shell grows to it."""
     dihedral: Literal["smooth", "reference"] = "smooth"
+    """`reference` is [the authors' form](gemnet.md#where-we-differ-from-the-paper-and-why), whose
+    forces jump"""
     dihedral_eps: float = Field(1.0, ge=0.01, le=1)
+    """Smaller values bring `smooth` closer to that"""
     direct_forces: bool = False
+    """[Direct forces](leignn.md#direct-forces) are not conservative"""
     coupled: bool = False
+    """Direct forces along an edge and its reverse are equal and opposite"""
     triplets: bool = True
+    """false is the paper's ablation with quadruplets alone"""
     symmetric: bool = True
+    """Whether a message updates the reverse edge too"""
     mixing: Literal["bilinear", "hadamard"] = "bilinear"
+    """How angular functions meet the messages"""
     atom_update: bool = True
+    """Whether atoms keep features between blocks"""
     scaling: Literal["fitted", "none", "rms_norm"] = "fitted"
+    """`fitted` sets factors that preserve variances, on your frames, before training. `rms_norm`
+    makes the energy jump at the cutoff."""
     bias: bool = False
+    """Biases in the dense layers, other than where they would survive the cutoff"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchmlip.models.ictp.cartesian import irreducible_tensor, product
-from torchmlip.models.ictp.network import GAIN, layer_ranks
+from torchmlip.models.ictp.layer import GAIN, layer_ranks
 from torchmlip.models.ictp.options import ICTPOptions
 from torchmlip.models.ictp.products import chains
 from torchmlip.ops.coupling import even_paths

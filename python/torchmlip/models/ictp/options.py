@@ -3,7 +3,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from torchmlip.models.contract import TensorProductOptions, spelled_out
+from torchmlip.models.options import TensorProductOptions, spelled_out
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 2},
@@ -18,15 +18,20 @@ VARIANTS = {
 
 
 class ICTPOptions(TensorProductOptions):
-    """`variant` only sets other options, and is not stored."""
-
     variant: Literal["full", "sym", "sym+lt"] | None = Field(None, exclude=True)
+    """A [shorthand](ictp.md#variants) for the next three keys, whose defaults are `sym`"""
     symmetric: bool = True
+    """Merge the products that differ only in the order of their first two factors"""
     coupled: bool = False
-    product_channels: int | None = Field(None, ge=1, le=2048)  # None: as many as `channels`
+    """Whether the products' weights mix the channels"""
+    product_channels: int | None = Field(None, ge=1, le=2048)
+    """null is `channels`"""
     correlation: int = Field(3, ge=1, le=3)
+    """The most factors in a product"""
     layers: int = Field(2, ge=1, le=6)
+    """Only two layers are exported as one fused operator; other counts are slower"""
     n_radial: int = Field(8, ge=1, le=64)
+    """Bessel functions"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

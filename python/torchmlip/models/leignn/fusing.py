@@ -1,20 +1,17 @@
 """LEIGNN as one fused operator."""
 
 import math
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from torchmlip.models.leignn.layer import Blend, Layer, TwoMaps, Update
-from torchmlip.models.leignn.options import LEIGNNOptions
+from torchmlip.models.leignn.stack import Layers
 from torchmlip.nn.edge_weights import RadialTables
 from torchmlip.ops.channels import pad_channels, padded_parts
 from torchmlip.ops.convolution import Tables
 from torchmlip.ops.message_passing import MessagePassing, Settings, dense
-
-if TYPE_CHECKING:
-    from torchmlip.models.leignn.network import Layers
 
 
 def of_vector_map(linear: nn.Linear | None) -> list[Tensor]:
@@ -43,8 +40,8 @@ def of_update(update: Update) -> list[Tensor]:
     return of_vector_map(update.on_vectors) + of_two_maps(update.on_scalars, 2, factors)
 
 
-def fuse(body: "Layers", filters: RadialTables, options: LEIGNNOptions) -> MessagePassing:
-    layers = cast("list[Layer]", list(body.layers))
+def fuse(body: Layers, filters: RadialTables) -> MessagePassing:
+    options, layers = body.options, cast(list[Layer], list(body.layers))
     elements, node = body.start(1)
     structures = torch.zeros(len(body.embedding), dtype=torch.long)
     elements, sources = layers[0].sources(elements, node, structures)

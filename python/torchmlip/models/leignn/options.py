@@ -2,7 +2,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from torchmlip.models.contract import ModelOptions, unscaled_learning_rate
+from torchmlip.models.options import FORCE_LED_LOSS, ModelOptions, unscaled_learning_rate
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "layers": 3, "n_radial": 20},
@@ -16,26 +16,30 @@ PRESETS: dict[str, dict[str, Any]] = {
         "zbl": False,
     },
 }
-PAPER_LOSS = {
-    "loss": "mae",
-    "energy_per_atom": False,
-    "energy_weight": 0.001,
-    "force_weight": 0.999,
-    "late_energy_factor": 1.0,
-}
+PAPER_LOSS = {"loss": "mae", **FORCE_LED_LOSS}
 
 Cap = Annotated[int | None, BeforeValidator(lambda value: None if value == "none" else value)]
 
 
 class LEIGNNOptions(ModelOptions):
     channels: int = Field(ge=2, le=2048)
+    """Multiples of 16 waste no SIMD lanes"""
     layers: int = Field(ge=1, le=12)
+    """Each carries information one cutoff further"""
     n_radial: int = Field(ge=2, le=256)
+    """Gaussians"""
     update: Literal["nmu", "painn"] = "nmu"
+    """The paper's new update, or that of PaiNN"""
     global_node: bool = Field(True, alias="global")
+    """The global node, which is [not local](leignn.md#the-global-node-is-not-local)"""
     forces: Literal["gradient", "direct"] = "gradient"
+    """[Direct forces](leignn.md#direct-forces) are not conservative"""
     max_neighbors: Cap = Field(None, ge=1)
+    """Keep only the nearest neighbours, and any that tie with the last (within 0.01 Å² of its
+    squared distance). The energy then jumps when two swap places."""
     norm_eps: float = Field(1e-4, gt=0)
+    """Added under the root of a vector's norm, which would have a kink at sites of cubic
+    symmetry"""
 
     @property
     def conservative(self) -> bool:

@@ -8,15 +8,15 @@ import math
 from typing import NamedTuple
 
 import torch
-from ase.data import atomic_numbers, covalent_radii
 from torch import Tensor, nn
 
 from torchmlip.models.mabnet.options import MABNetOptions
+from torchmlip.nn.elements import radii_of
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.exchange import Halo
-from torchmlip.ops.graph import Graph, sum_by_index
+from torchmlip.ops.graph import Graph, most_edges, slot_places, sum_by_index
 from torchmlip.ops.library import keep_constants
-from torchmlip.ops.slots import LargestOverRanks, most_edges, rows_at, slot_places, to_slots
+from torchmlip.ops.slots import LargestOverRanks, rows_at, to_slots
 
 BOND_STRETCH = 1.1  # a pair counts in full up to this times the sum of its covalent radii
 BOND_FADE = 0.5  # Å, and fades out over this
@@ -101,7 +101,7 @@ class LocalNeighborhoods(nn.Module):
         self.has_bonds = options.body_order == 4
         self.fading = Fading(options, 1.0)
         self.largest, self.halo = LargestOverRanks(), Halo()
-        radii = torch.from_numpy(covalent_radii[[atomic_numbers[name] for name in elements]])
+        radii = radii_of(elements)
         outer = (BOND_STRETCH * (radii[:, None] + radii) + BOND_FADE).clamp(max=options.cutoff)
         fades = (outer / 2).clamp(max=BOND_FADE)
         if options.bond_radii is not None:

@@ -3,7 +3,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from torchmlip.models.contract import ModelOptions, unscaled_learning_rate
+from torchmlip.models.options import ModelOptions, unscaled_learning_rate
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": "bonds"},
@@ -15,23 +15,47 @@ DEFAULT_BUDGET = 32
 
 class MABNetOptions(ModelOptions):
     channels: int = Field(ge=2, le=2048)
+    """A multiple of `heads`"""
     heads: int = Field(ge=1, le=64)
+    """Of the attention"""
     layers: int = Field(ge=1, le=24)
+    """Of attention and messages"""
     n_radial: int = Field(32, ge=2, le=256)
+    """Radial basis functions"""
     lmax: int = Field(2, ge=1, le=2)
+    """The highest degree of the atoms' tensors"""
     body_order: int = Field(4, ge=2, le=4)
+    """An atom and a partner attend to bonds and to atoms (4), or to atoms (3); or the atom alone
+    attends to atoms (2)"""
     equivariant: bool = True
+    """false is the paper's ablation with scalars alone"""
     attention: Literal["local", "dense"] = "local"
-    attention_cutoff: PositiveFloat | Literal["bonds"] | None = None  # at most `cutoff`
-    bond_radii: list[float] | None = Field(None, min_length=2, max_length=2)  # None: by element
+    """`dense` is [the paper's form](mabnet.md#where-we-differ-from-the-paper-and-why), for one
+    isolated molecule"""
+    attention_cutoff: PositiveFloat | Literal["bonds"] | None = None
+    """In Å; the radius of local attention, at most `cutoff`, which null stands for. `bonds` is 0.5
+    Å beyond where a bond of the two elements ends: 2.2 Å for C-H, 3.4 Å for silicon."""
+    bond_radii: list[float] | None = Field(None, min_length=2, max_length=2)
+    """A bond counts in full up to the first length and fades out by the second. null is 1.1 times
+    the sum of the covalent radii, and 0.5 Å more."""
     edge_budget: int | str | None = None
+    """The bonds that dense attention keeps, rounded down to an even number: a count, or a multiple
+    of the atoms such as `3N`. null is 32."""
     anchor: Literal["i", "j"] = "i"
+    """Which atom's features bias and gate the attention"""
     pool: Literal["mean", "sum"] = "mean"
+    """Over the partners"""
     logit_cap: float | None = Field(None, gt=0)
+    """A smooth bound on the logits"""
     rejection: Literal["per_degree", "none"] = "per_degree"
+    """Whether the edge update removes the tensors' parts along the edge. In the authors' code that
+    cancels, which is `none`."""
     fuse_act: Literal["silu", "relu"] = "silu"
+    """Between three- and four-body values. The authors' `relu` makes forces jump."""
     envelope: Literal["cosine", "polynomial"] = "cosine"
+    """How edges and attention fade at their cutoffs"""
     norm_eps: float = Field(1e-4, ge=0)
+    """Added under the root of a tensor's norm; 0 makes forces jump at sites of cubic symmetry"""
 
     @model_validator(mode="after")
     def check_combination(self) -> Self:

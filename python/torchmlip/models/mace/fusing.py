@@ -1,20 +1,13 @@
-"""MACE as one fused operator."""
-
-from typing import TYPE_CHECKING
+"""MACE's parts in the form that the fused operator takes."""
 
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.fused import FusedNetwork, ResidualLayer, fuse_residual_layers
+from torchmlip.models.fused import ResidualLayer
 from torchmlip.models.mace.layer import DensityScales, Layer
 from torchmlip.nn.edge_weights import Splines
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import matrices_of
 from torchmlip.ops.convolution import Tables
 from torchmlip.ops.graph import Graph
-
-if TYPE_CHECKING:
-    from torchmlip.models.mace.network import MACE
 
 
 class FrozenScales(nn.Module):
@@ -33,22 +26,3 @@ def parts_of(layer: Layer, splines: Splines, head: list[Tensor]) -> ResidualLaye
         to_factors = to_factors @ by_path
     mix = layer.mix.matrices()
     return ResidualLayer(layer.convolution, splines, to_factors, counts, layer.product, mix, head)
-
-
-def fuse(network: "MACE", target: FreezeTarget) -> FusedNetwork | None:
-    """None if there are no tables."""
-    splines = network.radial.splines(target)
-    if splines is None:
-        return None
-    first, second, embedded = network.first, network.second, network.embedding.matrix()
-    fused = fuse_residual_layers(
-        parts_of(first, splines[0], [network.first_head.matrix()]),
-        parts_of(second, splines[1], matrices_of(network.second_head)),
-        network.first_sources(),
-        0 * embedded if first.skip is None else first.skip.of_own_rows(embedded),
-        second.up.matrices(),
-        None if second.skip is None else second.skip.matrices(),
-        target,
-    )
-    scales = None if network.density is None else FrozenScales(network.density, splines[2])
-    return FusedNetwork(fused, scales)

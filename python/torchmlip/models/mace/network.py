@@ -2,28 +2,29 @@
 
 from torch import Tensor, nn
 
-from torchmlip.models.contract import Network, Output, Statistics
-from torchmlip.models.mace.fusing import fuse
+from torchmlip.models.contract import Output, Statistics
+from torchmlip.models.fused import FusedNetwork, fuse_residual_layers
+from torchmlip.models.mace.fusing import FrozenScales, parts_of
 from torchmlip.models.mace.layer import DensityScales, Layer
 from torchmlip.models.mace.options import MACEOptions
 from torchmlip.models.mace.radial import RadialFunctions
+from torchmlip.models.tensor_product import TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, perceptron
+from torchmlip.nn.linear import Linear, matrices_of, perceptron
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.linear import add_to_scalars
 
 
-class MACE(Network):
+class MACE(TensorProductNetwork):
     def __init__(self, options: MACEOptions, statistics: Statistics) -> None:
         element_count, channels = len(statistics.elements), options.channels
-        super().__init__(halo_width=(options.hidden_l + 1) ** 2 * channels)
-        self.density_scale = options.density_scale
         functions = RadialFunctions(options, statistics.elements)
-        self.radial = RadialWeights(
+        radial = RadialWeights(
             functions, element_count, options.cutoff, by_pair=functions.transform is not None
         )
+        super().__init__(options, radial)
         self.density = None if functions.density is None else DensityScales(options.cutoff)
         self.embedding = Linear(element_count, channels)
         self.first = Layer(options, statistics, options.first_interaction, 0, options.hidden_l)
@@ -58,9 +59,22 @@ class MACE(Network):
             last = last + self.second.skip(scalars, species)
         return Output((self.first_head(scalars) + self.second_head(last)).flatten())
 
-    def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
-        convolutions = [self.first.convolution, self.second.convolution]
-        self.radial.calibrate_(convolutions, lambda: self(vectors, graph), self.density_scale)
+    def convolutions(self) -> list[nn.Module]:
+        return [self.first.convolution, self.second.convolution]
 
-    def frozen(self, target: FreezeTarget) -> nn.Module:
-        return fuse(self, target) or super().frozen(target)
+    def fused(self, target: FreezeTarget) -> nn.Module | None:
+        splines = self.radial.splines(target)
+        if splines is None:
+            return None
+        first, second, embedded = self.first, self.second, self.embedding.matrix()
+        fused = fuse_residual_layers(
+            parts_of(first, splines[0], [self.first_head.matrix()]),
+            parts_of(second, splines[1], matrices_of(self.second_head)),
+            self.first_sources(),
+            0 * embedded if first.skip is None else first.skip.of_own_rows(embedded),
+            second.up.matrices(),
+            None if second.skip is None else second.skip.matrices(),
+            target,
+        )
+        scales = None if self.density is None else FrozenScales(self.density, splines[2])
+        return FusedNetwork(fused, scales)

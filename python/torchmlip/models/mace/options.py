@@ -2,7 +2,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from torchmlip.models.contract import TensorProductOptions
+from torchmlip.models.options import TensorProductOptions
 
 Interaction = Literal["plain", "residual", "density", "density_residual"]
 
@@ -15,14 +15,23 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 class MACEOptions(TensorProductOptions):
     correlation: int = Field(3, ge=1, le=3)
+    """The most factors in a product"""
     first_interaction: Interaction = "plain"
+    """The [kind](mace.md#layers) of the first layer"""
     second_interaction: Interaction = "residual"
+    """That of the second"""
     n_radial: int = Field(8, ge=1, le=64)
+    """Bessel functions"""
     radial_widths: list[Annotated[int, Field(ge=1, le=2048)]] = Field([64, 64, 64], max_length=8)
+    """The hidden layers of the radial networks"""
     distance_transform: Literal["none", "agnesi"] = "none"
+    """`agnesi` rescales lengths by the two covalent radii"""
     envelope_order: int = Field(5, ge=1, le=20)
+    """Of the cutoff polynomial"""
     envelope_on: Literal["basis", "weights"] = "basis"
+    """Before or after the radial networks"""
     readout_width: int = Field(16, ge=1, le=2048)
+    """Hidden units of the last readout"""
 
     @property
     def core_order(self) -> int:

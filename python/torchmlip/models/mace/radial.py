@@ -1,13 +1,12 @@
 """MACE's functions of an edge's length: the weights of both convolutions, and the densities."""
 
-import math
-
 import torch
-from ase.data import atomic_numbers, covalent_radii
 from torch import Tensor, nn
 
 from torchmlip.models.mace.options import MACEOptions
+from torchmlip.nn.elements import radii_of
 from torchmlip.nn.linear import Linear, PathNetwork
+from torchmlip.nn.radial import bessel, bessel_frequencies
 from torchmlip.ops.coupling import even_paths
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
@@ -21,8 +20,7 @@ class Agnesi(nn.Module):
 
     def __init__(self, elements: list[str]) -> None:
         super().__init__()
-        numbers = [atomic_numbers[element] for element in elements]
-        self.register_buffer("radii", torch.from_numpy(covalent_radii[numbers]))
+        self.register_buffer("radii", radii_of(elements))
         self.register_buffer("constants", self.radii.new_tensor([1.0805, 0.9183, 4.5791]))
 
     def forward(self, lengths: Tensor, pairs: Tensor) -> Tensor:
@@ -43,9 +41,7 @@ class RadialFunctions(nn.Module):
         self.order = options.envelope_order
         self.fades_basis = options.envelope_on == "basis"
         size = options.n_radial
-        self.register_buffer(
-            "frequencies", torch.arange(1, size + 1).double() * math.pi / self.cutoff
-        )
+        self.register_buffer("frequencies", bessel_frequencies(size, self.cutoff))
         self.transform = Agnesi(elements) if options.distance_transform == "agnesi" else None
         self.first, self.second = (
             PathNetwork(
@@ -62,11 +58,9 @@ class RadialFunctions(nn.Module):
 
     def forward(self, lengths: Tensor, pairs: Tensor) -> list[Tensor]:
         fading = envelope(lengths / self.cutoff, self.order)[..., None]
-        y = lengths.clamp(min=1e-10)  # tables start at zero
         if self.transform is not None:
-            y = self.transform(y, pairs)
-        y = y[..., None]
-        basis = torch.sin(self.frequencies * y) * (math.sqrt(2 / self.cutoff) / y)
+            lengths = self.transform(lengths.clamp(min=1e-10), pairs)  # tables start at zero
+        basis = bessel(lengths, self.frequencies, self.cutoff)
         if self.fades_basis:
             basis = basis * fading
         functions = [self.first(basis), self.second(basis)]

@@ -3,16 +3,16 @@
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.contract import Network, Output, Statistics
+from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.fused import FusedNetwork, frozen_layer, frozen_readouts
 from torchmlip.models.pace.options import PACEOptions
 from torchmlip.models.pace.radial import (
     RadialFunctions,
     booster_width,
     pair_gate,
-    path_norms,
     spread_gate,
 )
+from torchmlip.models.tensor_product import READOUT_WIDTH, TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.first_layer import FirstLayer, cheapest
 from torchmlip.nn.freezing import FreezeTarget
@@ -20,7 +20,7 @@ from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear, matric
 from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.channels import padded_parts, to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
-from torchmlip.ops.coupling import clebsch_gordan, even_paths
+from torchmlip.ops.coupling import clebsch_gordan, even_paths, path_norms
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
@@ -88,29 +88,28 @@ class FirstSkip(nn.Module):
         return self.skip.of_own_rows(self.embedding.matrix())
 
 
-class PACE(Network):
+class PACE(TensorProductNetwork):
     unit_source: Tensor
 
     def __init__(self, options: PACEOptions, statistics: Statistics) -> None:
         element_count, channels = len(statistics.elements), options.channels
-        super().__init__(halo_width=(options.hidden_l + 1) ** 2 * channels)
-        self.density_scale = options.density_scale
         # With booster=both, the second layer's weights depend on the atoms' features too.
         has_gate = options.booster == "both"
-        self.radial = RadialWeights(
+        radial = RadialWeights(
             RadialFunctions(options, element_count),
             element_count,
             options.cutoff,
             smooth=options.pair_envelope and not has_gate,
         )
+        super().__init__(options, radial)
         self.second_gate = pair_gate(2 * channels, booster_width(options)) if has_gate else None
         self.first = Layer(options, statistics, 0, options.hidden_l)
         self.first_skip = FirstSkip(element_count, channels)
-        self.first_head = perceptron([channels, 16, 1])
+        self.first_head = perceptron([channels, READOUT_WIDTH, 1])
         self.halo = Halo()
         self.second = Layer(options, statistics, options.hidden_l, 0)
         self.second_skip = ElementLinear(element_count, channels)
-        self.second_head = perceptron([channels, 16, 1])
+        self.second_head = perceptron([channels, READOUT_WIDTH, 1])
         keep_constants(self, unit_source=torch.ones(1, 1, channels, dtype=torch.float64))
 
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
@@ -129,14 +128,13 @@ class PACE(Network):
         last = last + self.second_skip(scalars, species)
         return Output((self.first_head(scalars) + self.second_head(last)).flatten())
 
-    def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
-        convolutions = [self.first.convolution, self.second.convolution]
-        self.radial.calibrate_(convolutions, lambda: self(vectors, graph), self.density_scale)
+    def convolutions(self) -> list[nn.Module]:
+        return [self.first.convolution, self.second.convolution]
 
-    def frozen(self, target: FreezeTarget) -> nn.Module:
+    def fused(self, target: FreezeTarget) -> nn.Module | None:
         splines = None if self.first.divide_by_count else self.radial.splines(target)
         if splines is None:
-            return super().frozen(target)
+            return None
         # Both heads' hidden units lie side by side, and all maps before them are merged.
         (first_in, first_out), (second_in, second_out) = map(
             matrices_of, (self.first_head, self.second_head)

@@ -2,7 +2,7 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchmlip.models.contract import TensorProductOptions
+from torchmlip.models.options import TensorProductOptions
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "hidden_l": 1, "n_radial": 8},
@@ -13,12 +13,21 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 class PACEOptions(TensorProductOptions):
     n_radial: int = Field(ge=1, le=64)
+    """Radial basis functions"""
     radial: Literal["bessel", "exp_bernstein"] = "bessel"
+    """The latter has one trained decay rate"""
     booster: Literal["first", "one_product", "none", "both"] = "first"
+    """See [the edge booster](pace.md#the-edge-booster)"""
     self_interaction: Literal["separate", "none"] = "separate"
+    """`none` is the paper's PACE(−SI): all three factors are the density itself"""
     si_bias: bool = False
+    """A bias on the scalars of the three copies"""
     norm: Literal["constant", "count"] = "constant"
+    """Divide densities by the training set's mean neighbour count, or by each atom's own, which
+    makes the energy jump"""
     pair_envelope: bool = True
+    """With `booster: none`, whether the element-pair weights fade at the cutoff. If not, the energy
+    jumps."""
 
     @model_validator(mode="after")
     def check_combination(self) -> Self:

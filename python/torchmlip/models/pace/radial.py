@@ -12,17 +12,11 @@ from torch import Tensor, nn
 from torchmlip.models.pace.options import PACEOptions
 from torchmlip.nn.linear import PathNetwork
 from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis
-from torchmlip.ops.coupling import collinear_factor, even_paths
+from torchmlip.ops.coupling import collinear_factor, even_paths, path_norms
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 
 BASES = {"bessel": BesselBasis, "exp_bernstein": ExponentialBernsteinBasis}
-
-
-def path_norms(paths: list[tuple[int, int, int]]) -> list[float]:
-    """One over the root of the number of paths that end in the same degree."""
-    ends = [path[2] for path in paths]
-    return [1 / math.sqrt(ends.count(end)) for end in ends]
 
 
 def booster_width(options: PACEOptions) -> int:

@@ -1,5 +1,5 @@
 // torchmlip::halo and torchmlip::all_reduce, with their gradients.
-#include "runtime/exchange.h"
+#include "ops/exchange.h"
 
 #include <ATen/ops/empty.h>
 #include <ATen/ops/tensor.h>

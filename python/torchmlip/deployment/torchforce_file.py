@@ -1,0 +1,72 @@
+"""`mlip-deploy openmm`: a file that a plain `TorchForce` opens."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchmlip.deployment import torchscript
+from torchmlip.deployment.build import deploy
+from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
+from torchmlip.deployment.model import Model, load_for_dynamics
+from torchmlip.deployment.openmm_module import InOpenMMUnits, for_topology
+from torchmlip.errors import MLIPError
+from torchmlip.files import PathLike, refuse_to_overwrite, replacing, require_file
+from torchmlip.installation import import_engine
+
+
+class EnergyAlone(nn.Module):
+    """What a TorchForce expects unless told otherwise: an energy that it differentiates itself."""
+
+    def __init__(self, inner: InOpenMMUnits) -> None:
+        super().__init__()
+        self.inner = inner
+        self.particles = len(inner.indices)
+
+    def forward(self, positions: Tensor, box: Tensor | None = None) -> Tensor:
+        if positions.size(0) != self.particles:
+            raise ValueError("This file was made for a topology with another number of particles.")
+        # TorchForce freezes the module, which drops every detach() but keeps `data`.
+        energy, forces = self.inner(positions.data, box)
+        return energy.data - (forces.data * (positions - positions.data)).sum()
+
+
+def read_topology(path: PathLike) -> Any:
+    app = import_engine("openmm.app")
+    path = require_file(path, "topology")
+    reader = app.PDBxFile if path.suffix.lower() in (".cif", ".pdbx") else app.PDBFile
+    try:
+        topology = reader(str(path)).topology
+    except Exception:  # OpenMM's readers raise errors of every kind
+        topology = None
+    if topology is None or topology.getNumAtoms() == 0:
+        raise MLIPError(f"OpenMM finds no atoms in {path}. Give a PDB or PDBx file.")
+    return topology
+
+
+def write_torchforce_file(
+    source: PathLike, topology_file: PathLike, path: PathLike, portable: bool
+) -> dict[str, Any]:
+    """Returns the record that it stores beside the module."""
+    refuse_to_overwrite(path, [Path(source), Path(topology_file)])
+    topology = read_topology(topology_file)
+    if portable and not read_metadata(source)["portable"]:
+        with tempfile.TemporaryDirectory() as folder:
+            deploy(source, Path(folder, "portable.pt"), portable=True)
+            model = Model(Path(folder, "portable.pt"), "cpu")
+    else:
+        model = load_for_dynamics(source, "cpu")
+    inner = for_topology(model, topology, None, True)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "particles": topology.getNumAtoms(),
+        "periodic": inner.needs_box,
+        "model": model.metadata,
+    }
+    module = torchscript.compile_module(EnergyAlone(inner).eval())
+    with replacing(path) as temporary:
+        extra_files = {"openmm.json": json.dumps(record, indent=1).encode()}
+        temporary.write_bytes(torchscript.to_bytes(module, extra_files))
+    return record

@@ -1,0 +1,122 @@
+"""The `model` section of a configuration: the keys that architectures share."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from torchmlip.errors import MLIPError
+from torchmlip.schema import Schema
+
+NOT_CONSERVATIVE = (
+    "The forces are predicted directly and are not conservative. Energy will drift, so use a "
+    "thermostat. There is no stress, pressure or barostat."
+)
+# The papers of GemNet and LEIGNN share these weights.
+FORCE_LED_LOSS = {
+    "energy_per_atom": False,
+    "energy_weight": 0.001,
+    "force_weight": 0.999,
+    "late_energy_factor": 1.0,
+}
+
+
+class ModelOptions(Schema):
+    """The `model` section of a configuration. Each architecture adds its own keys."""
+
+    architecture: str
+    """See [Choosing a model](choosing.md)"""
+    preset: Literal["small", "medium", "paper"] = "small"
+    """A size. Any other key overrides what it sets."""
+    cutoff: float = Field(5.0, gt=0, le=20)
+    """In Å"""
+    zbl: bool = True
+    """The [repulsive core and the floors](training.md#close-contacts) at close contacts"""
+
+    @classmethod
+    def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
+        """The values to validate. An architecture spells its shorthands out here."""
+        return {**preset, **given}
+
+    @property
+    def reach(self) -> float:
+        """The graph holds all edges shorter than this. A second, longer cutoff goes here."""
+        return self.cutoff
+
+    @property
+    def core_order(self) -> int:
+        """Of the envelope that ends the repulsive core."""
+        return 5
+
+    @property
+    def conservative(self) -> bool:
+        """False if the network returns forces of its own."""
+        return True
+
+    @property
+    def has_contact_floors(self) -> bool:
+        """Whether the network may see a close contact as longer than it is."""
+        return self.zbl
+
+    @property
+    def isolated_only(self) -> str:
+        """The chosen option, if any, that rules out periodic cells and several ranks."""
+        return ""
+
+    def periodic_refusal(self) -> str:
+        return (
+            f"A model with {self.isolated_only} is for isolated molecules, and this structure is "
+            "periodic. Remove its periodicity, or train without that option."
+        )
+
+    def training_defaults(self) -> dict[str, Any]:
+        """Keys of the `training` section that need another default for this model."""
+        return {}
+
+    def paper_recipe(self) -> dict[str, Any]:
+        """The keys of the `training` section that its paper trained with."""
+        raise MLIPError(f"{self.architecture} has no published recipe. Remove training.recipe.")
+
+    def hazards(self) -> list[str]:
+        """A warning for each chosen option that makes the model unfit for dynamics."""
+        return [] if self.conservative else [NOT_CONSERVATIVE]
+
+    def limits(self) -> list[str]:
+        """A warning for each chosen option that narrows the systems that the model suits."""
+        return []
+
+
+def unscaled_learning_rate(channels: int) -> dict[str, Any]:
+    """For weights that are not rescaled when applied, and so are of the size 1/√channels."""
+    return {"learning_rate": round(0.025 / channels**0.5, 5)}
+
+
+def spelled_out(given: dict[str, Any], key: str, meaning: Mapping[str, Any]) -> dict[str, Any]:
+    """The given options, and those that their shorthand `key` stands for."""
+    for name, value in meaning.items():
+        if given.get(name, value) != value:
+            raise MLIPError(
+                f"model.{key}={given[key]} means {name}={value}, not {given[name]}. "
+                "Remove one of the two."
+            )
+    return {**given, **meaning}
+
+
+class TensorProductOptions(ModelOptions):
+    """The sizes of an architecture that couples its features with edge harmonics."""
+
+    channels: int = Field(ge=1, le=2048)
+    """Multiples of 16 waste no SIMD lanes"""
+    hidden_l: int = Field(ge=0, le=3)
+    """The highest degree passed between the layers, the papers' L"""
+    l_max: int = Field(3, ge=0, le=4)
+    """The highest degree of the edge harmonics"""
+    density_scale: float | None = Field(0.3, gt=0)
+    """Before training, each layer's summed messages are scaled to this RMS, so that their products
+    matter from the start"""
+
+    @model_validator(mode="after")
+    def check_degrees(self) -> Self:
+        if self.hidden_l > self.l_max:
+            raise ValueError(f"hidden_l ({self.hidden_l}) must not exceed l_max ({self.l_max})")
+        return self
