@@ -16,23 +16,26 @@ ASPIRIN_FRAMES = 1000  # the most that the authors of rMD17 advise
 
 
 class Run(NamedTuple):
+    title: str
     data: str
     minutes: float
     model: dict[str, object]
 
 
+PACE, SMALL = {"architecture": "pace"}, ("PACE", "ICTP", "MACE", "LEIGNN", "GemNet-T", "MABNet")
 RUNS = {
-    "pace-hour": Run("acac", 60, {"architecture": "pace", "preset": "medium"}),
-    "ictp-hour": Run("acac", 60, {"architecture": "ictp", "channels": 64}),
     **{
-        name: Run("acac", 20, {"architecture": name})
-        for name in ("pace", "ictp", "mace", "leignn", "gemnet", "mabnet")
+        name: Run(title, "acac", 20, {"architecture": name})
+        for title in SMALL
+        for name in [title.removesuffix("-T").lower()]
     },
-    "pace-no-booster": Run("acac", 20, {"architecture": "pace", "booster": "one_product"}),
-    "pace-no-copies": Run("acac", 20, {"architecture": "pace", "self_interaction": "none"}),
-    "pace-aspirin": Run("rmd17-aspirin", 30, {"architecture": "pace"}),
-    "gemnet-aspirin": Run("rmd17-aspirin", 30, {"architecture": "gemnet"}),
-    "pace-silicon": Run("mlearn-si", 10, {"architecture": "pace"}),
+    "pace-no-booster": Run("PACE(−EB)", "acac", 20, PACE | {"booster": "one_product"}),
+    "pace-no-copies": Run("PACE(−SI)", "acac", 20, PACE | {"self_interaction": "none"}),
+    "pace-hour": Run("PACE `medium`", "acac", 60, PACE | {"preset": "medium"}),
+    "ictp-hour": Run("ICTP, 64 channels", "acac", 60, {"architecture": "ictp", "channels": 64}),
+    "pace-aspirin": Run("PACE", "rmd17-aspirin", 30, PACE),
+    "gemnet-aspirin": Run("GemNet-T", "rmd17-aspirin", 30, {"architecture": "gemnet"}),
+    "pace-silicon": Run("PACE", "mlearn-si", 10, PACE),
 }
 
 
