@@ -91,6 +91,17 @@ def test_elastic_constants_equal_those_from_ase(silicon_models, tmp_path):
     assert 10 < c44 < 150
 
 
+def test_the_vacancy_energy_is_below_the_unrelaxed_one(silicon_models, tmp_path):
+    count, energy = last_numbers(tmp_path, "in.vacancy", "A vacancy", model=silicon_models[0])
+    lattice, *_ = last_numbers(tmp_path, "in.elastic", "a =", model=silicon_models[0])
+    crystal = bulk("Si", a=lattice, cubic=True).repeat(2)
+    whole, holed = map(
+        MLIPCalculator(silicon_models[0]).get_potential_energy, (crystal, crystal[1:])
+    )
+    assert count == 63
+    assert 0 < energy < holed - whole * 63 / 64
+
+
 def test_hybrid(silicon_models, tmp_path):
     found = last_numbers(tmp_path, "in.hybrid", "Energy in", model=silicon_models[0], steps=100)
     total, silicon, argon = found

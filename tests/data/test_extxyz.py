@@ -2,9 +2,8 @@ import ase.io
 import numpy as np
 import pytest
 from ase.units import Bohr, GPa, Hartree
+from support import samples
 from torchmlip import MLIPError
-from torchmlip.data.options import ReadOptions
-from torchmlip.data.reading import read_frames
 
 FRAME = """2
 Lattice="4 0 0 1 5 0 0 0 6" Properties=species:S:1:pos:R:3:forces:R:3 \
@@ -20,7 +19,7 @@ def read(tmp_path):
     def read(content, **keys):
         path = tmp_path / "frames.xyz"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_frames([str(path)], ReadOptions(**keys))
+        return samples.read(path, **keys)
 
     return read
 
@@ -131,14 +130,14 @@ def test_folders_globs_and_missing_files(tmp_path):
     for name in ("a.xyz", "b.txt", ".hidden.xyz"):
         (tmp_path / name).write_text(FRAME)
     (tmp_path / "notes.txt").write_text("2\nthings to do\nwrite the paper")
-    assert len(read_frames([str(tmp_path), str(tmp_path / "a.*")], ReadOptions())) == 3
+    assert len(samples.read(tmp_path, tmp_path / "a.*")) == 3
     with pytest.raises(MLIPError, match=r"c\.xyz does not exist"):
-        read_frames([str(tmp_path / "c.xyz")], ReadOptions())
+        samples.read(tmp_path / "c.xyz")
 
 
 @pytest.mark.parametrize("name", ["mlearn-si/test.xyz", "acac/train_300K.xyz", "lips/lips.xyz"])
 def test_real_sets_read_as_in_ase(real_data, name):
-    frames = read_frames([str(real_data / name)], ReadOptions())
+    frames = samples.read(real_data / name)
     for frame, atoms in zip(frames, ase.io.read(real_data / name, ":"), strict=True):
         assert frame.atoms == atoms
         assert frame.labels.energy == atoms.get_potential_energy()

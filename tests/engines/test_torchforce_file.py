@@ -2,6 +2,7 @@
 
 import sys
 
+import ase.io
 import numpy as np
 import pytest
 import torch
@@ -10,8 +11,8 @@ from support.programs import run, succeeded
 from support.structures import ethanol, packing
 from torchmlip import MLIPError
 from torchmlip.ase import MLIPCalculator
+from torchmlip.data.units import KILOJOULE_PER_MOLE
 from torchmlip.deployment import torchscript
-from torchmlip.deployment.openmm_module import KILOJOULES_PER_MOLE
 from torchmlip.deployment.torchforce_file import write_torchforce_file
 
 openmm = pytest.importorskip("openmm")
@@ -68,7 +69,7 @@ def test_the_portable_file_needs_nothing_of_ours(model_file, tmp_path):
     assert "import" not in printed
     torch.save(torch.tensor(ethanol().positions / 10), tmp_path / "positions.pt")
     printed = succeeded(run(sys.executable, "-c", STOCK_TORCH, cwd=tmp_path)).stdout
-    numbers = np.array(printed.split(), float) / KILOJOULES_PER_MOLE
+    numbers = np.array(printed.split(), float) * KILOJOULE_PER_MOLE
     found = {"energy": numbers[0], "forces": -numbers[1:].reshape(-1, 3) / 10}
     assert_same_results(found, ase_results(MLIPCalculator(model_file()), ethanol()), 1e-8)
 
@@ -90,3 +91,9 @@ def test_bad_files_are_explained(model_file, tmp_path, text, output, message):
     (tmp_path / "a.pdb").write_text(text)
     with pytest.raises(MLIPError, match=message):
         write_torchforce_file(model_file(), tmp_path / "a.pdb", tmp_path / output, False)
+
+
+def test_atoms_that_openmm_would_drop_are_refused(model_file, tmp_path):
+    ase.io.write(tmp_path / "a.pdb", ethanol())  # which names each atom after its element
+    with pytest.raises(MLIPError, match="share a name"):
+        write_torchforce_file(model_file(), tmp_path / "a.pdb", tmp_path / "a.pt", False)

@@ -1,7 +1,7 @@
 """The files of `formats` in the shared data, and the options that each needs."""
 
 from torchmlip.data.options import ReadOptions
-from torchmlip.data.reading import read_frames
+from torchmlip.data.reading import FrameReader
 
 OPTIONS = {
     "n2p2/water/input.data": {"energy_unit": "Hartree", "length_unit": "Bohr"},
@@ -13,7 +13,7 @@ OPTIONS = {
 
 
 def read(*paths, **options):
-    return read_frames([str(path) for path in paths], ReadOptions(**options))
+    return list(FrameReader([str(path) for path in paths], ReadOptions(**options)))
 
 
 def read_sample(real_data, name, path=None):

@@ -42,6 +42,7 @@ def test_an_odd_count_and_an_early_stop_are_as_in_one_process(tiny_config, tmp_p
     alone = train(config, f"output={tmp_path / 'alone'}")
     process = succeeded(run(*torchrun(config, tmp_path)))
     assert process.stdout.count("Model:") == process.stderr.count("2 process(es)") == 1
+    assert "Warning" not in process.stderr
     assert 1 < len(history(alone.folder)) < 200
     for one, two in zip(history(alone.folder), history(config["output"]), strict=True):
         assert two == pytest.approx(one, rel=1e-5)

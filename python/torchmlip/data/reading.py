@@ -164,7 +164,3 @@ def as_targets(frame: Frame, options: ReadOptions) -> Frame:
         free = np.where(fixed[:, None], np.nan, labels.forces)
         labels = labels._replace(forces=None if fixed.all() else free)
     return Frame(frame.atoms, labels, frame.origin)
-
-
-def read_frames(names: Sequence[str], options: ReadOptions) -> list[Frame]:
-    return list(FrameReader(names, options))

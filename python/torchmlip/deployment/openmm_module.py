@@ -9,11 +9,10 @@ from ase.data import chemical_symbols
 from torch import Tensor, nn
 
 from torchmlip.data.batches import require_known
+from torchmlip.data.units import KILOJOULE_PER_MOLE
 from torchmlip.deployment.model import Model
 from torchmlip.errors import MLIPError
 from torchmlip.ops.library import keep_constants
-
-KILOJOULES_PER_MOLE = 96.48533212331002  # in one eV, by the SI of 2019
 
 
 class InOpenMMUnits(nn.Module):
@@ -41,7 +40,7 @@ class InOpenMMUnits(nn.Module):
         self.model = model
         self.needs_box = needs_box
         self.offset = offset
-        self.per_electronvolt = KILOJOULES_PER_MOLE
+        self.per_electronvolt = 1 / KILOJOULE_PER_MOLE
         keep_constants(
             self,
             indices=torch.tensor(indices),

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from torchmlip.deployment.build import deploy
 from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
 from torchmlip.deployment.model import Model, load_for_dynamics
 from torchmlip.deployment.openmm_module import InOpenMMUnits, for_topology
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike, refuse_to_overwrite, replacing, require_file
 from torchmlip.installation import import_engine
 
@@ -38,10 +39,19 @@ def read_topology(path: PathLike) -> Any:
     path = require_file(path, "topology")
     reader = app.PDBxFile if path.suffix.lower() in (".cif", ".pdbx") else app.PDBFile
     try:
-        topology = reader(str(path)).topology
-    except Exception:  # OpenMM's readers raise errors of every kind
-        topology = None
-    if topology is None or topology.getNumAtoms() == 0:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "WARNING: duplicate atom")
+            topology = reader(str(path)).topology
+    except UserWarning:
+        raise MLIPError(
+            f"In {path}, atoms of one residue share a name, and OpenMM would keep only the first. "
+            "Give each its own, such as C1 and C2."
+        ) from None
+    except Exception as error:  # OpenMM's readers raise errors of every kind
+        raise MLIPError(
+            f"OpenMM finds no atoms in {path} ({cause_of(error)}). Give a PDB or PDBx file."
+        ) from None
+    if topology.getNumAtoms() == 0:
         raise MLIPError(f"OpenMM finds no atoms in {path}. Give a PDB or PDBx file.")
     return topology
 

@@ -18,6 +18,21 @@ from torchmlip.ops.library import resolve_device
 LONGEST_WAIT = timedelta(hours=12)  # for the first process, which exports and evaluates alone
 
 
+class WeightsAlone(nn.Module):
+    """A module as DDP likes it: without buffers, which are constants, and using every weight."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.weights = nn.ParameterList(module.parameters())
+        self.run = module.__call__
+        for weight in self.weights:  # DDP compares even the strides of axes of length one
+            weight.register_hook(lambda gradient: gradient.reshape(-1).view(gradient.shape))
+
+    def forward(self, *arguments: object) -> Tensor:
+        nothing = torch.cat([weight.flatten()[:0] for weight in self.weights]).sum()
+        return self.run(*arguments) + nothing
+
+
 class Processes(NamedTuple):
     device: str = "cpu"
     rank: int = 0
@@ -39,10 +54,7 @@ class Processes(NamedTuple):
         self.total(torch.zeros(1)).item()
 
     def sharing_gradients(self, module: nn.Module) -> nn.Module:
-        if self.size == 1:
-            return module
-        # Buffers are constants, and a batch need not use every weight.
-        return DistributedDataParallel(module, broadcast_buffers=False, find_unused_parameters=True)
+        return module if self.size == 1 else DistributedDataParallel(WeightsAlone(module))
 
 
 @contextmanager
