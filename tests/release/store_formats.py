@@ -1,0 +1,69 @@
+"""Stores what this release writes, for later ones to open: `python store_formats.py`.
+
+Run it for each new format version or architecture. It adds what is missing and replaces nothing.
+Use an installed wheel, since model files record where their sources were.
+"""
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+
+import ase.io
+import torchmlip
+from torchmlip.deployment.metadata import FORMAT_VERSION
+
+sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
+from support.structures import labelled_alloys
+
+SMALL = {"channels": 4, "n_radial": 4}
+TENSORS = {**SMALL, "l_max": 2, "hidden_l": 1}
+GEMNET = {"architecture": "gemnet", **SMALL, "blocks": 1, "l_max": 2, "basis_channels": 2}
+# Adam and a time limit keep the checkpoint of a model with wide radial networks small.
+LEAN = {"optimizer": "adam", "max_minutes": 10}
+# One of each architecture, and two that run operators which those leave out.
+CASES = {
+    "pace": ({"architecture": "pace", **TENSORS}, LEAN),
+    "ictp": ({"architecture": "ictp", **TENSORS}, LEAN),
+    "ictp-unfused": ({"architecture": "ictp", **TENSORS, "layers": 1, "coupled": True}, LEAN),
+    "mace": ({"architecture": "mace", **TENSORS, "radial_widths": [8]}, {}),
+    "leignn": ({"architecture": "leignn", **SMALL, "layers": 2}, {}),
+    "gemnet": (GEMNET, LEAN),
+    "gemnet-q": ({**GEMNET, "variant": "Q", "quadruplet_channels": 2, "int_cutoff": 3.0}, LEAN),
+    "mabnet": ({"architecture": "mabnet", **SMALL}, LEAN),
+}
+
+
+def store(name, model, training, probe):
+    result = torchmlip.train(
+        {
+            "data": {"train": "emt_frames.xyz"},
+            "model": {"cutoff": 3.5, **model},
+            "training": {"epochs": 2, "warmup_steps": 0, **training},
+            "output": name,
+        }
+    )
+    result.report.unlink()
+    (result.folder / "metrics.csv").unlink()
+    predicted = torchmlip.load(result.model).predict(probe)
+    outputs = {key: predicted[key].tolist() for key in ("energies", "forces", "stress")}
+    (result.folder / "outputs.json").write_text(json.dumps(outputs) + "\n")
+
+
+def main():
+    folder = Path(__file__).absolute().with_name(f"format_{FORMAT_VERSION}")
+    folder.mkdir(exist_ok=True)
+    with contextlib.chdir(folder):
+        if not Path("probe.xyz").exists():
+            *frames, probe = labelled_alloys(9)
+            ase.io.write("emt_frames.xyz", frames)
+            probe.calc = None
+            probe.positions[1] = probe.positions[0] + [1.0, 1.1, 0.5]  # below the floor
+            ase.io.write("probe.xyz", probe)
+        for name, (model, training) in CASES.items():
+            if not Path(name).exists():
+                store(name, model, training, ase.io.read("probe.xyz"))
+
+
+if __name__ == "__main__":
+    main()

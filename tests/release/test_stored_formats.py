@@ -1,0 +1,124 @@
+"""What a release stored opens, whole, in every later one. Never change the stored folders."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+import torch
+import torchmlip
+import yaml
+from support.engines import lammps_results, openmm_results, pair_lines, topology_of
+from support.training import make_trainer, train
+from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
+from torchmlip.deployment.trained import read_checkpoint
+from torchmlip.models.registry import ARCHITECTURES
+from torchmlip.training.config import CONFIG_VERSION, resolve_config
+from torchmlip.training.folder import restore
+from torchmlip.training.yaml_files import read_config
+
+HERE = Path(__file__).parent
+RUNS = sorted(path.parent for path in HERE.glob("format_*/*/model.pt"))
+
+
+@pytest.fixture(params=RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
+def run(request):
+    return request.param
+
+
+@pytest.fixture
+def copy(run, tmp_path, monkeypatch):
+    """Of the run and its frames, in the current folder."""
+    shutil.copy(run.parent / "emt_frames.xyz", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return shutil.copytree(run, tmp_path / run.name)
+
+
+def probe_of(run):
+    return ase.io.read(run.parent / "probe.xyz")
+
+
+def assert_stored_outputs(run, found):
+    """To the rounding of float32."""
+    stored = {key: np.array(x) for key, x in json.loads((run / "outputs.json").read_text()).items()}
+    stored["energy"] = stored["energies"].sum()
+    assert "forces" in found
+    for key in found.keys() & stored.keys():
+        np.testing.assert_allclose(found[key], stored[key], rtol=2e-5, atol=2e-5, err_msg=key)
+
+
+def assert_holds(found, stored, place="the file"):
+    """A later release may add keys."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_holds(found[key], value, key)
+    elif isinstance(stored, list | tuple):
+        for own, value in zip(found, stored, strict=True):
+            assert_holds(own, value, place)
+    elif isinstance(stored, torch.Tensor):
+        assert torch.equal(found, stored), place
+    else:
+        assert found == stored, place
+
+
+def test_the_current_format_is_stored_for_every_architecture():
+    current = [run for run in RUNS if run.parent.name == f"format_{FORMAT_VERSION}"]
+    architectures = {read_metadata(run / "model.pt")["architecture"] for run in current}
+    assert architectures == ARCHITECTURES.keys() - {"contract"}
+    assert CONFIG_VERSION in {read_config(run / "config.yaml")["format_version"] for run in RUNS}
+
+
+def test_the_model_file_runs_in_python(run, instruction_set):
+    assert_stored_outputs(run, torchmlip.load(run / "model.pt").predict(probe_of(run)))
+
+
+def test_the_model_file_runs_in_openmm(run):
+    topology = topology_of(probe_of(run))
+    from torchmlip.openmm import create_system
+
+    assert_stored_outputs(
+        run, openmm_results(create_system(run / "model.pt", topology), probe_of(run))
+    )
+
+
+def test_the_model_files_run_in_lammps_on_two_ranks(tmp_path):
+    types = ["Au", "Cu"]
+    jobs = [(probe_of(run), types, pair_lines(run / "model.pt", types)) for run in RUNS]
+    for run, found in zip(RUNS, lammps_results(tmp_path, jobs, 2, stress=False), strict=True):
+        assert_stored_outputs(run, found)
+
+
+@pytest.mark.parametrize("source", ["model.pt", "checkpoint.pt"])
+def test_the_weights_export_again(run, source, tmp_path):
+    torchmlip.deploy(run / source, tmp_path / "new.pt")
+    assert_stored_outputs(run, torchmlip.load(tmp_path / "new.pt").predict(probe_of(run)))
+
+
+def test_the_configuration_keeps_its_meaning(run):
+    stored = yaml.safe_load((run / "config.yaml").read_text())
+    del stored["format_version"]
+    assert_holds(resolve_config(read_config(run / "config.yaml")).as_dict(), stored)
+
+
+def test_the_checkpoint_restores_the_whole_trainer(copy):
+    trainer = make_trainer(read_config(copy / "config.yaml"))
+    restore(trainer, read_checkpoint(copy / "checkpoint.pt"))
+    stored = torch.load(copy / "checkpoint.pt", weights_only=True)["trainer"]
+    assert stored["optimizer"]["state"]
+    for group in stored["optimizer"]["param_groups"]:  # the rest is torch's, and varies with it
+        for key in group.keys() - {"params", "lr"}:
+            del group[key]
+    assert_holds(trainer.state_dict(), stored)
+
+
+def test_the_run_resumes(copy):
+    before = torch.load(copy / "checkpoint.pt", weights_only=True)["trainer"]["history"]
+    config = read_config(copy / "config.yaml")
+    assert train(config, "training.epochs=3", "training.max_minutes=10", resume=True).finished
+    with (copy / "metrics.csv").open() as file:
+        *earlier, last = (float(row["train_loss"]) for row in csv.DictReader(file))
+    assert earlier == [row["train_loss"] for row in before]
+    assert last < 1.5 * earlier[-1]
