@@ -1,6 +1,6 @@
 """Trains every architecture under a budget, and prints the tables of docs/accuracy.md.
 
-It takes six core-hours. Stop it at any time: finished runs are kept, and the others continue. The
+It takes seven core-hours. Stop it at any time: finished runs are kept, and the others continue. The
 speeds are measured after the trainings, and need a quiet machine.
 """
 
@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 import accuracy_plots
 import ase.io
+import numpy as np
 import silicon_properties
 import torchmlip
 import workloads
-from accuracy_runs import FOLDER, RUNS, finished_model
+from accuracy_runs import FOLDER, RUNS, SMALL, finished_models
 from ase import Atoms
 from speed import in_turns, lammps_timer
 from workloads import DATA, HERE, output_of
@@ -86,7 +87,15 @@ def errors(model: Path, data: str) -> list[float]:
     return [1000 * x[f"{label}_{metric}"] for x in found for label in ("energy", "force")]
 
 
-def own_row(name: str, model: Path, speed: float, found: list[float]) -> list[str]:
+def figure(by_seed: np.ndarray) -> str:
+    """With several seeds, their mean and standard deviation."""
+    digits = 2 if by_seed.mean() < 2 else 1
+    spread = f" ± {by_seed.std(ddof=1):.{digits}f}" if len(by_seed) > 1 else ""
+    return f"{by_seed.mean():.{digits}f}{spread}"
+
+
+def own_row(name: str, speed: float, found: np.ndarray) -> list[str]:
+    model = finished_models(name)[0]
     with model.with_name("metrics.csv").open() as file:
         *_, last = csv.DictReader(file)
     return [
@@ -94,7 +103,7 @@ def own_row(name: str, model: Path, speed: float, found: list[float]) -> list[st
         f"{torchmlip.load(model).metadata['parameters']:,}",
         f"{float(last['seconds']) / 60:.0f} min, {float(last['epoch']):,.0f} epochs",
         f"{speed:.0f}",
-        *(f"{x:.{2 if x < 2 else 1}f}" for x in found),
+        *map(figure, found.T),
     ]
 
 
@@ -109,21 +118,25 @@ def print_table(rows: list[list[str]]) -> None:
     print(lines[0], "|---" * len(rows[0]) + "|", *lines[1:], "", sep="\n", flush=True)
 
 
-def report(models: dict[str, Path], rounds: int) -> None:
+def report(names: list[str], rounds: int) -> None:
+    models = {name: finished_models(name)[0] for name in names}
     compared = {name: model for name, model in models.items() if RUNS[name].data in BENCHMARKS}
-    found = {name: errors(model, RUNS[name].data) for name, model in compared.items()}
+    found = {
+        name: np.array([errors(model, RUNS[name].data) for model in finished_models(name)])
+        for name in compared
+    }
     times = speeds(compared, rounds)
     rows = [[*TITLES, "Energy at 600 K", "Forces at 600 K"]]
     for data, benchmark in BENCHMARKS.items():
-        names = [name for name in compared if RUNS[name].data == data]
-        rows += [[f"**{benchmark.title}**"]] * bool(names)
-        for name in names:
-            rows.append(own_row(name, models[name], times[name], found[name]))
+        on_data = [name for name in compared if RUNS[name].data == data]
+        rows += [[f"**{benchmark.title}**"]] * bool(on_data)
+        for name in on_data:
+            rows.append(own_row(name, times[name], found[name]))
             rows += [paper_row(PAPERS[name])] if name in PAPERS else []
     print_table(rows)
 
-    if small := [name for name in compared if "-" not in name]:
-        points = {RUNS[name].title: (times[name], *found[name][1::2]) for name in small}
+    if small := [name for name in compared if name in SMALL]:
+        points = {RUNS[name].title: (times[name], *found[name][0, 1::2]) for name in small}
         accuracy_plots.error_against_time(points, FOLDER / "accuracy.png")
     if long := {RUNS[name].title: models[name] for name in models if name.endswith("-hour")}:
         print_table(accuracy_plots.scans(long, FOLDER / "scans.png"))
@@ -140,10 +153,14 @@ def main() -> None:
     logging.getLogger("torchmlip").setLevel(logging.ERROR)
     workloads.FOLDER.mkdir(parents=True, exist_ok=True)
     names = [name for name in RUNS if name in arguments.only]
-    waiting = [name for name in names if not finished_model(name)]
+    waiting = [name for name in names if not finished_models(name)]
     with ThreadPoolExecutor(arguments.jobs) as pool:
-        list(pool.map(train, sorted(waiting, key=lambda name: -RUNS[name].minutes)))
-    report({name: FOLDER / name / "model.pt" for name in names}, arguments.rounds)
+        list(
+            pool.map(
+                train, sorted(waiting, key=lambda name: -RUNS[name].minutes * RUNS[name].seeds)
+            )
+        )
+    report(names, arguments.rounds)
     print(f"The plots are in {FOLDER}", file=sys.stderr)
 
 

@@ -20,19 +20,25 @@ class Run(NamedTuple):
     data: str
     minutes: float
     model: dict[str, object]
+    seeds: int = 1
 
 
-PACE, SMALL = {"architecture": "pace"}, ("PACE", "ICTP", "MACE", "LEIGNN", "GemNet-T", "MABNet")
+PACE = {"architecture": "pace"}
+SMALL = {
+    "pace": "PACE",
+    "ictp": "ICTP",
+    "mace": "MACE",
+    "leignn": "LEIGNN",
+    "gemnet": "GemNet-T",
+    "mabnet": "MABNet",
+}
 RUNS = {
-    **{
-        name: Run(title, "acac", 20, {"architecture": name})
-        for title in SMALL
-        for name in [title.removesuffix("-T").lower()]
-    },
-    "pace-no-booster": Run("PACE(−EB)", "acac", 20, PACE | {"booster": "one_product"}),
-    "pace-no-copies": Run("PACE(−SI)", "acac", 20, PACE | {"self_interaction": "none"}),
+    **{name: Run(title, "acac", 20, {"architecture": name}) for name, title in SMALL.items()},
     "pace-hour": Run("PACE `medium`", "acac", 60, PACE | {"preset": "medium"}),
     "ictp-hour": Run("ICTP, 64 channels", "acac", 60, {"architecture": "ictp", "channels": 64}),
+    "pace-whole": Run("PACE", "acac", 10, PACE, seeds=3),
+    "pace-no-booster": Run("PACE(−EB)", "acac", 10, PACE | {"booster": "one_product"}, seeds=3),
+    "pace-no-copies": Run("PACE(−SI)", "acac", 10, PACE | {"self_interaction": "none"}, seeds=3),
     "pace-aspirin": Run("PACE", "rmd17-aspirin", 30, PACE),
     "gemnet-aspirin": Run("GemNet-T", "rmd17-aspirin", 30, {"architecture": "gemnet"}),
     "pace-silicon": Run("PACE", "mlearn-si", 10, PACE),
@@ -53,8 +59,9 @@ def data_keys(name: str) -> dict[str, object]:
     return {"train": DATA / name / "train.xyz"}
 
 
-def finished_model(name: str) -> Path | None:
-    return FOLDER / name / "model.pt" if (FOLDER / name / "finished").exists() else None
+def finished_models(name: str) -> list[Path]:
+    """One for each seed, or none."""
+    return sorted((FOLDER / name).rglob("model.pt")) * (FOLDER / name / "finished").exists()
 
 
 def train(name: str) -> None:
@@ -66,10 +73,10 @@ def train(name: str) -> None:
     config = {
         "data": data_keys(run.data),
         "model": run.model,
-        "training": {"max_minutes": run.minutes, "device": "cpu"},
+        "training": {"max_minutes": run.minutes, "committee": run.seeds, "device": "cpu"},
         "output": output,
     }
-    if not torchmlip.train(config, resume=(output / "checkpoint.pt").exists()).finished:
+    if not torchmlip.train(config, resume=any(output.rglob("checkpoint.pt"))).finished:
         sys.exit(f"{name} was stopped. Run it again to continue.")
     (output / "finished").touch()
 
