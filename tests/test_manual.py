@@ -1,0 +1,82 @@
+"""The README and the tutorial are run as they stand, but for the length of the training."""
+
+import re
+import shlex
+import tomllib
+
+import ase.io
+import pytest
+from support.programs import REPOSITORY, run, succeeded
+
+PAGES = [REPOSITORY / "README.md", *sorted(REPOSITORY.glob("docs/*.md"))]
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+# make and pip would install, which `make test-installs` tries.
+STAND_INS = """set -euo pipefail
+mlip() {{
+  if [ "$1" = train ]; then set -- "$@" training.epochs={epochs}; fi
+  command mlip "$@"
+}}
+make() {{ command make --dry-run -C {repository} "$@" >/dev/null; }}
+pip() {{ echo "pip $*"; }}
+"""
+
+
+def run_page(page, folder, epochs):
+    """Runs the blocks of shell and Python. Others are files, named in their first line."""
+    blocks, steps, files = BLOCK.findall(page.read_text()), [], []
+    for language, text in blocks:
+        if language == "sh":
+            steps.append(text)
+        elif language == "python":
+            steps.append(f"python -c {shlex.quote(text)}")
+        else:
+            files.append((len(steps), f"printf %s {shlex.quote(text)} > {text.split()[1]}"))
+    for place, command in reversed(files):  # the README shows its input after the command
+        steps.insert(min(place, len(steps) - 1), command)
+    start = STAND_INS.format(epochs=epochs, repository=shlex.quote(str(REPOSITORY)))
+    process = succeeded(run("bash", "-c", "\n".join([start, *steps]), cwd=folder))
+    assert not re.search(r"\w+Warning", process.stderr)  # a dependency's; ours begin with the word
+    return process.stdout
+
+
+def test_the_readme(alloy_frames, tmp_path):
+    pytest.importorskip("lammps")
+    (tmp_path / "frames.xyz").symlink_to(alloy_frames)
+    start = ase.io.read(alloy_frames, 0)
+    ase.io.write(tmp_path / "start.data", start, "lammps-data", specorder=["Cu", "Au"])
+    printed = run_page(PAGES[0], tmp_path, epochs=10)
+    project = tomllib.loads((REPOSITORY / "pyproject.toml").read_text())["project"]
+    assert re.search(r"pip install \.\[(\w+)\]", printed)[1] in project["optional-dependencies"]
+    assert "on 2 procs for 1000 steps with 8 atoms" in printed
+
+
+def test_the_tutorial(tmp_path):
+    pytest.importorskip("lammps")
+    pytest.importorskip("openmm")
+    (tmp_path / "examples").symlink_to(REPOSITORY / "examples")
+    printed = run_page(REPOSITORY / "docs/tutorial.md", tmp_path, epochs=4)
+    assert "No check failed" in printed
+    assert "on 2 procs for 300 steps with 216 atoms" in printed
+    assert float(re.search(r"\na = (\S+) Angstrom", printed)[1]) == pytest.approx(5.431, abs=0.05)
+    in_ase, in_openmm = map(float, re.findall(r"(?:ASE|OpenMM): +(\S+) eV", printed))
+    assert in_openmm == pytest.approx(in_ase, abs=2e-4)
+
+
+def test_the_configuration_page_is_that_of_the_schemas():
+    script = "import runpy, sys; print(runpy.run_path(sys.argv[1])['page'](), end='')"
+    written = succeeded(run("python", "-c", script, REPOSITORY / "docs/write_configuration.py"))
+    assert written.stdout == (REPOSITORY / "docs/configuration.md").read_text(), "run `make docs`"
+
+
+def anchors_of(page):
+    headings = re.findall(r"(?m)^#+ (.*)", BLOCK.sub("", page.read_text()))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        assert not anchor or anchor in anchors_of(target), f"{file}#{anchor}"
+    assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
