@@ -124,9 +124,7 @@ class MessagePassing {
 
   void take_memory() {
     Workspace& memory = Workspace::rewound();
-    // Rows an odd number of cache lines apart: else neighbours would compete for a few cache sets.
-    constexpr int64_t kLine = 64 / sizeof(T);
-    stride_ = (5 * n_ / kLine | 1) * kLine;
+    stride_ = spread_stride<T>(5 * n_);
     state_ = {memory.take<T>(graph_.owned * n_), memory.take<T>(graph_.owned * 3 * n_)};
     node_ = memory.take<T>(4 * n_);
     means_ = memory.take<T>(4 * n_);
@@ -220,12 +218,7 @@ class MessagePassing {
 
   void send_backward(const Layer<T>& layer) const {
     T* by_sources = spaces_[0].by_sources;
-    at::parallel_for(0, graph_.atoms * stride_, 1 << 14, [&](int64_t begin, int64_t end) {
-      for (size_t share = 1; share < spaces_.size(); ++share) {
-        const T* part = spaces_[share].by_sources;
-        for_lanes(end - begin, [=](int64_t i) { by_sources[begin + i] += part[begin + i]; });
-      }
-    });
+    sum_source_gradients(spaces_, graph_.atoms * stride_);
     if (exchange_) exchange_->sum_into_owners(rows(by_sources));
     for_tiles([&](const Tile& tile) {
       layer.gates->backward(tile.state, by_sources + tile.first * stride_, stride_,

@@ -20,7 +20,7 @@ struct ValueAndSlope {
   double slope;
 };
 
-// The polynomial envelope of nn/radial.py, below x = 1.
+// The polynomial envelope of ops/envelope.py, below x = 1.
 ValueAndSlope envelope(double x, int64_t order) {
   double sum = 0, power = 1;
   for (int64_t k = order - 1; k >= 0; --k) sum = sum * x + double((k + 1) * (k + 2) / 2);

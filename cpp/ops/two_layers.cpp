@@ -55,7 +55,7 @@ class TwoLayers {
     for_any_tiles(&TwoLayers::first_forward);
     if (exchange) exchange->fill_ghosts(rows(sources_));
     for_own_tiles(&TwoLayers::second_forward_and_backward);
-    sum_source_gradients();
+    sum_source_gradients(spaces_, graph_.atoms * source_stride_);
     if (exchange) exchange->sum_into_owners(rows(spaces_[0].by_sources));
     for_any_tiles(&TwoLayers::first_backward);
     return {energies_, by_vectors_, by_scales_};
@@ -76,9 +76,7 @@ class TwoLayers {
       return memory.take<T>(kTileAtoms * std::max((first_.*numbers)(), (second_.*numbers)()));
     };
     using Layer = FrozenLayer<T>;
-    // Rows an odd number of cache lines apart: else neighbours would compete for a few cache sets.
-    constexpr int64_t kLine = 64 / sizeof(T);
-    source_stride_ = (second_.source_numbers() / kLine | 1) * kLine;
+    source_stride_ = spread_stride<T>(second_.source_numbers());
     const int64_t source_numbers = graph_.atoms * source_stride_;
     set_first_source(memory);
     sources_ = memory.take<T>(source_numbers);
@@ -243,19 +241,6 @@ class TwoLayers {
       by_scales_.mutable_data_ptr<T>()[index] = sum / scales_[index];
     }
     scale(tile, layer, gradient, numbers);
-  }
-
-  void sum_source_gradients() {
-    if (spaces_.size() == 1) return;
-    const auto sum = [&](int64_t begin, int64_t end) {
-      for (size_t share = 1; share < spaces_.size(); ++share) {
-        T* total = spaces_[0].by_sources;
-        const T* part = spaces_[share].by_sources;
-#pragma omp simd
-        for (int64_t i = begin; i < end; ++i) total[i] += part[i];
-      }
-    };
-    at::parallel_for(0, graph_.atoms * source_stride_, 1 << 14, sum);
   }
 
   T* first_slopes(int64_t place) const { return first_slopes_ + place * first_.factor_numbers(); }

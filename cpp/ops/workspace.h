@@ -2,6 +2,8 @@
 // every few kilobytes.
 #pragma once
 
+#include <ATen/Parallel.h>
+
 #include <cstdint>
 #include <cstdlib>
 #include <memory>
@@ -48,5 +50,26 @@ class Workspace {
   std::vector<Buffer> buffers_;
   size_t taken_ = 0;
 };
+
+// Puts rows an odd number of cache lines apart: else neighbours would compete for a few cache sets.
+template <class T>
+int64_t spread_stride(int64_t numbers) {
+  constexpr int64_t kLine = 64 / sizeof(T);
+  return (numbers / kLine | 1) * kLine;
+}
+
+// Adds the other threads' `by_sources` to the first one's, in order.
+template <class Space>
+void sum_source_gradients(const std::vector<Space>& spaces, int64_t numbers) {
+  if (spaces.size() == 1) return;
+  at::parallel_for(0, numbers, 1 << 14, [&](int64_t begin, int64_t end) {
+    for (size_t share = 1; share < spaces.size(); ++share) {
+      auto* total = spaces[0].by_sources;
+      const auto* part = spaces[share].by_sources;
+#pragma omp simd
+      for (int64_t i = begin; i < end; ++i) total[i] += part[i];
+    }
+  });
+}
 
 }  // namespace torchmlip
