@@ -46,13 +46,15 @@ BENCHMARKS = {
 }
 # By the run that each follows in the table. MACE's figures are as the ICTP paper quotes them.
 PAPERS = {
-    "mace": Paper("MACE", 2_803_984, "GPU", [0.9, 5.1, 4.6, 22.4]),
-    "pace-no-booster": Paper("PACE(−EB)", None, "GPU, 5,000 epochs", [0.84, 4.9, 3.8, 18.0]),
-    "pace-no-copies": Paper("PACE(−SI)", None, "GPU, 5,000 epochs", [0.95, 5.7, 4.0, 21.3]),
+    "mace": Paper("MACE", 2_803_984, "", [0.9, 5.1, 4.6, 22.4]),
+    "pace-no-booster": Paper("PACE(−EB)", None, "", [0.84, 4.9, 3.8, 18.0]),
+    "pace-no-copies": Paper("PACE(−SI)", None, "", [0.95, 5.7, 4.0, 21.3]),
     "pace-hour": Paper("PACE", 3_407_392, "GPU, 25 h, 5,000 epochs", [0.73, 4.2, 3.8, 16.9]),
-    "ictp-hour": Paper("ICTP", 2_736_400, "GPU, 2,000 epochs", [0.76, 5.17, 4.43, 22.9]),
+    "ictp-hour": Paper(
+        "ICTP", 2_736_400, "GPU, up to 15 h, 2,000 epochs", [0.76, 5.17, 4.43, 22.9]
+    ),
     "pace-aspirin": Paper("PACE", 3_725_216, "GPU, 5,000 epochs", [1.7, 5.8]),
-    "gemnet-aspirin": Paper("GemNet-T", 1_892_294, "GPU, 2,000 epochs", [None, 9.5]),
+    "gemnet-aspirin": Paper("GemNet-T", 1_892_294, "GPU, 6 days, 2,000 epochs", [None, 9.5]),
 }
 TITLES = ["Model", "Parameters", "Training", "µs per atom-step", "Energy, meV", "Forces, meV/Å"]
 
@@ -154,12 +156,9 @@ def main() -> None:
     workloads.FOLDER.mkdir(parents=True, exist_ok=True)
     names = [name for name in RUNS if name in arguments.only]
     waiting = [name for name in names if not finished_models(name)]
+    waiting.sort(key=lambda name: RUNS[name].minutes * RUNS[name].seeds, reverse=True)
     with ThreadPoolExecutor(arguments.jobs) as pool:
-        list(
-            pool.map(
-                train, sorted(waiting, key=lambda name: -RUNS[name].minutes * RUNS[name].seeds)
-            )
-        )
+        list(pool.map(train, waiting))
     report(names, arguments.rounds)
     print(f"The plots are in {FOLDER}", file=sys.stderr)
 
