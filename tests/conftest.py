@@ -17,6 +17,7 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_invariants.py")
+QUICK_FOLDERS = ("data", "deployment", "ops")
 OPERATORS = torch.ops.torchmlip
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
 
@@ -29,6 +30,7 @@ if kernel_sets.REQUESTED:
 
 def pytest_collection_modifyitems(items):
     """Starts the long files first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
     items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
 
 
