@@ -16,8 +16,9 @@ def error_against_time(points: dict[str, tuple[float, ...]], path: Path) -> None
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     titles = ("At 300 K, as in training", "At 600 K")
     for column, (axes, title) in enumerate(zip(figure.subplots(1, 2), titles, strict=True)):
-        for name, (time, *errors) in points.items():
-            axes.plot(time, errors[column], "o", markersize=7, label=None if column else name)
+        for (name, (time, *errors)), marker in zip(points.items(), "oxs^Dv", strict=False):
+            style = {"markersize": 9, "markeredgewidth": 2, "fillstyle": "none"}  # some coincide
+            axes.plot(time, errors[column], marker, label=None if column else name, **style)
         axes.set(title=title, xscale="log", xlabel="µs per atom-step, one core")
         axes.set(ylabel="Force RMSE, meV/Å", ylim=(0, 1.1 * axes.get_ylim()[1]))
         low, high = axes.get_xlim()
