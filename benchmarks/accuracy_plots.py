@@ -1,5 +1,6 @@
 """The two figures of docs/accuracy.md."""
 
+from itertools import cycle
 from pathlib import Path
 
 import ase.io
@@ -16,7 +17,7 @@ def error_against_time(points: dict[str, tuple[float, ...]], path: Path) -> None
     figure = Figure(figsize=(8, 3.4), layout="constrained")
     titles = ("At 300 K, as in training", "At 600 K")
     for column, (axes, title) in enumerate(zip(figure.subplots(1, 2), titles, strict=True)):
-        for (name, (time, *errors)), marker in zip(points.items(), "oxs^Dv", strict=False):
+        for (name, (time, *errors)), marker in zip(points.items(), cycle("oxs^Dv")):
             style = {"markersize": 9, "markeredgewidth": 2, "fillstyle": "none"}  # some coincide
             axes.plot(time, errors[column], marker, label=None if column else name, **style)
         axes.set(title=title, xscale="log", xlabel="µs per atom-step, one core")

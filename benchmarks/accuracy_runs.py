@@ -61,7 +61,8 @@ def data_keys(name: str) -> dict[str, object]:
 
 def finished_models(name: str) -> list[Path]:
     """One for each seed, or none."""
-    return sorted((FOLDER / name).rglob("model.pt")) * (FOLDER / name / "finished").exists()
+    output = FOLDER / name
+    return sorted(output.rglob("model.pt")) if (output / "finished").exists() else []
 
 
 def train(name: str) -> None:
