@@ -24,6 +24,7 @@ class Run(NamedTuple):
 
 
 PACE = {"architecture": "pace"}
+FOUR = PACE | {"n_radial": 4}  # as in its paper
 SMALL = {
     "pace": "PACE",
     "ictp": "ICTP",
@@ -34,11 +35,12 @@ SMALL = {
 }
 RUNS = {
     **{name: Run(title, "acac", 20, {"architecture": name}) for name, title in SMALL.items()},
-    "pace-hour": Run("PACE `medium`", "acac", 60, PACE | {"preset": "medium"}),
+    "pace-hour": Run("PACE `medium`, `n_radial: 4`", "acac", 60, FOUR | {"preset": "medium"}),
     "ictp-hour": Run("ICTP, 64 channels", "acac", 60, {"architecture": "ictp", "channels": 64}),
     "pace-whole": Run("PACE", "acac", 10, PACE, seeds=3),
     "pace-no-booster": Run("PACE(−EB)", "acac", 10, PACE | {"booster": "one_product"}, seeds=3),
     "pace-no-copies": Run("PACE(−SI)", "acac", 10, PACE | {"self_interaction": "none"}, seeds=3),
+    "pace-four": Run("PACE, `n_radial: 4`", "acac", 10, FOUR),
     "pace-aspirin": Run("PACE", "rmd17-aspirin", 30, PACE),
     "gemnet-aspirin": Run("GemNet-T", "rmd17-aspirin", 30, {"architecture": "gemnet"}),
     "pace-silicon": Run("PACE", "mlearn-si", 10, PACE),
