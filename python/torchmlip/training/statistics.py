@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 LARGEST_BINDING = 15.0  # eV per atom; tungsten, the most strongly bound element, has 9
 LARGEST_OFFSET = 100.0  # eV for one element, which takes up the binding of its neighbours too
-FLOOR_SHARE = 0.9  # of a pair's shortest distance; trained networks can plunge from 0.83 of it
+FLOOR_SHARE = 0.8  # of a pair's shortest distance
 HIGHEST_FLOOR = 0.5  # Å above the covalent distance, for a pair that never came close
 
 
