@@ -55,7 +55,7 @@ target_sources(torchmlip PRIVATE
   cpp/ops/linear.cpp
   cpp/ops/message_passing.cpp
   cpp/ops/polynomial.cpp
-  cpp/ops/repulsion.cpp
+  cpp/ops/short_range.cpp
   cpp/ops/two_layers.cpp
   cpp/ops/verdicts.cpp
   cpp/runtime/model.cpp)

@@ -6,6 +6,7 @@
 
 #include <algorithm>
 #include <cstring>
+#include <optional>
 #include <vector>
 
 namespace torchmlip {
@@ -33,6 +34,11 @@ class Checker {
 
   at::Tensor real(const at::Tensor& tensor, const char* name, at::IntArrayRef shape) const {
     return typed(tensor, name, real_, shape);
+  }
+
+  std::optional<at::Tensor> optional_real(const std::optional<at::Tensor>& tensor, const char* name,
+                                          at::IntArrayRef shape) const {
+    return tensor ? std::optional(real(*tensor, name, shape)) : std::nullopt;
   }
 
   // The same for indices below `limit`.
@@ -76,6 +82,11 @@ inline at::Tensor on_host(const at::Tensor& tensor) {
 template <class Record>
 const Record* records_of(const at::Tensor& tensor) {
   return static_cast<const Record*>(tensor.const_data_ptr());
+}
+
+template <class Record>
+const Record* records_or_null(const std::optional<at::Tensor>& tensor) {
+  return tensor ? records_of<Record>(*tensor) : nullptr;
 }
 
 // Calls work(float{}) or work(double{}).

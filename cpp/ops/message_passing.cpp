@@ -59,8 +59,9 @@ template <class T>
 class MessagePassing {
  public:
   MessagePassing(OperandReader& in, const Graph& graph, const at::Tensor& vectors,
-                 const Settings& settings)
+                 const T* energy_shares, const Settings& settings)
       : graph_(graph),
+        energy_shares_(energy_shares),
         is_direct_(settings.is_direct),
         first_scalars_(in.check.real(in.next(), "first scalars", {in.elements, -1})),
         n_(first_scalars_.size(1)),
@@ -308,7 +309,10 @@ class MessagePassing {
       for (int64_t i = 0; i < 3 * tile.atoms; ++i) forces[i] = outputs[i * kChannelBlock];
       return;
     }
-    for (int64_t i = 0; i < tile.atoms * kChannelBlock; ++i) outputs[i] = i % kChannelBlock == 0;
+    std::fill_n(outputs, tile.atoms * kChannelBlock, T(0));
+    for (int64_t a = 0; a < tile.atoms; ++a) {
+      outputs[a * kChannelBlock] = energy_shares_ ? energy_shares_[tile.first + a] : 1;
+    }
     energy_head_.backward(outputs, tile.state.scalars, slopes, scratch);
     std::fill_n(tile.state.vectors, tile.atoms * 3 * n_, T(0));
   }
@@ -318,6 +322,7 @@ class MessagePassing {
   const Kernels<T>& kernels_ = kernel_set(at::kCPU).of<T>();
   Exchange* const exchange_ = current_exchange();
   const Graph& graph_;
+  const T* const energy_shares_;  // [owned], or null
   const bool is_direct_;
   // In the order of their operands.
   const at::Tensor first_scalars_;
@@ -337,8 +342,9 @@ class MessagePassing {
 
 std::tuple<at::Tensor, at::Tensor> message_passing(
     const at::Tensor& vectors, const at::Tensor& offsets, const at::Tensor& neighbors,
-    const at::Tensor& species, at::TensorList operands, int64_t layers, bool has_node,
-    bool is_painn, bool is_direct, double epsilon, double cutoff) {
+    const at::Tensor& species, const std::optional<at::Tensor>& energy_shares,
+    at::TensorList operands, int64_t layers, bool has_node, bool is_painn, bool is_direct,
+    double epsilon, double cutoff) {
   TORCH_CHECK(vectors.is_cpu(), "the fused layers run on the CPU");
   TORCH_CHECK(!operands.empty(), "the network lacks an operand");
   return with_precision(vectors, [&]<class T>(T) {
@@ -347,7 +353,8 @@ std::tuple<at::Tensor, at::Tensor> message_passing(
     OperandReader in(check, operands, operands[0].size(0));
     const Graph graph(check, offsets, neighbors, species, edges.size(0), in.elements);
     const Settings settings{layers, has_node, is_painn, is_direct, epsilon, cutoff};
-    return MessagePassing<T>(in, graph, edges, settings).run();
+    const auto shares = check.optional_real(energy_shares, "energy shares", {graph.owned});
+    return MessagePassing<T>(in, graph, edges, records_or_null<T>(shares), settings).run();
   });
 }
 
@@ -355,12 +362,14 @@ std::tuple<at::Tensor, at::Tensor> message_passing(
 
 TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
   // It exchanges rows, so TorchScript must leave each call in place.
-  library.def(torch::schema("message_passing(Tensor vectors, Tensor offsets, Tensor neighbors, "
-                            "Tensor species, Tensor[] operands, int layers, bool has_node, "
-                            "bool is_painn, bool is_direct, float epsilon, float cutoff) -> "
-                            "(Tensor, Tensor)",
-                            c10::AliasAnalysisKind::CONSERVATIVE),
-              message_passing);
+  library.def(
+      torch::schema(
+          "message_passing(Tensor vectors, Tensor offsets, Tensor neighbors, "
+          "Tensor species, Tensor? energy_shares, Tensor[] operands, int layers, bool has_node, "
+          "bool is_painn, bool is_direct, float epsilon, float cutoff) -> "
+          "(Tensor, Tensor)",
+          c10::AliasAnalysisKind::CONSERVATIVE),
+      message_passing);
 }
 
 }  // namespace torchmlip

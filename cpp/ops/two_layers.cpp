@@ -19,7 +19,7 @@ template <class T>
 class TwoLayers {
  public:
   TwoLayers(OperandReader& in, const Kernels<T>& kernels, const Graph& graph,
-            const at::Tensor& vectors, const T* scales, double cutoff)
+            const at::Tensor& vectors, const T* scales, const T* energy_shares, double cutoff)
       : graph_(graph),
         first_(in, kernels, graph, records_of<T>(vectors), cutoff),
         to_source_(in, kernels),
@@ -30,6 +30,7 @@ class TwoLayers {
         output_weights_(in.check.real(in.next(), "output weights", {2, hidden_})),
         first_sources_(in.check.real(in.next(), "sources", {-1, first_.source_numbers()})),
         scales_(scales),
+        energy_shares_(energy_shares),
         shares_(at::kCPU, graph.owned, graph.first_edges()),
         energies_(at::empty({graph.owned}, vectors.options())),
         by_vectors_(at::empty(vectors.sizes(), vectors.options())),
@@ -212,12 +213,13 @@ class TwoLayers {
   void read_out(const Tile& tile, T* hidden) const {
     const T *gated = records_of<T>(output_weights_), *linear = gated + hidden_;
     for (int64_t row = 0; row < tile.count; ++row, hidden += hidden_) {
+      const T share = energy_shares_ ? energy_shares_[tile.atoms[row]] : 1;
       T energy = 0;
       for (int64_t h = 0; h < hidden_; ++h) {
         const T x = hidden[h];
         const T sigmoid = gated[h] == 0 ? 0 : 1 / (1 + std::exp(-x));
         energy += x * (gated[h] * sigmoid + linear[h]);
-        hidden[h] = gated[h] * sigmoid * (1 + x * (1 - sigmoid)) + linear[h];
+        hidden[h] = share * (gated[h] * sigmoid * (1 + x * (1 - sigmoid)) + linear[h]);
       }
       energies_.mutable_data_ptr<T>()[tile.atoms[row]] = energy;
     }
@@ -257,7 +259,8 @@ class TwoLayers {
   const at::Tensor output_weights_;
   const at::Tensor first_sources_;
 
-  const T* const scales_;  // [owned, 2], or null
+  const T* const scales_;         // [owned, 2], or null
+  const T* const energy_shares_;  // [owned], or null
   const Shares shares_;
   const at::Tensor energies_, by_vectors_, by_scales_;
   std::vector<Space> spaces_;
@@ -270,17 +273,19 @@ class TwoLayers {
 
 std::tuple<at::Tensor, at::Tensor, at::Tensor> two_layers(
     const at::Tensor& vectors, const at::Tensor& offsets, const at::Tensor& neighbors,
-    const at::Tensor& species, const std::optional<at::Tensor>& scales, at::TensorList operands,
-    int64_t elements, double cutoff) {
+    const at::Tensor& species, const std::optional<at::Tensor>& scales,
+    const std::optional<at::Tensor>& energy_shares, at::TensorList operands, int64_t elements,
+    double cutoff) {
   TORCH_CHECK(vectors.is_cpu(), "the fused layers run on the CPU");
   return with_precision(vectors, [&]<class T>(T) {
     const Checker check(vectors);
     const at::Tensor edges = check.real(vectors, "vectors", {-1, 3});
     const Graph graph(check, offsets, neighbors, species, edges.size(0), elements);
-    const at::Tensor factors = scales ? check.real(*scales, "scales", {graph.owned, 2}) : edges;
+    const auto factors = check.optional_real(scales, "scales", {graph.owned, 2});
+    const auto shares = check.optional_real(energy_shares, "energy shares", {graph.owned});
     OperandReader in(check, operands, elements);
-    return TwoLayers<T>(in, kernel_set(at::kCPU).of<T>(), graph, edges,
-                        scales ? records_of<T>(factors) : nullptr, cutoff)
+    return TwoLayers<T>(in, kernel_set(at::kCPU).of<T>(), graph, edges, records_or_null<T>(factors),
+                        records_or_null<T>(shares), cutoff)
         .run();
   });
 }
@@ -289,11 +294,13 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> two_layers(
 
 TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
   // It exchanges rows, so TorchScript must leave each call in place.
-  library.def(torch::schema("two_layers(Tensor vectors, Tensor offsets, Tensor neighbors, "
-                            "Tensor species, Tensor? scales, Tensor[] operands, int elements, "
-                            "float cutoff) -> (Tensor, Tensor, Tensor)",
-                            c10::AliasAnalysisKind::CONSERVATIVE),
-              two_layers);
+  library.def(
+      torch::schema(
+          "two_layers(Tensor vectors, Tensor offsets, Tensor neighbors, "
+          "Tensor species, Tensor? scales, Tensor? energy_shares, Tensor[] operands, int elements, "
+          "float cutoff) -> (Tensor, Tensor, Tensor)",
+          c10::AliasAnalysisKind::CONSERVATIVE),
+      two_layers);
 }
 
 }  // namespace torchmlip

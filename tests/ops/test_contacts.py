@@ -1,8 +1,13 @@
 import pytest
 import torch
-from support.derivatives import twin_of
+from support.derivatives import assert_all_close, twin_of
+from torchmlip.nn.repulsion import zbl
 from torchmlip.ops.contacts import ContactFloors, pull_back
+from torchmlip.ops.crowding import Crowding
 from torchmlip.ops.graph import make_graph
+from torchmlip.training.statistics import contact_floors
+
+ELEMENTS, FLOORS = ["O", "H", "Si"], {"H-O": 1.0, "H-Si": 1.5, "Si-Si": 2.0}
 
 
 @pytest.fixture
@@ -10,8 +15,7 @@ def problem():
     torch.manual_seed(0)
     centers, neighbors = torch.randint(5, [200]).sort().values, torch.randint(7, [200])
     graph = make_graph(torch.arange(7) % 3, centers, neighbors, torch.zeros(6).long(), 1)
-    floors = ContactFloors(["O", "H", "Si"], {"H-O": 1.0, "H-Si": 1.5, "Si-Si": 2.0})
-    return floors, torch.randn(200, 3).double(), graph
+    return ContactFloors(ELEMENTS, FLOORS), torch.randn(200, 3).double(), graph
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -27,6 +31,40 @@ def test_lengths_level_off_and_gradients_follow(problem):
     floors, vectors, graph = problem
     lifted, seeds = floors(vectors.requires_grad_(), graph), torch.randn(200, 3).double()
     limits = floors.floors[graph.species[graph.centers], graph.species[graph.neighbors]]
-    assert (lifted.vectors.norm(dim=1) > 0.85 * limits).all()
+    assert (lifted.vectors.norm(dim=1) > 0.9499 * limits).all()
     (expected,) = torch.autograd.grad(lifted.vectors, vectors, seeds)
     torch.testing.assert_close(pull_back(lifted, seeds), expected)
+
+
+def test_the_network_stays_near_its_trained_distances_and_is_left_alone_there():
+    """Trained networks have plunged by thousands of eV at 0.8 of their shortest distance."""
+    shortest, shares = 1.9, torch.tensor([0.1, 0.5, 0.8, 0.95, 1.0]).double()
+    floors, zeros = contact_floors(["Si"], {"Si-Si": shortest}), torch.zeros(5).long()
+    graph = make_graph(zeros[:2], zeros, zeros + 1, zeros[:2], 1)
+    vectors = shortest * shares[:, None] * torch.tensor([0.6, 0.0, 0.8]).double()
+    lifted = ContactFloors(["Si"], floors)(vectors, graph)
+    assert lifted.vectors.norm(dim=1).min() > 0.85 * shortest
+    assert lifted.close.tolist() == [0, 1, 2]
+    _, gradients = zbl(["Si"], 5.0, 5, floors)(vectors, graph)
+    assert gradients.any(1).tolist() == [True, True, True, False, False]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_the_crowding_and_its_gradients_equal_the_twin(problem, dtype):
+    _, vectors, graph = problem
+    crowding = Crowding(ELEMENTS, FLOORS, 3.0)
+    expected = twin_of(crowding)(vectors.requires_grad_(), graph)
+    gradients = torch.autograd.grad(expected.sum(), vectors)[0]
+    crowding, vectors = crowding.to(dtype), vectors.detach().to(dtype)
+    found = [crowding(vectors, graph), crowding.gradients(vectors, graph)]
+    assert_all_close(found, [expected.detach(), gradients])
+
+
+@pytest.mark.parametrize(
+    ("length", "cutoff", "count"), [(2.0, 5.0, 1), (2.6, 5.0, 1 / 8), (3.2, 5.0, 0), (2.6, 2.6, 0)]
+)
+def test_a_neighbour_counts_from_one_at_its_floor_to_none_by_the_cutoff(length, cutoff, count):
+    zero = torch.zeros(1).long()
+    graph = make_graph(torch.tensor([2, 2]), zero, zero + 1, zero, 1)
+    vectors = torch.tensor([[0, length, 0]], dtype=torch.float64)
+    assert Crowding(ELEMENTS, FLOORS, cutoff)(vectors, graph).item() == pytest.approx(count)

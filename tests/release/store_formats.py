@@ -58,7 +58,8 @@ def main():
             *frames, probe = labelled_alloys(9)
             ase.io.write("emt_frames.xyz", frames)
             probe.calc = None
-            probe.positions[1] = probe.positions[0] + [1.0, 1.1, 0.5]  # below the floor
+            # Below the floor, with atoms on and behind the wall.
+            probe.positions[1] = probe.positions[0] + [1.0, 1.1, 0.5]
             ase.io.write("probe.xyz", probe)
         for name, (model, training) in CASES.items():
             if not Path(name).exists():

@@ -25,8 +25,10 @@ STATISTICS = Statistics(
     shortest_distances={"H-H": 1.0},
 )
 
-# So high that the suite's structures have edges below them.
-WITH_FLOORS = STATISTICS.model_copy(update={"contact_floors": {"C-H": 1.2, "H-H": 1.85}})
+# The suite's structures have edges below these floors, and its ethanol has atoms on the wall.
+WITH_FLOORS = STATISTICS.model_copy(
+    update={"contact_floors": {"C-H": 1.2, "H-H": 1.85}, "crowding_limit": 4.0}
+)
 
 # Each registered architecture is tested with its default preset, without being named here.
 CASES = {name: {"architecture": name} for name in ARCHITECTURES}

@@ -3,13 +3,11 @@
 import copy
 import csv
 
-import ase.io
 import numpy as np
 import pytest
 import torch
 import torchmlip
 from support.training import make_trainer, train
-from torchmlip.fitness.statics import check_dimers
 from torchmlip.training.loss import predict
 from torchmlip.training.schedule import Schedule
 from torchmlip.training.settings import TrainingConfig
@@ -146,16 +144,3 @@ def test_the_rate_warms_up_and_drops_on_plateaus():
         schedule.clock.step += 2
         schedule.note_validation(is_best)
     assert rates == [0.25, 0.75, 1, 1, 1, 0.5, 0.5, 0.25]
-
-
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
-def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architecture):
-    config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
-    model = torchmlip.load(train(config).model)
-    assert check_dimers(model, ase.io.read(alloy_frames)).status == "pass"
-    assert model.metadata["shortest_distances"].keys() == {"Au-Au", "Au-Cu", "Cu-Cu"}
-    squeezed, energies = ase.io.read(alloy_frames), []
-    for _ in range(4):
-        squeezed.set_cell(0.8 * squeezed.cell, scale_atoms=True)
-        energies.append(model.predict(squeezed[:2])["energy"])
-    assert energies == sorted(energies)

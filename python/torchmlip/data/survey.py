@@ -32,6 +32,7 @@ class Survey:
         self.edges = 0
         self.energies = EnergyTable()
         self.lone_energies: dict[str, set[float]] = {}
+        self.largest_force = 0.0  # of a component
         self._shortest = np.full(KINDS * KINDS, np.inf)
         self._shortest_origins: dict[int, str] = {}
         self._squared_forces, self._force_components = 0.0, 0
@@ -55,6 +56,7 @@ class Survey:
                 self.lone_energies.setdefault(atoms.symbols[0], set()).add(energy)
         if forces is not None:
             self._squared_forces += float(np.nansum(forces**2))
+            self.largest_force = float(np.nanmax(np.abs(forces), initial=self.largest_force))
             self._force_components += int(np.isfinite(forces).sum())
         self._stresses.add(frame)
         return float(

@@ -22,12 +22,14 @@ class Statistics(Schema):
     anchored: bool = False  # whether a lone atom has exactly its reference energy
     shortest_distances: dict[str, float] = Field(default_factory=dict)  # Å, by pair, as "H-O"
     contact_floors: dict[str, float] = Field(default_factory=dict)  # likewise; see ops/contacts.py
+    crowding_limit: float | None = None  # where the wall of nn/wall.py starts; None has no wall
+    wall_height: float = 10.0  # eV per atom
 
 
 class Output(NamedTuple):
     energies: Tensor  # [owned]
     forces: Tensor | None = None  # [owned, 3], from a direct-force model only
-    # [edges, 3], of the energies' sum, from a frozen network that needs no autograd for it
+    # [edges, 3], of the energies' sum (see `Graph.energy_shares`), from a fused network
     edge_gradients: Tensor | None = None
 
 

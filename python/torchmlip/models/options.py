@@ -31,7 +31,7 @@ class ModelOptions(Schema):
     cutoff: float = Field(5.0, gt=0, le=20)
     """In Å"""
     zbl: bool = True
-    """The [repulsive core and the floors](training.md#close-contacts) at close contacts"""
+    """The [repulsive core, floors and wall](training.md#close-contacts) at close contacts"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

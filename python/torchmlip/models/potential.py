@@ -10,8 +10,10 @@ from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.nn.repulsion import zbl
+from torchmlip.nn.wall import Handover, Wall
 from torchmlip.ops.contacts import ContactFloors, Lifted, pull_back
-from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species
+from torchmlip.ops.crowding import Crowding
+from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_shares
 from torchmlip.ops.library import keep_constants
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -21,7 +23,7 @@ class Response(NamedTuple):
     """The forces are those that follow from `edge_gradients`, plus `direct_forces`."""
 
     energies: Tensor  # [owned], float64, eV
-    edge_gradients: Tensor  # [edges, 3], eV/Å; of the core alone in a direct-force model
+    edge_gradients: Tensor  # [edges, 3], eV/Å; without the network's in a direct-force model
     direct_forces: Tensor | None  # [owned, 3]
 
 
@@ -51,6 +53,9 @@ class Potential(nn.Module):
         self.floors = (
             ContactFloors(statistics.elements, statistics.contact_floors) if has_floors else None
         )
+        crowding = Crowding(statistics.elements, statistics.contact_floors, options.cutoff)
+        limit = statistics.crowding_limit
+        self.wall = Wall(crowding, limit, statistics.wall_height) if options.zbl and limit else None
         self.energy_scale = statistics.energy_scale
         self.conservative = options.conservative
         self.anchored = statistics.anchored
@@ -79,6 +84,8 @@ class Potential(nn.Module):
             )
             lone = self.network(self.precision.new_zeros(0, 3), graph).energies
             self.reference_energies = self.reference_energies - self.energy_scale * lone
+            if self.wall is not None:  # it stands on the lone atom's energy, which has not moved
+                self.wall.bases = self.energy_scale * lone
             self.anchored = False
         freeze_children_(self, target)
 
@@ -88,24 +95,21 @@ class Potential(nn.Module):
         torch.set_grad_enabled(True)  # a caller's no_grad must not cost it the forces
         actual = vectors.detach().to(self.precision.dtype)
         lifted: Lifted | None = None
+        handover: Handover | None = None
         if self.floors is not None:
             lifted = self.floors(actual, graph)
-        vectors = actual if lifted is None else lifted.vectors
-        vectors = vectors.requires_grad_(self.conservative)
-        output = self.run_network(vectors, graph)
-        energies = output.energies * self.energy_scale
-        direct, gradients = output.forces, output.edge_gradients
-        if direct is not None:
-            direct, gradients = direct * self.energy_scale, torch.zeros_like(vectors)
-        elif gradients is not None:
-            gradients = gradients.mul_(self.energy_scale)
-        else:
-            # The empty sum ties the total to the vectors even where nothing else depends on them.
-            total = energies.sum() + vectors[:0].sum()
-            gradients = torch.autograd.grad([total], [vectors], create_graph=create_graph)[0]
-        assert gradients is not None
+        if self.wall is not None:
+            handover = self.wall(actual, graph)
+        energies, gradients, direct = self.network_response(
+            actual if lifted is None else lifted.vectors,
+            graph if handover is None else with_shares(graph, handover.kept),
+            create_graph,
+        )
         if lifted is not None:
             gradients = pull_back(lifted, gradients)
+        if self.wall is not None and handover is not None:
+            energies, by_crowding = self.wall.blend(handover, energies, actual, graph)
+            gradients = gradients + by_crowding
         if self.core is not None:
             repulsion, by_repulsion = self.core(actual, graph)
             energies, gradients = energies + repulsion, by_repulsion.add_(gradients)
@@ -113,7 +117,24 @@ class Potential(nn.Module):
         torch.set_grad_enabled(was_enabled)
         if create_graph:
             return Response(energies, gradients, direct)
-        return Response(energies.detach(), gradients, None if direct is None else direct.detach())
+        direct = None if direct is None else direct.detach()
+        return Response(energies.detach(), gradients.detach(), direct)
+
+    def network_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
+        """In eV. The graph's energy shares apply to the gradients and forces, not the energies."""
+        vectors = vectors.detach().requires_grad_(self.conservative)
+        energies, direct, gradients = self.run_network(vectors, graph)
+        energies, shares = energies * self.energy_scale, graph.energy_shares
+        if direct is not None:
+            direct = direct if shares is None else direct * shares[:, None]
+            return Response(energies, torch.zeros_like(vectors), direct * self.energy_scale)
+        if gradients is not None:
+            return Response(energies, gradients.mul_(self.energy_scale), None)
+        # The empty sum ties the total to the vectors even where nothing else depends on them.
+        total = (energies if shares is None else energies * shares).sum() + vectors[:0].sum()
+        gradients = torch.autograd.grad([total], [vectors], create_graph=create_graph)[0]
+        assert gradients is not None
+        return Response(energies, gradients, None)
 
     def run_network(self, vectors: Tensor, graph: Graph) -> Output:
         if not self.anchored:

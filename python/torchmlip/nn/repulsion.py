@@ -10,7 +10,7 @@ from torchmlip.nn.elements import radii_of
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.repulsion import Repulsion
 
-RANGE_OVER_FLOOR = 1.15  # which is at most 0.92 of the shortest trained distance
+RANGE_OVER_FLOOR = 1.05  # which is at most 0.945 of the shortest trained distance
 LEAST_RANGE = 0.6  # of the covalent radii; frames with closer contacts are helped by the core
 SCREENING = [[0.18175, 0.50986, 0.28022, 0.02817], [3.19980, 0.94229, 0.40290, 0.20162]]
 

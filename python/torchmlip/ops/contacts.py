@@ -46,7 +46,7 @@ class ContactFloors(Operator):
 
     def __init__(self, elements: list[str], floors: dict[str, float]) -> None:
         super().__init__()
-        self.depth = 0.15
+        self.depth = 0.05
         keep_constants(self, floors=pair_table(elements, floors))
 
     def close_edges(self, vectors: Tensor, graph: Graph) -> Tensor:

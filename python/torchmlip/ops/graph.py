@@ -15,6 +15,8 @@ class Graph(NamedTuple):
     offsets: Tensor  # [owned + 1], atom a is the centre of the edges offsets[a] .. offsets[a + 1]
     structures: Tensor  # [owned], the structure of a batch that each atom belongs to
     structure_count: int
+    # [owned]; where given, a network that returns gradients takes those of Σ share × energy
+    energy_shares: Tensor | None = None
 
 
 def make_graph(
@@ -64,7 +66,13 @@ def strain_gradients_from(gradients: Tensor, vectors: Tensor, graph: Graph) -> T
 def with_edges(graph: Graph, kept: Tensor) -> Graph:
     """The same atoms with some of the edges, given by rising indices."""
     centers, neighbors = graph.centers[kept], graph.neighbors[kept]
-    return make_graph(graph.species, centers, neighbors, graph.structures, graph.structure_count)
+    fewer = make_graph(graph.species, centers, neighbors, graph.structures, graph.structure_count)
+    return with_shares(fewer, graph.energy_shares)
+
+
+def with_shares(graph: Graph, energy_shares: Tensor | None) -> Graph:
+    species, centers, neighbors, offsets, structures, structure_count, _ = graph
+    return Graph(species, centers, neighbors, offsets, structures, structure_count, energy_shares)
 
 
 def shorter_edges(

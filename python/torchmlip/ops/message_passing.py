@@ -64,7 +64,13 @@ class MessagePassing(Operator):
             if graph.structure_count == 1 and torch.ops.torchmlip.verdict("fused", vectors) > 0:
                 operands = [operand.value for operand in self.operands]
                 energies, response = torch.ops.torchmlip.message_passing(
-                    vectors, graph.offsets, graph.neighbors, graph.species, operands, *self.settings
+                    vectors,
+                    graph.offsets,
+                    graph.neighbors,
+                    graph.species,
+                    graph.energy_shares,
+                    operands,
+                    *self.settings,
                 )
                 if self.settings[3]:
                     return energies, response, None

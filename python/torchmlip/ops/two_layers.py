@@ -153,6 +153,7 @@ class TwoLayers(Operator):
             graph.neighbors,
             graph.species,
             scales,
+            graph.energy_shares,
             operands,
             self.element_count,
             self.first.convolution.cutoff,

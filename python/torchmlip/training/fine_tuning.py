@@ -65,6 +65,9 @@ def adapted(
     update: dict[str, Any] = {"shortest_distances": least("shortest_distances")}
     if old.contact_floors:  # an imported model may know closer contacts than the new frames have
         update["contact_floors"] = least("contact_floors")
+    if old.crowding_limit and measured.crowding_limit:  # lower floors only lessen the crowding
+        update["crowding_limit"] = max(old.crowding_limit, measured.crowding_limit)
+        update["wall_height"] = max(old.wall_height, measured.wall_height)
     energies = dict(zip(old.elements, old.reference_energies, strict=True))
     if measured.anchored:
         energies |= dict(zip(measured.elements, measured.reference_energies, strict=True))

@@ -1,16 +1,22 @@
 """What a model takes from its training frames before training starts."""
 
 import logging
+from collections.abc import Iterable
 
 import numpy as np
+import torch
 from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
+from torchmlip.data.batches import make_sample
+from torchmlip.data.frames import Frame
 from torchmlip.data.reading import FrameReader
 from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import Survey
 from torchmlip.errors import MLIPError
 from torchmlip.models.contract import Statistics
 from torchmlip.ops.contacts import pair_name
+from torchmlip.ops.crowding import Crowding
+from torchmlip.ops.graph import make_graph
 from torchmlip.training.config import Config
 from torchmlip.training.settings import DataConfig
 
@@ -18,8 +24,10 @@ logger = logging.getLogger(__name__)
 
 LARGEST_BINDING = 15.0  # eV per atom; tungsten, the most strongly bound element, has 9
 LARGEST_OFFSET = 100.0  # eV for one element, which takes up the binding of its neighbours too
-FLOOR_SHARE = 0.8  # of a pair's shortest distance
+FLOOR_SHARE = 0.9  # of a pair's shortest distance; trained networks can plunge from 0.83 of it
 HIGHEST_FLOOR = 0.5  # Å above the covalent distance, for a pair that never came close
+LOWEST_WALL = 10.0  # eV per atom
+WALL_PER_FORCE = 1.0  # Å; a repulsion dies away over a shorter length, so its energy is lower
 
 
 def measure(frames: StoredFrames, config: Config) -> Statistics:
@@ -43,6 +51,7 @@ def measure(frames: StoredFrames, config: Config) -> Statistics:
     if is_fitted or given:
         listed = ", ".join(f"{name} {x:.4f}" for name, x in zip(elements, energies, strict=True))
         logger.info(f"Reference energies in eV: {listed}")
+    floors = contact_floors(elements, distances)
     return Statistics(
         elements=elements,
         mean_neighbors=survey.mean_neighbors,
@@ -52,7 +61,9 @@ def measure(frames: StoredFrames, config: Config) -> Statistics:
         reference_energies=energies,
         anchored=given is not None,
         shortest_distances=distances,
-        contact_floors=contact_floors(elements, distances),
+        contact_floors=floors,
+        crowding_limit=crowding_limit(frames, elements, floors, config.model.cutoff),
+        wall_height=wall_height(survey),
     )
 
 
@@ -63,6 +74,25 @@ def contact_floors(elements: list[str], shortest: dict[str, float]) -> dict[str,
         pair: round(min(FLOOR_SHARE * shortest.get(pair, bond), bond + HIGHEST_FLOOR), 4)
         for pair, bond in bonds.items()
     }
+
+
+def crowding_limit(
+    frames: Iterable[Frame], elements: list[str], floors: dict[str, float], cutoff: float
+) -> float:
+    """Twice the highest in the frames, with room for at least one more neighbour at its floor."""
+    crowding, highest = Crowding(elements, floors, cutoff), 0.0
+    longest = float(crowding.by_pair[..., 0].max())
+    for frame in frames:
+        _, species, centers, neighbors, vectors = make_sample(frame, elements, longest)
+        graph = make_graph(species, centers, neighbors, torch.zeros_like(species), 1)
+        highest = max(highest, float(crowding(vectors, graph).max()))
+    return round(highest + max(highest, 1.0), 4)
+
+
+def wall_height(survey: Survey) -> float:
+    """Above the energy that the network will give an atom, or the wall would be a hole."""
+    highest = survey.energies.fit(sorted(survey.atoms)).residuals.max(initial=0.0)
+    return round(max(LOWEST_WALL, WALL_PER_FORCE * survey.largest_force, 2 * float(highest)), 4)
 
 
 def fitted_energies(survey: Survey) -> list[float]:
