@@ -41,20 +41,26 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   target_compile_definitions(torchmlip PRIVATE MLIP_X86_KERNELS)
 endif()
 
-target_sources(torchmlip PRIVATE
-  cpp/kernels/neighbors.cpp
-  cpp/kernels/skin_list.cpp
+# Most of their time to compile goes into torch's autograd headers, so they are compiled as one.
+set(AUTOGRAD_SOURCES
   cpp/ops/activation.cpp
   cpp/ops/angles.cpp
   cpp/ops/autograd.cpp
   cpp/ops/convolution.cpp
-  cpp/ops/cuda.cpp
   cpp/ops/exchange.cpp
-  cpp/ops/instruction_set.cpp
   cpp/ops/library.cpp
   cpp/ops/linear.cpp
+  cpp/ops/polynomial.cpp)
+set_target_properties(torchmlip PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+set_source_files_properties(${AUTOGRAD_SOURCES} PROPERTIES UNITY_GROUP autograd)
+
+target_sources(torchmlip PRIVATE
+  ${AUTOGRAD_SOURCES}
+  cpp/kernels/neighbors.cpp
+  cpp/kernels/skin_list.cpp
+  cpp/ops/cuda.cpp
+  cpp/ops/instruction_set.cpp
   cpp/ops/message_passing.cpp
-  cpp/ops/polynomial.cpp
   cpp/ops/short_range.cpp
   cpp/ops/two_layers.cpp
   cpp/ops/verdicts.cpp

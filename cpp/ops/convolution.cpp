@@ -11,7 +11,7 @@
 namespace torchmlip {
 namespace {
 
-enum Operand { kSource, kVectors, kWeights };
+enum ConvolutionOperand { kSource, kVectors, kWeights };
 
 template <class T>
 struct BoundConvolution : BoundKernel {

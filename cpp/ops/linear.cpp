@@ -12,7 +12,7 @@
 namespace torchmlip {
 namespace {
 
-enum Operand { kInput, kMatrices };
+enum LinearOperand { kInput, kMatrices };
 
 // Lays each matrix, or its transpose, out in strips of kChannelBlock columns.
 template <class T>

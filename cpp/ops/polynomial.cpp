@@ -12,7 +12,7 @@
 namespace torchmlip {
 namespace {
 
-enum Operand { kInput, kCoefficients };
+enum PolynomialOperand { kFactors, kCoefficients };
 
 template <class T>
 struct BoundPolynomial : BoundKernel {
@@ -34,17 +34,17 @@ struct BoundPolynomial : BoundKernel {
   template <class Work>
   void run(const Operands& operands, const Work& work) const {
     const Polynomial<T> job{plan.terms,
-                            operands.values[kInput].size(2),
+                            operands.values[kFactors].size(2),
                             order.data(),
                             records_of<int64_t>(species),
-                            operands.get<T>(kInput),
+                            operands.get<T>(kFactors),
                             operands.get<T>(kCoefficients)};
     shares.run(kernels.polynomial_scratch_bytes(job, species.numel()),
                [&](int64_t share, const Launch& launch) { work(job, share, launch); });
   }
 
   at::Tensor forward(const Operands& operands) const override {
-    const at::Tensor& input = operands.values[kInput];
+    const at::Tensor& input = operands.values[kFactors];
     const at::Tensor output =
         at::empty({input.size(0), plan.terms.output_width, input.size(2)}, input.options());
     run(operands, [&](const Polynomial<T>& job, int64_t, const Launch& launch) {
@@ -56,7 +56,7 @@ struct BoundPolynomial : BoundKernel {
   Tensors backward(const Operands& operands, const at::Tensor& seed,
                    const std::vector<bool>& wanted) const override {
     const at::Tensor by_input =
-        wanted[kInput] ? at::empty_like(operands.values[kInput]) : at::Tensor();
+        wanted[kFactors] ? at::empty_like(operands.values[kFactors]) : at::Tensor();
     SharedSum by_coefficients(operands.values[kCoefficients], wanted[kCoefficients],
                               shares.count());
     const auto kernel = kernels.passes(operands.is_dual()).polynomial_backward;
