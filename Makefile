@@ -10,7 +10,7 @@ BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb
 
 WORKERS := --numprocesses auto --maxprocesses 4
 
-.PHONY: demo test test-installs test-torchforce torchforce-wheels lint format docs install bench peer clean
+.PHONY: demo test test-installs test-torchforce torchforce-install lint format docs install bench peer clean
 
 demo: install
 	bash examples/silicon/demo.sh runs/demo
@@ -23,17 +23,17 @@ test-installs: install
 	OMP_NUM_THREADS=1 "$(BIN)/pytest" tests/release/installs.py
 
 # The one set of wheels in which openmm-torch works. It is also the oldest torch that we support.
-torchforce-wheels:
+# It installs from an sdist, and so tests that too.
+torchforce-install:
 	test -x "$(TORCHFORCE_VENV)/bin/pip" || $(PYTHON) -m venv "$(TORCHFORCE_VENV)"
 	"$(TORCHFORCE_VENV)/bin/pip" install --quiet --no-compile torch==2.9.1 openmm==8.5.2 \
 		openmmtorch==1.5 scikit-build-core cmake ninja pytest pytest-xdist hypothesis
-
-# It installs from an sdist, and so tests that too.
-test-torchforce: torchforce-wheels
 	rm -rf build/sdist
 	"$(TORCHFORCE_VENV)/bin/python" -c "import scikit_build_core.build as b; b.build_sdist('build/sdist')"
 	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation --no-cache-dir build/sdist/*
 	"$(TORCHFORCE_VENV)/bin/python" -c "import torch, openmmtorch"
+
+test-torchforce: torchforce-install
 	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" $(WORKERS) -m "not variant" \
 		tests/engines/test_openmm.py tests/engines/test_torchforce_file.py \
 		tests/physics/test_same_everywhere.py::test_openmm_equals_ase

@@ -6,6 +6,7 @@ import ase.io
 import pytest
 import torch
 import torchmlip
+from filelock import FileLock
 from hypothesis import settings
 from support import kernel_sets
 from support.models import trained_model
@@ -76,16 +77,19 @@ def alloy_frames(tmp_path_factory):
 @pytest.fixture(scope="session")
 def silicon_models(real_data, tmp_path_factory):
     """Two small models, good enough for a crystal."""
-    folder = tmp_path_factory.mktemp("silicon")
-    ase.io.write(folder / "frames.xyz", ase.io.read(real_data / "mlearn-si/train.xyz", "::2"))
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "silicon"
+    folder.mkdir(exist_ok=True)
     config = {"data": {"train": folder / "frames.xyz"}, "model": {"channels": 16, "cutoff": 4.0}}
-    return [
-        torchmlip.train(
-            config
-            | {"training": {"epochs": 6, "batch_size": 2, "seed": n}, "output": folder / str(n)}
-        ).model
-        for n in range(2)
-    ]
+    models = [folder / str(seed) / "model.pt" for seed in range(2)]
+    with FileLock(folder / "lock"):  # one worker trains them for all
+        if not models[-1].exists():
+            frames = ase.io.read(real_data / "mlearn-si/train.xyz", "::2")
+            ase.io.write(folder / "frames.xyz", frames)
+            for seed, model in enumerate(models):
+                training = {"epochs": 6, "batch_size": 2, "seed": seed}
+                torchmlip.train(config | {"training": training, "output": model.parent})
+    return models
 
 
 @pytest.fixture

@@ -137,8 +137,8 @@ def test_dynamics_conserve_energy(model_file, backend):
 
 
 def test_a_saved_system_needs_no_model_file(model_file, backend, platform, tmp_path):
-    copy = tmp_path / "model.pt"
-    copy.write_bytes(model_file().read_bytes())
+    copy = tmp_path / "model.pt"  # a small one, as OpenMM parses XML slowly
+    copy.write_bytes(model_file("pace-both_boosters").read_bytes())
     system = create_system(copy, topology_of(ethanol()), backend)
     (tmp_path / "system.xml").write_text(openmm.XmlSerializer.serialize(system))
     copy.unlink()

@@ -26,7 +26,8 @@ def model(tmp_path_factory):
     statistics = STATISTICS.model_copy(
         update={"elements": elements, "reference_energies": references}
     )
-    export(randomised({"channels": 8}, statistics), path, "float64", elements)
+    small = {"architecture": "mace", "channels": 8, "l_max": 2}  # OpenMM copies it through XML
+    export(randomised(small, statistics), path, "float64", elements)
     return path
 
 

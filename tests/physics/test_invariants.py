@@ -1,3 +1,6 @@
+import copy
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -26,11 +29,16 @@ def transformed(atoms, matrix):
     return Atoms(atoms.numbers, atoms.positions @ matrix, cell=atoms.cell @ matrix, pbc=atoms.pbc)
 
 
+@functools.cache
+def unshifted_potential(case):
+    statistics = STATISTICS.model_copy(update={"reference_energies": [0.0] * 3})
+    return randomised(CASES[case], statistics).potential()
+
+
 @pytest.fixture
 def unshifted(case):
     """Without the large reference energies, whose rounding would swamp small differences."""
-    statistics = STATISTICS.model_copy(update={"reference_energies": [0.0] * 3})
-    return randomised(CASES[case], statistics).potential()
+    return copy.deepcopy(unshifted_potential(case))
 
 
 @pytest.mark.parametrize(
