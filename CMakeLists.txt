@@ -79,7 +79,7 @@ if(MLIP_LAMMPS_INCLUDE)
     pair_style/pair_mlip.cpp
     pair_style/pair_mlip_checks.cpp
     pair_style/pair_mlip_committee.cpp
-    pair_style/pair_mlip_contacts.cpp
+    pair_style/pair_mlip_region.cpp
     pair_style/pair_mlip_direct.cpp
     pair_style/pair_mlip_setup.cpp
     pair_style/plugin.cpp

@@ -68,7 +68,6 @@ void PairMLIP::build_graph(const Member& member) {
       const double d[3] = {x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
       const double squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
       if (squared >= reach_squared || row_of_atom_[j] < 0) continue;
-      if (squared <= watched_squared_) note_contact(i, j, squared);
       graph_.centers.push_back(row);
       graph_.neighbors.push_back(row_of_atom_[j]);
       for (const double component : d) graph_.vectors.push_back(component);
@@ -78,6 +77,7 @@ void PairMLIP::build_graph(const Member& member) {
 
 void PairMLIP::evaluate(size_t index) {
   build_graph(members_[index]);
+  watch_graph(index);
   const torchmlip::Evaluation result = [&] {
     const double exchanging = halo_.traffic.seconds;
     const Stopwatch watch(cost_.in_models);
@@ -149,6 +149,7 @@ bool PairMLIP::add_mean_forces() {
 void PairMLIP::finish() {
   if (members_.empty()) return;
   if (direct_member()) refuse_pressure_output();
+  summarize_region();
   const MLIPHalo::Traffic& traffic = halo_.traffic;
   double means[4] = {cost_.in_models, traffic.seconds,
                      cost_.seconds - cost_.in_models - traffic.seconds, traffic.bytes};

@@ -73,9 +73,16 @@ class PairMLIP final : public Pair {
     return &member_forces_[3 * (row * members_.size() + index)];
   }
 
-  // pair_mlip_contacts.cpp
-  void tabulate_trained_distances();
-  void note_contact(int i, int j, double distance_squared);
+  // pair_mlip_region.cpp
+  static constexpr int kKinds = 4;  // of leaving the trained region
+  struct Excursion {
+    double excess = 0;  // as a share of the trained limit
+    int i = -1, j = -1;
+    double trained = 0;  // the pair's shortest distance
+  };
+  void watch_graph(size_t index);
+  std::string describe(int kind, const Excursion& found) const;
+  void summarize_region();
   void review_step(bool is_finite);
   [[noreturn]] void stop_for_overlap() const;
 
@@ -100,13 +107,16 @@ class PairMLIP final : public Pair {
   std::vector<double> member_forces_;    // [rows, members, 3]
   std::vector<double> member_energies_;  // [members], of the owned atoms
 
-  // Contacts closer than in training.
-  std::vector<double> trained_distances_;  // [types + 1, types + 1]
-  double watched_squared_ = 0;             // no longer distance is of interest
-  struct Contact {
-    double ratio = 1;  // to the trained distance
-    int i = -1, j = -1;
-  } contact_;
+  // The trained region.
+  std::array<Excursion, kKinds> worst_;  // on this rank, in this step
+  std::vector<double> density_sums_;     // by member, over its trained mean; then the atom count
+  bool has_overlap_ = false;
+  std::array<int, kKinds> warned_severity_{};
+  struct RunExcursions {
+    bigint steps = 0;
+    std::array<bigint, kKinds> outside{}, furthest_step{};
+    std::array<double, kKinds> furthest{};
+  } run_;
 
   // A committee's disagreement.
   std::vector<double> deviations_;  // by local atom

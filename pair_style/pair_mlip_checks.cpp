@@ -42,6 +42,7 @@ void PairMLIP::init_style() {
   force->pair->comm_reverse = std::max(force->pair->comm_reverse, comm_reverse);
   neighbor->add_request(this, NeighConst::REQ_FULL);
   cost_ = {};
+  run_ = {};
   halo_.traffic = {};
 }
 

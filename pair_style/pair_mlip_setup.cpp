@@ -115,7 +115,7 @@ void PairMLIP::load_members() {
   comm_forward = comm_reverse = static_cast<int>((bytes + 7) / 8);
   nextra = members_.size() > 1 ? deviation_summary_.size() : 0;
   warned_of_masses_ = false;
-  tabulate_trained_distances();
+  warned_severity_ = {};
   if (comm->me == 0) log_members();
 }
 

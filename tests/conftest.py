@@ -9,7 +9,7 @@ import torchmlip
 from filelock import FileLock
 from hypothesis import settings
 from support import kernel_sets
-from support.models import trained_model
+from support.models import DEFAULT_CASES, trained_model
 from support.programs import REPOSITORY
 from support.structures import ELEMENTS, labelled_alloys
 from torchmlip.deployment.build import export
@@ -17,6 +17,8 @@ from torchmlip.deployment.build import export
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+# `make test` leaves out these, the physics suite's variants, and tests with the mark `extended`.
+EXTENDED = ("native/", "peer/", "test_examples.py", "test_openmm_examples.py")
 LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_invariants.py")
 QUICK_FOLDERS = ("data", "deployment", "ops")
 OPERATORS = torch.ops.torchmlip
@@ -29,8 +31,17 @@ if kernel_sets.REQUESTED:
     INSTRUCTION_SETS = [name]
 
 
+def is_extended(item):
+    case = getattr(item, "callspec", None) and item.callspec.params.get("case")
+    is_variant = item.path.parent.name == "physics" and case not in (None, *DEFAULT_CASES)
+    return is_variant or item.path.relative_to(REPOSITORY / "tests").as_posix().startswith(EXTENDED)
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Starts the long files first, so that no worker is left alone with one at the end."""
+    for item in filter(is_extended, items):
+        item.add_marker(pytest.mark.extended)
     items.sort(key=lambda item: item.path.parent.name in QUICK_FOLDERS)
     items.sort(key=lambda item: item.path.name not in LONGEST_FILES)
 
@@ -87,7 +98,7 @@ def silicon_models(real_data, tmp_path_factory):
             frames = ase.io.read(real_data / "mlearn-si/train.xyz", "::2")
             ase.io.write(folder / "frames.xyz", frames)
             for seed, model in enumerate(models):
-                training = {"epochs": 6, "batch_size": 2, "seed": seed}
+                training = {"epochs": 12, "batch_size": 2, "seed": seed}
                 torchmlip.train(config | {"training": training, "output": model.parent})
     return models
 

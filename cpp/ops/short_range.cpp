@@ -1,5 +1,5 @@
-// torchmlip::repulsion, close_edges and crowding: what acts at short range. repulsion.py,
-// contacts.py and crowding.py in python/torchmlip/ops describe their arguments.
+// torchmlip::repulsion, close_edges, crowding and extent: what acts at short range. repulsion.py,
+// contacts.py, density.py and extent.py in python/torchmlip/ops describe their arguments.
 #include <ATen/ops/empty.h>
 #include <ATen/ops/zeros.h>
 #include <torch/library.h>
@@ -135,6 +135,35 @@ at::Tensor crowding(const at::Tensor& vectors, const at::Tensor& offsets,
   });
 }
 
+at::Tensor extent(const at::Tensor& vectors, const at::Tensor& offsets, const at::Tensor& neighbors,
+                  const at::Tensor& species, const at::Tensor& by_pair) {
+  return with_precision(vectors, [&]<class T>(T) {
+    const ShortEdges<T> edges(vectors, offsets, neighbors, species, by_pair, 2);
+    const at::Tensor sums = edges.zeros_by_atom();
+    T* density = sums.mutable_data_ptr<T>();
+    double closeness = 0, closest = 0;
+    edges.for_each([&](int64_t atom, int64_t edge, const T*, T squared, const T* pair) {
+      const T length = std::sqrt(squared), within = 1 - length / pair[0];
+      density[atom] += within * within * within;
+      if (pair[1] > closeness * length) closeness = pair[1] / length, closest = double(edge);
+    });
+    const int64_t owned = sums.numel();
+    TORCH_CHECK(owned > 0, "there must be an atom");
+    const T* lowest = std::min_element(density, density + owned);
+    const T* highest = std::max_element(density, density + owned);
+    const double found[] = {closeness,
+                            closest,
+                            *highest,
+                            double(highest - density),
+                            *lowest,
+                            double(lowest - density),
+                            std::accumulate(density, density + owned, 0.0) / double(owned)};
+    const at::Tensor result = at::empty({std::ssize(found)}, at::kDouble);
+    std::ranges::copy(found, result.mutable_data_ptr<double>());
+    return result;
+  });
+}
+
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
@@ -150,6 +179,10 @@ TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
       "crowding(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, "
       "Tensor by_pair) -> Tensor",
       crowding);
+  library.def(
+      "extent(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, "
+      "Tensor by_pair) -> Tensor",
+      extent);
 }
 
 }  // namespace torchmlip

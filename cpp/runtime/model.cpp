@@ -23,7 +23,7 @@ namespace torchmlip {
 namespace {
 
 // The newest that this build reads. Keep equal to FORMAT_VERSION in deployment/metadata.py.
-constexpr long kFormatVersion = 1;
+constexpr long kFormatVersion = 2;
 
 // TorchScript puts a traceback before the cause.
 std::string cause_of(const std::exception& error) {
@@ -70,6 +70,10 @@ ModelInfo attributes_of(const torch::jit::Module& module) {
   info.masses = module.attr("masses").toDoubleVector();
   info.reference_energies = module.attr("reference_energies").toDoubleVector();
   info.shortest_distances = module.attr("shortest_distances").toDoubleVector();
+  if (module.hasattr("trained_densities")) {  // from format version 2 on
+    info.trained_densities = module.attr("trained_densities").toDoubleVector();
+    info.cutoff = module.attr("cutoff").toDouble();
+  }
   info.cautions = texts("cautions");
   info.reach = module.attr("reach").toDouble();
   info.halo_bytes = module.attr("halo_width").toInt() * (info.dtype == "float64" ? 8 : 4);

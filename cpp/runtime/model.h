@@ -18,6 +18,8 @@ struct ModelInfo {
   std::vector<double> masses;              // by element, in dalton
   std::vector<double> reference_energies;  // by element, in eV
   std::vector<double> shortest_distances;  // [elements, elements], in training; 0 if unknown
+  std::vector<double> trained_densities;   // the lowest, the highest and the highest mean, or none
+  double cutoff = 1;                       // Angstrom, of the local density
   std::vector<std::string> cautions;       // what its users must be told
   double reach = 0;                        // Angstrom; the model needs every edge shorter than this
   int64_t halo_bytes = 0;  // of the widest row that it exchanges, as a hint for buffers

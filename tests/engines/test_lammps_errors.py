@@ -10,7 +10,7 @@ import torch
 import torchmlip
 from ase import Atoms
 from support.engines import lammps_input, lammps_system, pair_lines, run_lammps
-from support.models import DEFAULT_CASES, STATISTICS, randomised
+from support.models import DEFAULT_CASES, randomised
 from support.programs import run, succeeded
 from support.structures import ELEMENTS, corner, triclinic
 from torchmlip.deployment.build import export
@@ -71,22 +71,6 @@ def test_doubtful_input_gets_one_warning(lammps, model_file, tmp_path, lines, wa
     lammps.commands_string(f"{system}\n{lines}\nlog none")
     ours = re.findall(r"WARNING: (.*)pair_mlip_checks", (tmp_path / "log").read_text())
     assert [warning in line for line in ours] == [True] * (warning is not None)
-
-
-def test_a_contact_closer_than_in_training_is_warned_of_once(tmp_path):
-    distances = dict.fromkeys(("H-H", "C-H", "H-O", "C-C", "C-O"), 0.5) | {"O-O": 1.5}
-    statistics = STATISTICS.model_copy(update={"shortest_distances": distances})
-    export(randomised({"channels": 4}, statistics), tmp_path / "m.pt", "float64", ELEMENTS)
-    atoms = corner() + Atoms("O", [corner().positions[-1] + [1.65, 0, 0]])  # on the second rank
-    script = f"""processors 2 1 1
-{lammps_input(atoms, "m.pt")}
-group last id 11
-fix closer last move linear -100 0 0
-run 4
-run 2"""
-    printed = succeeded(run_lammps(tmp_path, script, 2)).stdout
-    assert printed.count("closer than in any training frame (1.500)") == 1
-    assert re.search(r"At step 2, atoms 1[01] \(O\) and 1[01] \(O\) are 1.450 Angstrom", printed)
 
 
 def bonded(model, types):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from support.derivatives import assert_all_close, twin_of
-from torchmlip.nn.repulsion import zbl
+from torchmlip.nn.added_core import AddedCore
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.graph import make_graph
 
@@ -12,7 +12,8 @@ def test_equals_twin(dtype, order):
     torch.manual_seed(0)
     centers, neighbors = torch.randint(5, [200]).sort().values, torch.randint(7, [200])
     graph = make_graph(torch.arange(7) % 3, centers, neighbors, torch.zeros(6).long(), 1)
-    module, vectors = zbl(["H", "O", "Si"], 2.0, order, {}), torch.randn(200, 3).double()
+    module = AddedCore(["H", "O", "Si"], 2.0, order, {}, False, None)
+    vectors = torch.randn(200, 3).double()
     expected = twin_of(module)(vectors, graph)
     assert 20 < expected[1].any(1).sum() < 180  # edges on both sides of the range
     assert_all_close(module.to(dtype)(vectors.to(dtype), graph), expected)

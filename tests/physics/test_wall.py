@@ -1,4 +1,4 @@
-"""The wall that takes over from the network for crowded atoms."""
+"""The wall that takes over from the network for crowded atoms, in models of format version 1."""
 
 import functools
 
@@ -23,7 +23,7 @@ def walled(name, **changes):
 def test_the_slab_has_atoms_before_on_and_behind_the_wall():
     potential = walled("pace").potential()
     batch = batch_of(potential, [slab()])
-    kept = potential.wall(batch.vectors, batch.graph).kept
+    kept = potential.core.wall(batch.vectors, batch.graph).kept
     assert {0.0, 1.0} < set(kept.tolist())
 
 

@@ -58,7 +58,7 @@ def main():
             *frames, probe = labelled_alloys(9)
             ase.io.write("emt_frames.xyz", frames)
             probe.calc = None
-            # Below the floor, with atoms on and behind the wall.
+            # Closer and denser than the frames, so that the short-range form is in use.
             probe.positions[1] = probe.positions[0] + [1.0, 1.1, 0.5]
             ase.io.write("probe.xyz", probe)
         for name, (model, training) in CASES.items():

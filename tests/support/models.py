@@ -29,6 +29,11 @@ STATISTICS = Statistics(
 WITH_FLOORS = STATISTICS.model_copy(
     update={"contact_floors": {"C-H": 1.2, "H-H": 1.85}, "crowding_limit": 4.0}
 )
+# Likewise for these onsets of distance and of density.
+WITH_HANDOVER = STATISTICS.model_copy(
+    update={"contact_onsets": {"C-H": 1.2, "H-H": 1.85}, "density_onset": 1.5}
+)
+CASES_WITH_FLOORS = ("pace-one_product", "mace-linear", "ictp-full", "leignn-vanilla", "gemnet-Q")
 
 # Each registered architecture is tested with its default preset, without being named here.
 CASES = {name: {"architecture": name} for name in ARCHITECTURES}
@@ -186,7 +191,9 @@ def randomised(options, statistics=STATISTICS):
 
 @functools.cache
 def trained_model(case):
-    return randomised(CASES[case], WITH_FLOORS if case in DEFAULT_CASES else STATISTICS)
+    if case in DEFAULT_CASES:
+        return randomised(CASES[case], WITH_HANDOVER)
+    return randomised(CASES[case], WITH_FLOORS if case in CASES_WITH_FLOORS else STATISTICS)
 
 
 @functools.cache

@@ -9,28 +9,32 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from support.models import batch_of
 from support.training import make_trainer, train
 from torchmlip.deployment.trained import read_trained
-from torchmlip.fitness.statics import check_dimers
+from torchmlip.fitness.scans import check_dimers, scaled_energies
+
+WALL = "training.short_range=wall"
 
 
 @pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
 def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
-    model = torchmlip.load(train(config).model)
-    assert check_dimers(model, ase.io.read(alloy_frames)).status == "pass"
+    model = torchmlip.load(train(config, "training.epochs=100").model)
+    assert check_dimers(model, ["Au", "Cu"]).status == "pass"
     assert model.metadata["shortest_distances"].keys() == {"Au-Au", "Au-Cu", "Cu-Cu"}
     squeezed, energies = ase.io.read(alloy_frames), []
     for _ in range(4):
         squeezed.set_cell(0.8 * squeezed.cell, scale_atoms=True)
         energies.append(model.predict(squeezed[:2])["energy"])
     assert energies == sorted(energies)
+    crystal = ase.io.read(alloy_frames)
+    energies = scaled_energies(model, crystal, 0.8 ** np.arange(6)).tolist()
+    assert energies == sorted(energies)
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_squeezed_crystal_has_no_hole_whatever_the_weights(tiny_config, alloy_frames, seed):
     """Without the wall, these models swing by millions of eV in either direction."""
-    model = torchmlip.load(
-        train(tiny_config, "model.architecture=ictp", f"training.seed={seed}").model
-    )
+    settings = ["model.architecture=ictp", f"training.seed={seed}", WALL]
+    model = torchmlip.load(train(tiny_config, *settings).model)
     atoms = ase.io.read(alloy_frames)
     energies = [model.predict(atoms)["energy"]]
     for _ in range(5):
@@ -40,13 +44,13 @@ def test_a_squeezed_crystal_has_no_hole_whatever_the_weights(tiny_config, alloy_
 
 
 def test_the_wall_starts_at_twice_the_crowding_of_the_frames(tiny_config):
-    trainer = make_trainer(tiny_config)
-    wall, frames = trainer.potential.wall, trainer.dataset.train
+    trainer = make_trainer(tiny_config, WALL)
+    wall, frames = trainer.potential.core.wall, trainer.dataset.train
     batch = batch_of(trainer.potential, [frame.atoms for frame in frames])
     highest = wall.crowding(batch.vectors.float(), batch.graph).max().item()
     assert wall.limit == pytest.approx(2 * highest, abs=1e-3)
     assert wall.height == 10
-    assert make_trainer(tiny_config, "model.zbl=false").potential.wall is None
+    assert make_trainer(tiny_config, "model.zbl=false").potential.core is None
 
 
 def repulsive_dimers(path, with_forces):
@@ -66,14 +70,14 @@ def test_the_wall_stands_above_repulsive_frames(tiny_config, tmp_path, with_forc
     highest = repulsive_dimers(tmp_path / "dimers.xyz", with_forces)
     data = {"train": str(tmp_path / "dimers.xyz"), "valid": str(tmp_path / "dimers.xyz")}
     trainer = make_trainer(
-        tiny_config | {"data": data}, f"training.force_weight={int(with_forces)}"
+        tiny_config | {"data": data}, f"training.force_weight={int(with_forces)}", WALL
     )
-    assert trainer.potential.wall.height > 1.5 * highest > 100
+    assert trainer.potential.core.wall.height > 1.5 * highest > 100
 
 
 def test_fine_tuning_moves_the_wall_out_and_never_in(tiny_config, tmp_path):
     repulsive_dimers(tmp_path / "dimers.xyz", True)
-    start = train(tiny_config, "training.epochs=0").model
+    start = train(tiny_config, "training.epochs=0", WALL).model
     before = read_trained(start)[0].statistics
     after = make_trainer(
         tiny_config,
@@ -83,3 +87,17 @@ def test_fine_tuning_moves_the_wall_out_and_never_in(tiny_config, tmp_path):
     ).dataset.statistics
     assert after.crowding_limit == before.crowding_limit
     assert after.wall_height > before.wall_height
+
+
+def test_fine_tuning_moves_the_onsets_out_and_never_in(tiny_config, tmp_path):
+    repulsive_dimers(tmp_path / "dimers.xyz", True)
+    start = train(tiny_config, "training.epochs=0").model
+    before = read_trained(start)[0].statistics
+    after = make_trainer(
+        tiny_config,
+        f"training.start_from={start}",
+        f"data.train={tmp_path / 'dimers.xyz'}",
+        f"output={tmp_path / 'tuned'}",
+    ).dataset.statistics
+    assert after.density_onset == before.density_onset
+    assert after.contact_onsets == before.contact_onsets | {"Cu-Cu": 0.95}

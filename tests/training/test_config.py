@@ -56,7 +56,7 @@ def test_values_on_the_command_line():
         ("data=null", "'data.train' is required"),
         ("model=pace", "'model' must hold keys and values"),
         ("frames.xyz", "is not KEY=VALUE"),
-        ("format_version=2", "format version 2"),
+        ("format_version=3", "format version 3"),
     ],
 )
 def test_mistakes_are_named(override, message):

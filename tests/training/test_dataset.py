@@ -61,9 +61,10 @@ def test_reference_energies_are_fitted(edited):
                 "Cu"
             ) - 7 * atoms.symbols.count("Au")
 
-    assert make_trainer(edited(change)).dataset.statistics.reference_energies == pytest.approx(
-        [-2000.5, -7]
-    )
+    fitted = make_trainer(edited(change), "data.lone_atoms=fitted").dataset.statistics
+    assert fitted.reference_energies == pytest.approx([-2000.5, -7])
+    estimated = make_trainer(edited(change)).dataset.statistics
+    assert estimated.reference_energies == pytest.approx([-2000.5 + 3.5, -7 + 3.8], abs=0.4)
 
 
 def test_one_composition_is_said_not_to_fix_them(edited, caplog):

@@ -9,6 +9,7 @@ import torch
 import torchmlip
 from support.training import make_trainer, train
 from torchmlip.training.loss import predict
+from torchmlip.training.sampling import epoch_order, visits_by_force
 from torchmlip.training.schedule import Schedule
 from torchmlip.training.settings import TrainingConfig
 from torchmlip.training.soap import SOAP
@@ -16,7 +17,7 @@ from torchmlip.training.soap import SOAP
 
 def test_training_learns_all_three_labels(tiny_config, tmp_path):
     untrained = train(tiny_config, "training.epochs=0", f"output={tmp_path / 'untrained'}")
-    result = train(tiny_config, "training.epochs=80")
+    result = train(tiny_config, "training.epochs=80", "training.fit_readout=false")
     for name in ("energy_per_atom_rmse", "force_rmse", "stress_rmse"):
         assert result.metrics["valid"][name] < 0.2 * untrained.metrics["valid"][name]
     files = sorted(file.name for file in result.folder.iterdir())
@@ -27,6 +28,26 @@ def test_training_learns_all_three_labels(tiny_config, tmp_path):
     assert float(best["valid_force_rmse"]) == pytest.approx(
         result.metrics["valid"]["force_rmse"], rel=0.02
     )
+
+
+@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+def test_the_energy_is_linear_in_the_readout_whose_fit_lowers_its_error(tiny_config, architecture):
+    config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
+    trainer = make_trainer(config, "training.dtype=float64")
+    batch, before = trainer.dataset.batch(list(trainer.dataset.train)), trainer.averaged_weights()
+    after, errors = trainer.with_fitted_readout(before), []
+    for share in (0.0, 0.5, 1.0):
+        weights = {name: x + share * (after[name] - x) for name, x in before.items()}
+        trainer.average.load_state_dict(weights)
+        errors.append(predict(trainer.average, batch, False, False).energies - batch.energies)
+    torch.testing.assert_close(errors[1], (errors[0] + errors[2]) / 2)
+    assert errors[2].norm() < 0.5 * errors[0].norm()
+
+
+def test_hot_frames_are_visited_more_often_and_none_is_left_out():
+    visits = visits_by_force(np.array([0.0, 1.0, 2.0, np.nan]))
+    orders = [epoch_order(4, visits, 0, epoch) for epoch in range(500)]
+    assert np.bincount(np.ravel(orders)) / 500 == pytest.approx([1 / 3, 1, 5 / 3, 1], abs=0.06)
 
 
 def test_real_silicon(real_data, tmp_path):
@@ -51,6 +72,7 @@ def test_each_label_trains_alone(tiny_config, label):
 @pytest.mark.parametrize(("loss", "per_atom"), [("mae", True), ("norm", False)])
 def test_the_absolute_losses(tiny_config, loss, per_atom):
     settings = [f"loss={loss}", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
+    settings.append("synthetic_weight=0")
     trainer = make_trainer(tiny_config, *(f"training.{setting}" for setting in settings))
     batch = trainer.dataset.batch(trainer.frames_at(trainer.next_indices()))
     energies, forces, stresses = predict(trainer.potential, batch, True, False)
@@ -120,9 +142,8 @@ def test_soap_solves_what_adam_cannot():
 @pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
 def test_each_papers_recipe_trains(tiny_config, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
-    trainer = make_trainer(
-        config, "training.recipe=paper", "training.warmup_steps=0", "training.batch_size=18"
-    )
+    settings = ["training.warmup_steps=0", "training.batch_size=18", "data.lone_atoms=fitted"]
+    trainer = make_trainer(config, "training.recipe=paper", *settings)
     assert isinstance(trainer.optimizer, torch.optim.Adam)
     for _ in range(4):
         trainer.train_step()

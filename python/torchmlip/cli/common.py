@@ -14,6 +14,11 @@ from torchmlip.errors import MLIPError
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
+STRUCTURE_HELP = "A file that ASE reads; its first frame."
+StructureArgument = Annotated[str, typer.Argument(metavar="STRUCTURE", help=STRUCTURE_HELP)]
+DeviceOption = Annotated[str, typer.Option(metavar="auto|cpu|cuda")]
+# An option takes a fixed number of words, so those after the first of a list arrive as extras.
+WITH_EXTRAS = {"allow_extra_args": True}
 
 
 def print_version(wanted: bool) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import torchmlip
-from torchmlip.cli.common import JsonFlag, ModelArgument, make_app, user_facing
+from torchmlip.cli.common import WITH_EXTRAS, JsonFlag, ModelArgument, make_app, user_facing
 from torchmlip.deployment.metadata import read_metadata
 from torchmlip.errors import MLIPError
 
@@ -34,8 +34,6 @@ PortableFlag = Annotated[
 ElementsOption = Annotated[
     list[str] | None, typer.Option(metavar="SYMBOL ...", help="Keep only these elements.")
 ]
-# An option takes a fixed number of words, so those after the first of --elements arrive as extras.
-WITH_EXTRAS = {"allow_extra_args": True}
 
 
 def all_elements(context: typer.Context, first: list[str] | None) -> list[str] | None:

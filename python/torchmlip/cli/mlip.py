@@ -8,8 +8,17 @@ from typing import Annotated
 
 import typer
 
+from torchmlip.cli import assessment
 from torchmlip.cli import reading_flags as flags
-from torchmlip.cli.common import JsonFlag, ModelArgument, make_app, user_facing
+from torchmlip.cli.common import (
+    WITH_EXTRAS,
+    DeviceOption,
+    JsonFlag,
+    ModelArgument,
+    StructureArgument,
+    make_app,
+    user_facing,
+)
 from torchmlip.errors import MLIPError
 from torchmlip.files import refuse_to_overwrite
 
@@ -21,10 +30,6 @@ Instruction set  {instruction_set} ({dtype}, {device}, threads: {threads})
 Time             {us_per_atom_step:.1f} µs per atom-step
 Speed            {ns_per_day:.3g} ns/day at {timestep_fs:g} fs
 Memory           {peak_memory_mb:.0f} MB at the peak; the steps added {added_memory_mb:.0f} MB"""
-
-StructureArgument = Annotated[
-    str, typer.Argument(metavar="STRUCTURE", help="A file that ASE reads; its first frame.")
-]
 
 
 def print_metrics(title: str, metrics: dict[str, float]) -> None:
@@ -63,6 +68,7 @@ def train(
             if member.metrics:  # under torchrun, only the first process has them
                 for name, metrics in member.metrics.items():
                     print_metrics(name, metrics)
+                print(member.assessment)
                 print(f"Model:  {member.model}\nReport: {member.report}")
         if not result.finished:
             config = shlex.quote(str(result.folder / "config.yaml"))
@@ -162,46 +168,8 @@ def evaluate(
             print_metrics("data", evaluation.total.metrics())
 
 
-@app.command()
-def check(
-    model: ModelArgument,
-    structure: StructureArgument,
-    as_json: JsonFlag = False,
-    plot: Annotated[Path, typer.Option(help="The PNG file for the curves.")] = Path("check.png"),
-    temperature: Annotated[
-        float,
-        typer.Option(min=1, max=1e5, help="In K, at the start of the run at constant energy."),
-    ] = 300,
-    hot: Annotated[float, typer.Option(min=1, max=1e5, help="In K, of the hot run.")] = 1000,
-    timestep: Annotated[
-        float | None, typer.Option(min=0.001, max=100, help="In fs; by default from the masses.")
-    ] = None,
-    seconds: Annotated[float, typer.Option(min=0, max=86400, help="For the two runs.")] = 40,
-    device: Annotated[str, typer.Option(metavar="auto|cpu|cuda")] = "auto",
-) -> None:
-    """Say whether a model is fit for dynamics. The exit status is 1 if a check fails."""
-    with user_facing():
-        from torchmlip.data.structures import read_structure
-        from torchmlip.deployment.model import load
-        from torchmlip.fitness.check import check_fitness, draw
-
-        if plot.suffix.lower() != ".png":
-            raise MLIPError(f"The plot is a PNG file, so its name must end in .png, unlike {plot}.")
-        loaded, atoms, verdicts = load(model, device), read_structure(structure), []
-        for verdict in check_fitness(loaded, atoms, temperature, hot, timestep, seconds):
-            verdicts.append(verdict)
-            if not as_json:
-                print(f"{verdict.status:<6}{verdict.name:<11}{verdict.summary}", flush=True)
-        draw(verdicts, plot)
-    is_fit = all(verdict.status != "fail" for verdict in verdicts)
-    if as_json:
-        checks = [{"name": v.name, "status": v.status, "summary": v.summary} for v in verdicts]
-        print(json.dumps({"fit": is_fit, "checks": checks, "plot": str(plot)}))
-    else:
-        print(
-            f"{'No check failed' if is_fit else 'Not fit for dynamics'}. The curves are in {plot}"
-        )
-    raise typer.Exit(0 if is_fit else 1)
+app.command()(assessment.check)
+app.command(context_settings=WITH_EXTRAS)(assessment.properties)
 
 
 @app.command()
@@ -215,7 +183,7 @@ def bench(
     threads: Annotated[
         int, typer.Option(min=1, max=4096, envvar="OMP_NUM_THREADS", help="CPU threads.")
     ] = 1,
-    device: Annotated[str, typer.Option(metavar="auto|cpu|cuda")] = "auto",
+    device: DeviceOption = "auto",
     seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to measure.")] = 3.0,
     timestep: Annotated[float, typer.Option(min=0, max=100, help="In fs, for ns/day.")] = 1.0,
 ) -> None:

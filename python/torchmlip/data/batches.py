@@ -35,6 +35,7 @@ class Batch(NamedTuple):
     energies: Tensor  # [structures]
     forces: Tensor  # [atoms, 3]
     stresses: Tensor  # [structures, 3, 3]
+    weights: Tensor  # [structures, 3], of the energy, the forces and the stress
 
 
 def require_known(symbols: Sequence[str], elements: Sequence[str]) -> None:
@@ -94,6 +95,7 @@ def collate(samples: Sequence[Sample], device: str = "cpu") -> Batch:
         np.stack([filled(label.energy) for label in labels]),
         np.concatenate([filled(x.forces, n, 3) for x, n in zip(labels, counts, strict=True)]),
         np.stack([filled(label.stress, 3, 3) for label in labels]),
+        np.array([sample.frame.weights for sample in samples]),
     )
     vectors = torch.cat([sample.vectors for sample in samples]).to(device)
     return Batch(graph, vectors, sizes, *(torch.from_numpy(array).to(device) for array in arrays))

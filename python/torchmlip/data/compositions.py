@@ -28,6 +28,11 @@ class EnergyTable:
     def per_atom(self) -> np.ndarray:
         return np.array(self._energies)
 
+    @property
+    def kinds(self) -> np.ndarray:
+        """Each frame's row in `shares`."""
+        return np.array(self._kinds, dtype=int)
+
     def shares(self, numbers: list[int]) -> np.ndarray:
         """[compositions, elements]"""
         shares = np.zeros((len(self._compositions), len(numbers)))
@@ -49,7 +54,7 @@ class EnergyTable:
         """
         if not self._kinds:
             return ElementFit(np.zeros(len(numbers)), np.zeros(len(numbers)), False, np.zeros(0))
-        shares, kinds = self.shares(numbers), np.array(self._kinds, dtype=int)
+        shares, kinds = self.shares(numbers), self.kinds
         targets = self.per_atom - (0 if start is None else (shares @ start)[kinds])
         weights = np.ones(len(kinds)) if used is None else used.astype(float)
         freedom = np.ones(len(numbers)) if freedom is None else freedom

@@ -12,6 +12,7 @@ from torchmlip.errors import MLIPError
 
 FIXED = "fixed"  # a column: the atoms that the calculation held in place
 KINETIC_STRESS = "stress_has_kinetic_part"  # a flag in `info`
+UNWEIGHTED = (1.0, 1.0, 1.0)
 
 
 class Labels(NamedTuple):
@@ -27,6 +28,7 @@ class Frame:
     atoms: Atoms
     labels: Labels
     origin: str  # file and frame number, for messages
+    weights: tuple[float, float, float] = UNWEIGHTED  # of the labels, in the loss
 
     @property
     def config_type(self) -> str:

@@ -3,19 +3,30 @@
 import heapq
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from ase.data import chemical_symbols
 from ase.stress import full_3x3_to_voigt_6_stress
+from ase.units import GPa
 
 from torchmlip.data.frames import Frame, Labels
 
-# Each quantity's name in results, its title, and the unit of 1000 times its value.
+
+class Quantity(NamedTuple):
+    """How errors are shown to people. Results for programs stay in eV and Å."""
+
+    title: str
+    unit: str
+    factor: float  # from eV and Å
+    decimals: int
+
+
 QUANTITIES = {
-    "energy": ("Energy", "meV"),
-    "energy_per_atom": ("Energy per atom", "meV"),
-    "force": ("Force", "meV/Å"),
-    "stress": ("Stress", "meV/Å³"),
+    "energy": Quantity("Energy", "meV", 1e3, 2),
+    "energy_per_atom": Quantity("Energy per atom", "meV", 1e3, 2),
+    "force": Quantity("Force", "meV/Å", 1e3, 2),
+    "stress": Quantity("Stress", "GPa", 1 / GPa, 3),
 }
 MOST_POINTS = 20_000
 WORST_FRAMES = 10
@@ -104,10 +115,14 @@ def paired_values(frame: Frame, predicted: Labels) -> dict[str, np.ndarray]:
     return pairs
 
 
+def shown(quantity: str, error: float) -> str:
+    return f"{QUANTITIES[quantity].factor * error:.{QUANTITIES[quantity].decimals}f}"
+
+
 def metric_rows(metrics: dict[str, float]) -> list[tuple[str, str, str, str]]:
     """Title, MAE, RMSE and unit, for people."""
     return [
-        (title, f"{1e3 * metrics[f'{name}_mae']:.2f}", f"{1e3 * metrics[f'{name}_rmse']:.2f}", unit)
-        for name, (title, unit) in QUANTITIES.items()
+        (title, shown(name, metrics[f"{name}_mae"]), shown(name, metrics[f"{name}_rmse"]), unit)
+        for name, (title, unit, *_) in QUANTITIES.items()
         if f"{name}_mae" in metrics
     ]

@@ -10,11 +10,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from ase import Atoms
 
-from torchmlip.data.frames import Frame, Labels
+from torchmlip.data.frames import UNWEIGHTED, Frame, Labels
 from torchmlip.errors import MLIPError
 
 # A record is float64: the atom count, pbc, cell, energy and stress, then a row of element, position
-# and force for each atom. NaN stands for no label. The origin and the type follow as JSON.
+# and force for each atom. NaN stands for no label. The origin, the type and any weights follow
+# as JSON.
 HEAD, ROW = 23, 7
 
 
@@ -30,13 +31,14 @@ def encode(frame: Frame) -> bytes:
         values[14:HEAD] = stress.ravel()
     if forces is not None:
         rows[:, 4:] = forces
-    return values.tobytes() + json.dumps([frame.origin, frame.config_type]).encode()
+    weights = () if frame.weights == UNWEIGHTED else frame.weights
+    return values.tobytes() + json.dumps([frame.origin, frame.config_type, *weights]).encode()
 
 
 def decode(content: bytes) -> Frame:
     values = np.frombuffer(content, count=HEAD + ROW * int(np.frombuffer(content, count=1)[0]))
     rows = values[HEAD:].reshape(-1, ROW)
-    origin, config_type = json.loads(content[values.nbytes :])
+    origin, config_type, *weights = json.loads(content[values.nbytes :])
     atoms = Atoms(
         numbers=rows[:, 0],
         positions=rows[:, 1:4],
@@ -49,7 +51,7 @@ def decode(content: bytes) -> Frame:
         None if np.isnan(rows[:, 4]).all() else rows[:, 4:],
         None if np.isnan(values[14]) else values[14:HEAD].reshape(3, 3),
     )
-    return Frame(atoms, labels, origin)
+    return Frame(atoms, labels, origin, tuple(weights) or UNWEIGHTED)
 
 
 class CacheFile:

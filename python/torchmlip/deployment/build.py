@@ -111,6 +111,9 @@ def export(
             for pair, distance in statistics.shortest_distances.items()
             if set(pair.split("-")) <= set(elements)
         },
+        "trained_densities": list(statistics.trained_densities or ()) or None,
+        "estimated_atoms": [name for name in statistics.estimated_atoms if name in elements],
+        "stress_offset": trained.provenance.get("stress_offset", 0.0),
         "hazards": options.hazards(),
         "limits": options.limits(),
         "check": check(trained, module, dtype, elements),

@@ -4,18 +4,11 @@ import torch
 from ase.data import atomic_masses, atomic_numbers
 from torch import Tensor, nn
 
+from torchmlip.deployment.trained_region import Excursions, shortest_distances
 from torchmlip.models.potential import Potential, total_forces
-from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.graph import make_graph, strain_gradients_from
 from torchmlip.ops.library import keep_constants, use_twins_
 from torchmlip.ops.neighbors import NeighborSearch
-
-
-def shortest_distances(potential: Potential, elements: list[str]) -> list[float]:
-    """A flat table. A pair that never met in training has the cutoff; with no record, all are 0."""
-    known = potential.statistics.shortest_distances
-    never_met = potential.options.cutoff if known else 0.0
-    return pair_table(elements, known, never_met).flatten().tolist()
 
 
 class EntryPoints(nn.Module):
@@ -43,7 +36,13 @@ class EntryPoints(nn.Module):
         by_number[[atomic_numbers[name] for name in elements]] = species
         self.masses = [float(atomic_masses[atomic_numbers[name]]) for name in elements]
         self.reference_energies = [potential.statistics.reference_energies[s] for s in species]
-        self.shortest_distances = shortest_distances(potential, elements)
+        statistics, self.cutoff = potential.statistics, potential.options.cutoff
+        distances = shortest_distances(statistics, elements, self.cutoff)
+        self.shortest_distances = distances.flatten().tolist()
+        densities = list(statistics.trained_densities or ())
+        self.trained_densities = torch.jit.Attribute(densities, list[float])
+        is_known = bool(statistics.shortest_distances)
+        self.excursions = Excursions(statistics, self.cutoff) if is_known else None
         cautions = potential.options.hazards() + potential.options.limits()
         self.cautions = torch.jit.Attribute(cautions, list[str])
         keep_constants(self, species_of_element=species, species_of_number=by_number)
@@ -68,7 +67,10 @@ class EntryPoints(nn.Module):
         periodic: Tensor,
         with_strain: bool = False,
     ) -> dict[str, Tensor]:
-        """For one structure: `energy`, `energies`, `forces` and, if asked, `strain_gradients`."""
+        """For one structure: `energy`, `energies`, `forces` and, if asked, `strain_gradients`.
+
+        A model that knows its trained region adds the structure's `extent`.
+        """
         species = self.species_of_number[numbers]
         if bool((species < 0).any()):
             raise ValueError("The model knows only the elements " + ", ".join(self.elements) + ".")
@@ -82,6 +84,9 @@ class EntryPoints(nn.Module):
             "energies": response.energies,
             "forces": total_forces(response, graph),
         }
+        if self.excursions is not None:
+            if len(species) > 0:
+                results["extent"] = self.excursions(vectors, graph)
         if with_strain and self.conservative:
             gradients = response.edge_gradients.double()
             results["strain_gradients"] = strain_gradients_from(gradients, vectors, graph)

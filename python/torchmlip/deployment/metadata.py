@@ -10,7 +10,7 @@ from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike, require_file
 
 # Of model files and checkpoints. Keep equal to kFormatVersion in cpp/runtime/model.cpp.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def not_a_model(path: PathLike) -> MLIPError:

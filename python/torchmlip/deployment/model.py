@@ -13,6 +13,7 @@ from torchmlip.data.batches import find_edges, require_known
 from torchmlip.data.frames import Frame, Labels, naming, volume_of
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.metadata import read_metadata
+from torchmlip.deployment.trained_region import RegionWatch
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike
 from torchmlip.ops.library import resolve_device
@@ -37,6 +38,7 @@ class Model:
 
     def __init__(self, path: PathLike, device: str = "auto") -> None:
         self.metadata = read_metadata(path)
+        self._watch: RegionWatch | None = None
         self.device = resolve_device(device)
         try:
             self.module = torchscript.from_bytes(Path(path).read_bytes(), self.device)
@@ -59,10 +61,14 @@ class Model:
                 returned = torchscript.call(self.module, *tensors, volume > 0)
             except (RuntimeError, torch.jit.Error) as error:
                 raise self._explain(atoms, cause_of(error)) from None
+        extent = returned.pop("extent", None)
         results = {name: tensor.cpu().numpy() for name, tensor in returned.items()}
         results["energy"] = float(results["energy"])
         if not np.isfinite(results["energy"] + results["forces"].sum()):
             raise self._explain(atoms, "The energy or a force is not finite. Check the structure.")
+        if self._watch is not None and extent is not None:
+            for message in self._watch.forward(extent, tensors[0]):
+                logger.warning(message)
         if "strain_gradients" in results:
             results["stresses"] = results.pop("strain_gradients") / volume
             results["stress"] = results["stresses"].sum(0)
@@ -84,8 +90,12 @@ def load(path: PathLike, device: str = "auto") -> Model:
 
 
 def load_for_dynamics(path: PathLike, device: str) -> Model:
-    """Repeats the export's warnings of what makes the model unfit for that."""
+    """Repeats the export's warnings of what makes the model unfit for that.
+
+    The model also warns when a structure leaves its trained region.
+    """
     model = Model(path, device)
+    model._watch = RegionWatch(model.metadata)
     for hazard in model.metadata["hazards"]:
         logger.warning(f"{path}: {hazard}")
     return model

@@ -1,5 +1,6 @@
 """A model bound to an OpenMM topology, as the module that OpenMM's forces call."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torchmlip.data.batches import require_known
 from torchmlip.data.units import KILOJOULE_PER_MOLE
 from torchmlip.deployment.model import Model
+from torchmlip.deployment.trained_region import RegionWatch
 from torchmlip.errors import MLIPError
 from torchmlip.ops.library import keep_constants
 
@@ -30,6 +32,7 @@ class InOpenMMUnits(nn.Module):
     def __init__(
         self,
         model: nn.Module,
+        watch: RegionWatch,
         indices: list[int],
         numbers: list[int],
         needs_box: bool,
@@ -37,7 +40,7 @@ class InOpenMMUnits(nn.Module):
         fixed_box: np.ndarray,
     ) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.watch = model, watch
         self.needs_box = needs_box
         self.offset = offset
         self.per_electronvolt = 1 / KILOJOULE_PER_MOLE
@@ -72,6 +75,9 @@ class InOpenMMUnits(nn.Module):
         energy = (results["energy"] + self.offset) * self.per_electronvolt
         if not bool((energy + results["forces"].sum()).isfinite()):
             raise ValueError("The energy or a force is not finite. Do two atoms overlap?")
+        if "extent" in results:
+            for message in self.watch(results["extent"], self.numbers, self.indices):
+                warnings.warn(message)  # noqa: B028
         # A fresh array, because TorchForce misreads forces that are not contiguous.
         forces = positions.new_zeros(positions.shape)
         own = (results["forces"] * (10 * self.per_electronvolt)).to(positions.dtype)
@@ -115,4 +121,5 @@ def for_topology(
     fixed_box = np.zeros((0 if model.metadata["conservative"] else 3, 3))
     if periodic and len(fixed_box):
         fixed_box = np.array(box.value_in_unit(unit.nanometer))
-    return InOpenMMUnits(model.module, indices, numbers, periodic, offset, fixed_box)
+    watch = RegionWatch(model.metadata)
+    return InOpenMMUnits(model.module, watch, indices, numbers, periodic, offset, fixed_box)

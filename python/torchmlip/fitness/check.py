@@ -1,52 +1,64 @@
-"""All checks in turn, and their picture."""
+"""All checks in turn."""
 
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator
 
+import numpy as np
 from ase import Atoms
-from matplotlib.figure import Figure
 
+from torchmlip.data.batches import find_edges
 from torchmlip.deployment.model import Model
-from torchmlip.files import PathLike, replacing
-from torchmlip.fitness import dynamics, statics
+from torchmlip.errors import MLIPError
+from torchmlip.fitness import dynamics, scans, statics
+from torchmlip.fitness.integration import Run, default_timestep
 from torchmlip.fitness.verdict import Verdict
 
-MOST_STEPS = 4000
-AXES = {
-    "dimers": ("Distance, Å", "Energy of two atoms, eV"),
-    "drift": ("Time, ps", "Total energy, meV/atom"),
-    "heat": ("Time, ps", "Potential energy, meV/atom"),
-}
+MOST_STEPS = 3000
+FEWEST_ATOMS = 32  # of a periodic cell in a run; the pressure of fewer swings too much
+DEFAULT_HEAT = 1000.0  # K
 
 
 def check_fitness(
-    model: Model, atoms: Atoms, kelvin: float, hot: float, timestep: float | None, seconds: float
+    model: Model,
+    atoms: Atoms,
+    kelvin: float,
+    hot: float | None,
+    timestep: float | None,
+    seconds: float,
 ) -> Iterator[Verdict]:
-    """The two runs share the `seconds`."""
+    """The runs share the `seconds`, and each leaves what it does not need to the next."""
     model.predict(atoms, False)  # a structure that the model refuses is an error, not a verdict
+    if not len(find_edges(atoms, model.metadata["cutoff"])[0]):
+        raise MLIPError("No two atoms of the structure are within the cutoff. Give a bound one.")
     atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
-    rattled = atoms.copy()
+    large = enlarged(atoms)
+    rattled = large.copy()
     rattled.rattle(0.03, seed=0)  # a perfect crystal has no forces to compare
     yield statics.check_options(model)
     yield statics.check_symmetry(model, rattled)
     yield statics.check_gradients(model, rattled)
-    yield statics.check_dimers(model, atoms)
-    timestep = timestep or dynamics.default_timestep(atoms)
-    run = dynamics.Run(kelvin, timestep, MOST_STEPS, seconds / 2)
-    yield dynamics.check_drift(model, atoms, run)
-    yield dynamics.check_heat(model, atoms, run._replace(kelvin=hot))
+    yield from scans.check_scans(model, atoms, atoms.symbols)
+
+    def run(kelvin: float, seconds: float) -> Run:
+        return Run(kelvin, timestep or default_timestep(atoms), MOST_STEPS, seconds)
+
+    runs: list[Callable[[float], Verdict]] = [
+        lambda limit: dynamics.check_recoil(model, large, limit),
+        lambda limit: dynamics.check_drift(model, large, run(kelvin, limit)),
+        lambda limit: dynamics.check_heat(model, large, run(hot or DEFAULT_HEAT, limit)),
+    ]
+    if atoms.pbc.all() and model.metadata["conservative"]:
+        molten = hot or dynamics.melting_temperature(atoms)
+        chosen = min(kelvin, molten) if dynamics.is_molecular(atoms) else molten
+        runs.append(lambda limit: dynamics.check_npt(model, large, run(chosen, limit)))
+    deadline = time.monotonic() + seconds
+    for done, check in enumerate(runs):
+        yield check((deadline - time.monotonic()) / (len(runs) - done))
 
 
-def draw(verdicts: Sequence[Verdict], path: PathLike) -> None:
-    drawn = [verdict for verdict in verdicts if verdict.curves]
-    figure = Figure(figsize=(4 * len(drawn), 3.4), layout="constrained")
-    for axes, verdict in zip(figure.subplots(1, len(drawn), squeeze=False)[0], drawn, strict=True):
-        for label, curve in (verdict.curves or {}).items():
-            axes.plot(*curve, label=label, linewidth=1)
-        across, up = AXES[verdict.name]
-        axes.set(title=f"{verdict.name}: {verdict.status}", xlabel=across, ylabel=up)
-        if verdict.name == "dimers":
-            axes.set_yscale("symlog", linthresh=10)
-            axes.set_ylim(-1e4, 1e4)
-            axes.legend(ncols=2, fontsize="small")
-    with replacing(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=110)
+def enlarged(atoms: Atoms) -> Atoms:
+    """Repeated along its shortest periodic directions, until it has `FEWEST_ATOMS`."""
+    repeats = np.ones(3, int)
+    while atoms.pbc.any() and len(atoms) * repeats.prod() < FEWEST_ATOMS:
+        repeats[np.where(atoms.pbc, repeats * atoms.cell.lengths(), np.inf).argmin()] += 1
+    return atoms.repeat(repeats)

@@ -1,3 +1,6 @@
+"""The result of one check."""
+
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,9 +14,20 @@ class Verdict(NamedTuple):
     status: Status
     summary: str
     curves: Curves | None = None
+    is_decided: bool = True  # False for a run that was too short to show anything
 
 
-def judged(name: str, passed: bool, found: str, mend: str, curves: Curves | None = None) -> Verdict:
+def judged(
+    name: str, passed: bool, found: str, advice: str, curves: Curves | None = None
+) -> Verdict:
     return Verdict(
-        name, "pass" if passed else "fail", found if passed else f"{found} {mend}", curves
+        name, "pass" if passed else "fail", found if passed else f"{found} {advice}", curves
     )
+
+
+def is_fit(verdicts: Iterable[Verdict]) -> bool:
+    return all(verdict.status != "fail" and verdict.is_decided for verdict in verdicts)
+
+
+def as_line(verdict: Verdict) -> str:
+    return f"{verdict.status:<6}{verdict.name:<14}{verdict.summary}"

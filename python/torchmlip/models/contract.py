@@ -20,9 +20,16 @@ class Statistics(Schema):
     energy_scale: float  # eV for one unit of the network's output
     reference_energies: list[float]  # eV, by element
     anchored: bool = False  # whether a lone atom has exactly its reference energy
+    estimated_atoms: list[str] = Field(default_factory=list)  # whose energy came from a table
     shortest_distances: dict[str, float] = Field(default_factory=dict)  # Å, by pair, as "H-O"
-    contact_floors: dict[str, float] = Field(default_factory=dict)  # likewise; see ops/contacts.py
-    crowding_limit: float | None = None  # where the wall of nn/wall.py starts; None has no wall
+    # Of the local density: the lowest and the highest of any atom, and the highest mean of a frame.
+    trained_densities: tuple[float, float, float] | None = None
+    # Where nn/handover.py sets in. Without a density, a model has the form of nn/added_core.py.
+    contact_onsets: dict[str, float] = Field(default_factory=dict)  # Å, by pair
+    density_onset: float | None = None
+    # Of nn/added_core.py:
+    contact_floors: dict[str, float] = Field(default_factory=dict)  # Å, by pair
+    crowding_limit: float | None = None  # None has no wall
     wall_height: float = 10.0  # eV per atom
 
 
@@ -53,6 +60,10 @@ class Network(Freezable):
 
     def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
         """Fit any constants to some training frames, before a new model's training starts."""
+
+    def readout_weights(self) -> list[Tensor]:
+        """Weights in which the energies are linear, for the last fit of a training."""
+        return []
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         freeze_children_(self, target)

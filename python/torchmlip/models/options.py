@@ -31,7 +31,7 @@ class ModelOptions(Schema):
     cutoff: float = Field(5.0, gt=0, le=20)
     """In Å"""
     zbl: bool = True
-    """The [repulsive core, floors and wall](training.md#close-contacts) at close contacts"""
+    """The [handover to the ZBL repulsion](extrapolation.md#the-handover-to-zbl) at short range"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
@@ -45,7 +45,7 @@ class ModelOptions(Schema):
 
     @property
     def core_order(self) -> int:
-        """Of the envelope that ends the repulsive core."""
+        """Of the envelope that ends the core of nn/added_core.py."""
         return 5
 
     @property
@@ -54,9 +54,9 @@ class ModelOptions(Schema):
         return True
 
     @property
-    def has_contact_floors(self) -> bool:
-        """Whether the network may see a close contact as longer than it is."""
-        return self.zbl
+    def takes_any_lengths(self) -> bool:
+        """Whether the network may be shown an edge as longer than it is."""
+        return True
 
     @property
     def isolated_only(self) -> str:

@@ -8,12 +8,9 @@ from torch import Tensor, nn
 from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES
+from torchmlip.models.short_range import short_range
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
-from torchmlip.nn.repulsion import zbl
-from torchmlip.nn.wall import Handover, Wall
-from torchmlip.ops.contacts import ContactFloors, Lifted, pull_back
-from torchmlip.ops.crowding import Crowding
-from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_shares
+from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_true_vectors
 from torchmlip.ops.library import keep_constants
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -45,17 +42,7 @@ class Potential(nn.Module):
         self.options = options
         self.statistics = statistics
         self.network = ARCHITECTURES[options.architecture].network(options, statistics)
-        core = zbl(
-            statistics.elements, options.cutoff, options.core_order, statistics.contact_floors
-        )
-        self.core = core if options.zbl else None
-        has_floors = options.has_contact_floors and statistics.contact_floors
-        self.floors = (
-            ContactFloors(statistics.elements, statistics.contact_floors) if has_floors else None
-        )
-        crowding = Crowding(statistics.elements, statistics.contact_floors, options.cutoff)
-        limit = statistics.crowding_limit
-        self.wall = Wall(crowding, limit, statistics.wall_height) if options.zbl and limit else None
+        self.core = short_range(options, statistics)
         self.energy_scale = statistics.energy_scale
         self.conservative = options.conservative
         self.anchored = statistics.anchored
@@ -84,8 +71,8 @@ class Potential(nn.Module):
             )
             lone = self.network(self.precision.new_zeros(0, 3), graph).energies
             self.reference_energies = self.reference_energies - self.energy_scale * lone
-            if self.wall is not None:  # it stands on the lone atom's energy, which has not moved
-                self.wall.bases = self.energy_scale * lone
+            if self.core is not None:
+                self.core.shift_(self.energy_scale * lone)
             self.anchored = False
         freeze_children_(self, target)
 
@@ -94,25 +81,14 @@ class Potential(nn.Module):
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)  # a caller's no_grad must not cost it the forces
         actual = vectors.detach().to(self.precision.dtype)
-        lifted: Lifted | None = None
-        handover: Handover | None = None
-        if self.floors is not None:
-            lifted = self.floors(actual, graph)
-        if self.wall is not None:
-            handover = self.wall(actual, graph)
-        energies, gradients, direct = self.network_response(
-            actual if lifted is None else lifted.vectors,
-            graph if handover is None else with_shares(graph, handover.kept),
-            create_graph,
-        )
-        if lifted is not None:
-            gradients = pull_back(lifted, gradients)
-        if self.wall is not None and handover is not None:
-            energies, by_crowding = self.wall.blend(handover, energies, actual, graph)
-            gradients = gradients + by_crowding
-        if self.core is not None:
-            repulsion, by_repulsion = self.core(actual, graph)
-            energies, gradients = energies + repulsion, by_repulsion.add_(gradients)
+        if self.core is None:
+            energies, gradients, direct = self.network_response(actual, graph, create_graph)
+        else:
+            shown = self.core.show(actual, graph)
+            energies, gradients, direct = self.network_response(
+                shown.vectors, shown.graph, create_graph
+            )
+            energies, gradients = self.core.complete(shown, energies, gradients, actual)  # type: ignore[arg-type]
         energies = energies.double() + self.reference_energies[owned_species(graph)]
         torch.set_grad_enabled(was_enabled)
         if create_graph:
@@ -150,10 +126,11 @@ class Potential(nn.Module):
 def with_lone_atoms(graph: Graph, element_count: int) -> Graph:
     """A graph without ghosts, followed by one atom of each element as a structure of its own."""
     lone = torch.arange(element_count, device=graph.species.device)
-    return make_graph(
+    extended = make_graph(
         torch.cat([graph.species, lone]),
         graph.centers,
         graph.neighbors,
         torch.cat([graph.structures, graph.structure_count + lone]),
         graph.structure_count + element_count,
     )
+    return with_true_vectors(extended, graph.true_vectors)

@@ -40,6 +40,11 @@ def perceptron(widths: Sequence[int], gain: float = ACTIVATION_GAIN) -> nn.Seque
     return nn.Sequential(*layers)
 
 
+def last_weight(layers: nn.Module) -> Tensor:
+    """Of a `perceptron`."""
+    return [*layers.parameters()][-1]
+
+
 def matrices_of(layers: nn.Sequential) -> list[Tensor]:
     return [layer.matrix() for layer in layers if isinstance(layer, Linear)]
 

@@ -17,6 +17,8 @@ class Graph(NamedTuple):
     structure_count: int
     # [owned]; where given, a network that returns gradients takes those of Σ share × energy
     energy_shares: Tensor | None = None
+    # [edges, 3]; given where the network is shown other lengths, for matching an edge's reverse
+    true_vectors: Tensor | None = None
 
 
 def make_graph(
@@ -67,12 +69,20 @@ def with_edges(graph: Graph, kept: Tensor) -> Graph:
     """The same atoms with some of the edges, given by rising indices."""
     centers, neighbors = graph.centers[kept], graph.neighbors[kept]
     fewer = make_graph(graph.species, centers, neighbors, graph.structures, graph.structure_count)
+    true_vectors = graph.true_vectors
+    if true_vectors is not None:
+        fewer = with_true_vectors(fewer, true_vectors[kept])
     return with_shares(fewer, graph.energy_shares)
 
 
 def with_shares(graph: Graph, energy_shares: Tensor | None) -> Graph:
-    species, centers, neighbors, offsets, structures, structure_count, _ = graph
-    return Graph(species, centers, neighbors, offsets, structures, structure_count, energy_shares)
+    species, centers, neighbors, offsets, structures, count, _, vectors = graph
+    return Graph(species, centers, neighbors, offsets, structures, count, energy_shares, vectors)
+
+
+def with_true_vectors(graph: Graph, true_vectors: Tensor | None) -> Graph:
+    species, centers, neighbors, offsets, structures, count, shares, _ = graph
+    return Graph(species, centers, neighbors, offsets, structures, count, shares, true_vectors)
 
 
 def shorter_edges(

@@ -9,12 +9,23 @@ from torchmlip.deployment.trained import TrainedModel
 from torchmlip.errors import MLIPError, suggest
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES, resolve_options
-from torchmlip.schema import Schema, parse, with_lower_case_keys
+from torchmlip.schema import Schema, parse, require_mapping, with_lower_case_keys
 from torchmlip.training.fine_tuning import read_start, require_outside
 from torchmlip.training.recipes import with_defaults
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
+# The keys that version 1 lacks, with the values that it meant.
+VERSION_1: dict[str, dict[str, Any]] = {
+    "data": {"lone_atoms": "fitted", "frame_weights": False},
+    "training": {
+        "favour_hot_frames": False,
+        "fit_readout": False,
+        "synthetic_weight": 0.0,
+        "stress_offset": False,
+        "short_range": "wall",
+    },
+}
 
 
 @dataclass(frozen=True)
@@ -41,7 +52,8 @@ class Config:
 def resolve_config(values: Mapping[str, Any]) -> Config:
     """Validate a configuration and fill in its defaults."""
     values = with_lower_case_keys(values)
-    version = values.get("format_version", 1)  # a file without one must keep its meaning
+    # Without a version, the keys that are given keep their meaning and the others get new defaults.
+    version = values.get("format_version", CONFIG_VERSION)
     if version not in range(1, CONFIG_VERSION + 1):
         raise MLIPError(
             f"The configuration has format version {version}, and this torchmlip reads up to "
@@ -53,6 +65,9 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
         name: {} if values.get(name) is None else values[name]
         for name in ("data", "model", "training")
     }
+    if version == 1:
+        for name, meant in VERSION_1.items():
+            sections[name] = meant | with_lower_case_keys(require_mapping(sections[name], name))
     given = parse(TrainingConfig, sections["training"], "training")
     start = None if given.start_from is None else read_start(given.start_from, sections["model"])
     model = resolve_options(sections["model"]) if start is None else start.options

@@ -3,28 +3,32 @@
 import hashlib
 import logging
 from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 from torch import Tensor
 
 from torchmlip.data.batches import Batch, Sample, collate, make_sample
-from torchmlip.data.frames import Frame, Labels
+from torchmlip.data.frames import UNWEIGHTED, Frame, Labels
 from torchmlip.data.labels import values_of
 from torchmlip.data.reading import FrameReader, as_targets, require_one_meaning
 from torchmlip.data.store import StoredFrames, encode, store
 from torchmlip.data.survey import is_meant_as_lone
-from torchmlip.errors import MLIPError
+from torchmlip.deployment.kept_frame import typical_structure
+from torchmlip.errors import MLIPError, suggest
 from torchmlip.models.contract import Statistics
 from torchmlip.training.config import Config
 from torchmlip.training.fine_tuning import adapted
+from torchmlip.training.frame_weights import UNTYPED, weighted
 from torchmlip.training.new_elements import with_elements
-from torchmlip.training.statistics import measure
+from torchmlip.training.statistics import measure, survey_of, warn_of_unmet_pairs
 
 logger = logging.getLogger(__name__)
 
+MOST_COMPARED_FRAMES = 200
 MOST_KEPT_BYTES = 40e6
 BYTES_PER_SAMPLE, BYTES_PER_EDGE = 8000, 40
 
@@ -39,6 +43,11 @@ class Dataset:
     atoms_per_frame: float
     digest: str  # of the frames of data.train
     start_weights: dict[str, Tensor] | None  # for fine-tuning, with all these elements
+    usual_contacts: dict[str, float]  # Å, by pair
+    dimers: set[str]  # the pairs whose dimer is among the frames
+    force_rms: float  # eV/Å
+    force_sizes: np.ndarray  # the same of each training frame; NaN without forces
+    structure: Atoms  # a typical frame, for the checks
 
     def sample(self, frame: Frame) -> Sample:
         return make_sample(frame, self.statistics.elements, self.reach)
@@ -65,8 +74,8 @@ class TrainingBatches:
             self.kept_bytes += BYTES_PER_SAMPLE + BYTES_PER_EDGE * len(sample.vectors)
         return sample
 
-    def __getitem__(self, indices: np.ndarray) -> Batch:
-        return collate([self.sample(index) for index in indices.tolist()], self.device)
+    def batch(self, indices: np.ndarray, more: Sequence[Sample] = ()) -> Batch:
+        return collate([*map(self.sample, indices.tolist()), *more], self.device)
 
 
 class Intake:
@@ -77,7 +86,8 @@ class Intake:
         self.labels: Counter[str] = Counter()
         self.other_keys: set[str] = set()
         self.element_sets: list[frozenset[int]] = []  # empty for a lone atom
-        self.atoms = 0
+        self.types: set[str] = set()
+        self.atoms = self.reweighted = 0
         self.digest: Any = hashlib.sha256()
 
     def __iter__(self) -> Iterator[Frame]:
@@ -89,6 +99,11 @@ class Intake:
             if not frame.is_labelled:
                 unlabelled += 1
                 continue
+            self.types.add(frame.config_type or UNTYPED)
+            frame = weighted(frame, self.config.data)
+            self.reweighted += frame.weights != UNWEIGHTED
+            if not frame.is_labelled:
+                continue
             if model.isolated_only and frame.atoms.pbc.any():
                 raise MLIPError(f"{frame.origin}: {model.periodic_refusal()}")
             self.labels.update(k for k, x in frame.labels._asdict().items() if x is not None)
@@ -96,7 +111,7 @@ class Intake:
             elements = frozenset([] if is_lone else frame.atoms.numbers.tolist())
             self.element_sets.append(shared.setdefault(elements, elements))
             self.atoms += len(frame.atoms)
-            self.digest.update(encode(Frame(frame.atoms, frame.labels, "")))
+            self.digest.update(encode(replace(frame, origin="")))
             yield frame
         if unlabelled and self.element_sets:
             logger.warning(f"{unlabelled} frame(s) without any label are left out.")
@@ -110,7 +125,14 @@ def load_dataset(config: Config) -> Dataset:
     intakes = {key: Intake(reader, config) for key, reader in readers.items()}
     taken = intakes["train"]
     train = store(taken)
+    for name in sorted(data.config_type_weights.keys() - taken.types - {UNTYPED}):
+        raise MLIPError(
+            f"data.config_type_weights names '{name}', which no training frame has as its "
+            f"config_type. {suggest(name, sorted(taken.types))}"
+        )
     require_labels(taken, config)
+    if taken.reweighted:
+        logger.info(f"{taken.reweighted} frame(s) have weights other than 1")
     valid, test = (store(intakes.get(key, ())) for key in ("valid", "test"))
     for key in intakes.keys() - {"train"}:
         if not intakes[key].labels:
@@ -122,16 +144,32 @@ def load_dataset(config: Config) -> Dataset:
         train, valid = train.subset(~held), train.subset(held)
     logger.info(f"{len(train)} frames to train on, {len(valid)} to validate, {len(test)} to test")
 
-    statistics, weights = measure(train, config), None
+    survey = survey_of(train, config)
+    statistics, weights = measure(train, survey, config), None
     if config.start is not None:
         start = with_elements(config.start, statistics.elements)
         statistics = adapted(start, statistics, train, len(config.start.statistics.elements))
         weights = start.weights
+    if config.start is None or config.start.statistics.shortest_distances:  # else they are unknown
+        warn_of_unmet_pairs(statistics, config.model.cutoff)
     for frames in (valid, test):  # a fault must not wait for the end of the training
         for frame in frames:
             make_sample(frame, statistics.elements, config.model.reach)
-    size, digest = taken.atoms / len(taken.element_sets), taken.digest.hexdigest()
-    return Dataset(train, valid, test, statistics, config.model.reach, size, digest, weights)
+    return Dataset(
+        train,
+        valid,
+        test,
+        statistics,
+        config.model.reach,
+        atoms_per_frame=taken.atoms / len(taken.element_sets),
+        digest=taken.digest.hexdigest(),
+        start_weights=weights,
+        usual_contacts=survey.usual_contacts(),
+        dimers=survey.dimers,
+        force_rms=survey.force_rms,
+        force_sizes=np.array(survey.force_sizes, float),
+        structure=typical_structure(train.spread(MOST_COMPARED_FRAMES)),
+    )
 
 
 def require_labels(taken: Intake, config: Config) -> None:

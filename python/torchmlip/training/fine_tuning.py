@@ -11,6 +11,7 @@ from ase.data import atomic_numbers
 from torchmlip.data.batches import collate, make_sample
 from torchmlip.data.compositions import EnergyTable
 from torchmlip.data.store import StoredFrames
+from torchmlip.data.survey import widest
 from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.errors import MLIPError
 from torchmlip.models.contract import Statistics
@@ -68,13 +69,21 @@ def adapted(
     if old.crowding_limit and measured.crowding_limit:  # lower floors only lessen the crowding
         update["crowding_limit"] = max(old.crowding_limit, measured.crowding_limit)
         update["wall_height"] = max(old.wall_height, measured.wall_height)
+    if old.density_onset and measured.density_onset:
+        update["contact_onsets"] = least("contact_onsets")
+        update["density_onset"] = max(old.density_onset, measured.density_onset)
+    if old.trained_densities and measured.trained_densities:
+        update["trained_densities"] = widest(old.trained_densities, measured.trained_densities)
     energies = dict(zip(old.elements, old.reference_energies, strict=True))
     if measured.anchored:
         energies |= dict(zip(measured.elements, measured.reference_energies, strict=True))
         update["anchored"] = True
+        update["estimated_atoms"] = [x for x in old.estimated_atoms if x not in measured.elements]
     else:
         offsets = energy_offsets(start, frames, known)
         energies = {name: energy + offsets.get(name, 0.0) for name, energy in energies.items()}
+        if old.anchored:
+            update["estimated_atoms"] = [*old.estimated_atoms, *old.elements[known:]]
         moved = ", ".join(f"{name} {offset:+.4f}" for name, offset in offsets.items())
         logger.info(f"Reference energies moved to fit the frames, in eV: {moved or '-'}")
     return old.model_copy(update=update | {"reference_energies": list(energies.values())})

@@ -10,6 +10,7 @@ import torch
 import yaml
 from torch import Tensor
 
+from torchmlip.deployment.kept_frame import as_record
 from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.trained import TrainedModel, read_checkpoint
 from torchmlip.errors import MLIPError
@@ -38,6 +39,8 @@ def trained_model(trainer: Trainer, weights: dict[str, Tensor]) -> TrainedModel:
         "config": config.as_dict(),
         "steps": trainer.schedule.clock.step,
         "data_digest": dataset.digest,
+        "stress_offset": trainer.stress_offset.stress,  # eV/Å³
+        "frame": as_record(dataset.structure),
     }
     return TrainedModel(
         config.model, dataset.statistics, weights, config.training.dtype, provenance

@@ -9,8 +9,10 @@ from torchmlip.data.batches import Batch
 from torchmlip.models.potential import Potential, total_forces
 from torchmlip.ops.graph import strain_gradients_from, sum_by_index
 from torchmlip.training.settings import TrainingConfig
+from torchmlip.training.synthetic import Bounds
 
 LABELS = ("energy_per_atom", "force", "stress")
+TERMS = (*LABELS, "synthetic")
 # The default weight of the stress, over that of the forces:
 SQUARED_STRESS_SHARE, ABSOLUTE_STRESS_SHARE = 30.0, 5.0
 
@@ -18,7 +20,7 @@ SQUARED_STRESS_SHARE, ABSOLUTE_STRESS_SHARE = 30.0, 5.0
 class Predictions(NamedTuple):
     energies: Tensor  # [structures]
     forces: Tensor  # [atoms, 3]
-    stresses: Tensor | None  # [structures, 3, 3]; meaningless where there is no cell
+    stresses: Tensor | None  # [structures, 3, 3]; without a cell, the derivative by the strain
 
 
 def predict(
@@ -31,15 +33,19 @@ def predict(
     if with_stress and potential.options.conservative:
         gradients = response.edge_gradients
         by_atom = strain_gradients_from(gradients, batch.vectors.to(gradients.dtype), graph)
-        volumes = torch.where(batch.volumes > 0, batch.volumes, 1.0)[:, None, None]
-        stresses = sum_by_index(by_atom, graph.structures, graph.structure_count) / volumes
+        by_structure = sum_by_index(by_atom, graph.structures, graph.structure_count)
+        stresses = by_structure / stress_volumes(batch)[:, None, None]
     return Predictions(energies, total_forces(response, graph), stresses)
+
+
+def stress_volumes(batch: Batch) -> Tensor:
+    return torch.where(batch.volumes > 0, batch.volumes, 1.0)
 
 
 class ErrorSums(nn.Module):
     """Maps a batch to sums that can be added over batches and processes.
 
-    They are [3, LABELS] in float64: the loss's terms, the squared errors, and the count of values.
+    They are [3, TERMS] in float64: the loss's terms, the squared errors, and the count of values.
     """
 
     def __init__(self, potential: Potential, settings: TrainingConfig) -> None:
@@ -47,28 +53,73 @@ class ErrorSums(nn.Module):
         self.potential = potential
         self.settings = settings
 
-    def forward(self, batch: Batch, create_graph: bool) -> Tensor:
-        def labelled(difference: Tensor, labels: Tensor) -> Tensor:
-            return difference.masked_select(~labels.isnan())
+    def forward(
+        self,
+        batch: Batch,
+        create_graph: bool,
+        virial_offset: float = 0.0,
+        bounds: Bounds | None = None,
+    ) -> Tensor:
+        """`bounds` are those of the batch's last structures, which have no labels."""
 
-        predicted = predict(self.potential, batch, not batch.stresses.isnan().all(), create_graph)
+        def labelled(values: Tensor, labels: Tensor) -> Tensor:
+            return values.masked_select(~labels.isnan())
+
+        with_stress = bounds is not None or not batch.stresses.isnan().all()
+        predicted = predict(self.potential, batch, with_stress, create_graph)
         energy = labelled(predicted.energies - batch.energies, batch.energies)
         per_atom = energy / labelled(batch.sizes, batch.energies)
         force = labelled(predicted.forces - batch.forces, batch.forces)
-        stress = batch.stresses.new_zeros(0)
+        stress = stress_weights = batch.stresses.new_zeros(0)
         if predicted.stresses is not None:
-            rows, columns = torch.triu_indices(3, 3)
-            labels = batch.stresses[:, rows, columns]
+            rows, columns = torch.triu_indices(3, 3, device=energy.device)
+            offsets = (virial_offset * batch.sizes / stress_volumes(batch))[:, None]
+            labels = batch.stresses[:, rows, columns] - offsets * (rows == columns)
             stress = labelled(predicted.stresses[:, rows, columns] - labels, labels)
+            stress_weights = labelled(batch.weights[:, 2:], labels)
 
         kind = self.settings.loss
-        # The count is that of the components, so each atom's length counts three times.
-        of_force = 3 * force.view(-1, 3).norm(dim=1) if kind == "norm" else force
+        force_weights = labelled(batch.weights[batch.graph.structures, 1:2], batch.forces)
+        of_force = force
+        if kind == "norm":  # the count is that of the components, so a length counts three times
+            of_force, force_weights = 3 * force.view(-1, 3).norm(dim=1), force_weights[::3]
         penalised = (per_atom if self.settings.energy_per_atom else energy, of_force, stress)
-        terms = torch.stack([(e.square() if kind == "mse" else e.abs()).sum() for e in penalised])
-        plain = [error.detach() for error in (per_atom, force, stress)]
-        squares = torch.stack([error @ error for error in plain])
-        return torch.stack([terms, squares, terms.new_tensor([len(error) for error in plain])])
+        weights = (labelled(batch.weights[:, 0], batch.energies), force_weights, stress_weights)
+        terms = [
+            (errors.square() if kind == "mse" else errors.abs()) @ factors
+            for errors, factors in zip(penalised, weights, strict=True)
+        ]
+        excess = energy[:0] if bounds is None else self.excess(batch, predicted, bounds)
+        plain = [error.detach() for error in (per_atom, force, stress, excess)]
+        return torch.stack(
+            [
+                torch.stack([*terms, excess.sum()]),
+                torch.stack([error @ error for error in plain]),
+                energy.new_tensor([len(error) for error in plain]),
+            ]
+        )
+
+    def excess(self, batch: Batch, predicted: Predictions, bounds: Bounds) -> Tensor:
+        """How far each synthetic frame lies outside its bounds.
+
+        The logarithm keeps a wild one, as an untrained network gives, from drowning out the data.
+        """
+
+        def outside(values: Tensor, intervals: Tensor) -> Tensor:
+            return (values - values.detach().clamp(intervals[:, 0], intervals[:, 1])).abs()
+
+        graph, count, atoms = batch.graph, len(bounds.energies), len(bounds.forces)
+        lone = self.potential.reference_energies[graph.species]
+        energies = predicted.energies - sum_by_index(lone, graph.structures, graph.structure_count)
+        total = outside((energies / batch.sizes)[-count:], bounds.energies)
+        if predicted.stresses is not None:
+            traces = predicted.stresses.diagonal(dim1=1, dim2=2).sum(1)
+            slopes = traces * stress_volumes(batch) / batch.sizes
+            total = total + outside(slopes[-count:], bounds.slopes)
+        distances = (predicted.forces[-atoms:] - bounds.forces[:, :3]).norm(dim=1)
+        by_atom = (distances - bounds.forces[:, 3]).clamp(min=0)
+        by_frame = sum_by_index(by_atom, graph.structures[-atoms:], graph.structure_count)
+        return torch.log1p(total + (by_frame / batch.sizes)[-count:])
 
 
 def loss_weights(totals: Tensor, settings: TrainingConfig, late: bool) -> Tensor:
@@ -78,5 +129,6 @@ def loss_weights(totals: Tensor, settings: TrainingConfig, late: bool) -> Tensor
         share = SQUARED_STRESS_SHARE if settings.loss == "mse" else ABSOLUTE_STRESS_SHARE
         stress_weight = share * (settings.force_weight or 1.0)
     energy_weight = settings.energy_weight * (settings.late_energy_factor if late else 1.0)
-    weights = totals.new_tensor([energy_weight, settings.force_weight, stress_weight])
-    return weights / totals[2].clamp(min=1)
+    synthetic_weight = settings.synthetic_weight * (settings.force_weight or settings.energy_weight)
+    weights = [energy_weight, settings.force_weight, stress_weight, synthetic_weight]
+    return totals.new_tensor(weights) / totals[2].clamp(min=1)

@@ -1,28 +1,14 @@
 """The report's figures."""
 
-import base64
-import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchmlip.data.metrics import Evaluation
+from torchmlip.data.metrics import QUANTITIES, Evaluation
 
-PLOTTED = {
-    "energy_per_atom": ("Energy", "eV/atom"),
-    "force": ("Force", "eV/Å"),
-    "stress": ("Stress", "eV/Å³"),
-}
-
-
-def as_image(figure: Figure, description: str) -> str:
-    """An HTML element that holds the picture itself; nothing for an empty figure."""
-    if not figure.axes:
-        return ""
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
-    encoded = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
+PLOTTED = ("energy_per_atom", "force", "stress")
 
 
 def row_of_axes(count: int) -> Figure:
@@ -33,34 +19,54 @@ def row_of_axes(count: int) -> Figure:
 
 
 def learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
-    titles = {"train_loss": "Training loss"}
-    titles |= {
-        f"valid_{name}_rmse": f"Validation RMSE, {unit}" for name, (_, unit) in PLOTTED.items()
+    titles = {"train_loss": ("Training loss", 1.0)} | {
+        f"valid_{name}_rmse": (f"Validation RMSE, {QUANTITIES[name].unit}", QUANTITIES[name].factor)
+        for name in PLOTTED
     }
     columns = [column for column in titles if history and history[0].get(column, 0) > 0]
     figure = row_of_axes(len(columns))
     for axes, column in zip(figure.axes, columns, strict=True):
-        axes.semilogy(
-            [row["epoch"] for row in history], [row[column] for row in history], ".-", markersize=3
-        )
-        axes.set(xlabel="Epoch", title=titles[column])
+        title, factor = titles[column]
+        values = [factor * row[column] for row in history]
+        axes.semilogy([row["epoch"] for row in history], values, ".-", markersize=3)
+        axes.set(xlabel="Epoch", title=title)
     return figure
 
 
 def parity_plots(sets: Mapping[str, Evaluation]) -> Figure:
-    quantities = [q for q in PLOTTED if any(q in found.points for found in sets.values())]
-    figure = row_of_axes(len(quantities))
-    for axes, quantity in zip(figure.axes, quantities, strict=True):
-        for number, (name, found) in enumerate(sets.items()):
-            if quantity in found.points:
-                points = found.points[quantity].values()
-                axes.plot(*points, ".", markersize=3, label=name, color=f"C{number}")
+    figure = row_of_axes(len(labelled(sets)))
+    for axes in scatter(figure, sets, as_residuals=False):
         corner = axes.get_xlim()[0]
         axes.axline((corner, corner), slope=1, color="grey", linewidth=0.8)
-        title, unit = PLOTTED[quantity]
-        axes.set(title=title, xlabel=f"Label, {unit}", ylabel=f"Prediction, {unit}")
-        axes.locator_params(nbins=4)
-        axes.ticklabel_format(useOffset=False)
-        axes.tick_params("x", labelrotation=20)  # absolute energies have many digits
-        axes.legend(loc="upper left", markerscale=3)
     return figure
+
+
+def residual_plots(sets: Mapping[str, Evaluation]) -> Figure:
+    figure = row_of_axes(len(labelled(sets)))
+    for axes in scatter(figure, sets, as_residuals=True):
+        axes.axhline(0, color="grey", linewidth=0.8)
+    return figure
+
+
+def labelled(sets: Mapping[str, Evaluation]) -> list[str]:
+    return [name for name in PLOTTED if any(name in found.points for found in sets.values())]
+
+
+def scatter(figure: Figure, sets: Mapping[str, Evaluation], as_residuals: bool) -> Iterator[Axes]:
+    """Energies count from the lowest label, since absolute ones have too many digits."""
+    for axes, quantity in zip(figure.axes, labelled(sets), strict=True):
+        title, unit, factor, _ = QUANTITIES[quantity]
+        points = {n: x.points[quantity].values() for n, x in sets.items() if quantity in x.points}
+        zero = 0.0
+        if quantity == "energy_per_atom":
+            title, zero = "Energy above the lowest label", min(x[0].min() for x in points.values())
+        for name, values in points.items():
+            labels, predicted = factor * (np.asarray(values) - zero)
+            heights = predicted - labels if as_residuals else predicted
+            color = f"C{list(sets).index(name)}"
+            axes.plot(labels, heights, ".", markersize=3, label=name, color=color)
+        up = "Prediction − label" if as_residuals else "Prediction"
+        axes.set(title=title, xlabel=f"Label, {unit}", ylabel=f"{up}, {unit}")
+        axes.locator_params(nbins=4)
+        axes.legend(loc="upper left", markerscale=3)
+        yield axes

@@ -21,6 +21,10 @@ PLAIN_RECIPE = {
     "batch_size": 5,
     "loss": "mse",
     "late_energy_factor": 1.0,
+    "favour_hot_frames": False,
+    "fit_readout": False,
+    "synthetic_weight": 0.0,
+    "stress_offset": False,
 }
 
 

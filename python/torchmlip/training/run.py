@@ -13,12 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmlip.data.metrics import Evaluation
 from torchmlip.deployment.build import export
-from torchmlip.deployment.model import load, predict_frame
+from torchmlip.deployment.model import load
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike
+from torchmlip.fitness.verdict import is_fit
 from torchmlip.ops.library import instruction_set
+from torchmlip.training.assessment import assess
 from torchmlip.training.config import Config, resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.folder import MEMBER_PREFIX, RunFolder, restore, trained_model
@@ -36,7 +37,7 @@ MOST_REPORTED_TRAINING_FRAMES = 500
 
 @dataclass(frozen=True)
 class TrainingResult:
-    """For a committee, `model`, `report` and `metrics` are those of its first member."""
+    """For a committee, all but `folder`, `finished` and `members` are of its first member."""
 
     folder: Path
     model: Path
@@ -44,6 +45,8 @@ class TrainingResult:
     metrics: dict[str, dict[str, float]]  # of the model file, on "train", "valid" and "test"
     finished: bool  # False if a signal stopped the run early
     members: tuple["TrainingResult", ...] = ()
+    fit: bool = False  # whether the model passed the quick checks
+    assessment: str = ""  # those checks and the worst frames, as `mlip train` prints them
 
 
 def train(
@@ -178,24 +181,36 @@ def run_steps(trainer: Trainer, folder: RunFolder, stop: threading.Event) -> Non
 
 
 def finish(trainer: Trainer, folder: RunFolder, weights: dict[str, Tensor]) -> TrainingResult:
-    """Save, export, and report the errors of the exported file itself."""
-    sets: dict[str, Evaluation] = {}
-    if trainer.processes.is_first:
-        folder.save(trainer, weights)
-        trained = trained_model(trainer, weights)
-        export(trained, folder.model, trained.dtype, trained.statistics.elements)
-        model, dataset = load(folder.model, trainer.processes.device), trainer.dataset
-        most = (
-            len(dataset.valid) + len(dataset.test) + 1 if trainer.is_done else MOST_VALIDATED_FRAMES
-        )
-        for name, frames in (
-            ("train", dataset.train.spread(MOST_REPORTED_TRAINING_FRAMES)),
-            ("valid", dataset.valid.spread(most)),
-            ("test", dataset.test.spread(most)),  # after a signal, time is short
-        ):
-            for frame in frames:
-                sets.setdefault(name, Evaluation()).add(frame, predict_frame(model, frame))
-        write_report(folder.report, str(folder.model), model.metadata, sets, trainer.history)
+    """Save, export, and assess the exported file itself."""
+    result = TrainingResult(folder.path, folder.model, folder.report, {}, trainer.is_done)
+    if not trainer.processes.is_first:
+        trainer.processes.wait_for_all()
+        return result
+    is_trained = trainer.is_done and trainer.schedule.clock.step > 0
+    if is_trained:
+        weights = trainer.with_fitted_readout(weights)
+    folder.save(trainer, weights)
+    trained = trained_model(trainer, weights)
+    export(trained, folder.model, trained.dtype, trained.statistics.elements)
+    model, dataset = load(folder.model, trainer.processes.device), trainer.dataset
+    # After a signal, time is short.
+    most = len(dataset.valid) + len(dataset.test) + 1 if trainer.is_done else MOST_VALIDATED_FRAMES
+    frames = {
+        "train": dataset.train.spread(MOST_REPORTED_TRAINING_FRAMES),
+        "valid": dataset.valid.spread(most),
+        "test": dataset.test.spread(most),
+    }
+    structure = dataset.structure if is_trained else None
+    found = assess(model, frames, dataset.force_rms, trainer.stress_offset, structure)
+    write_report(
+        folder.report, str(folder.model), model.metadata, found.sets, trainer.history, found
+    )
     trainer.processes.wait_for_all()
-    metrics = {name: found.total.metrics() for name, found in sets.items()}
-    return TrainingResult(folder.path, folder.model, folder.report, metrics, trainer.is_done)
+    if found.failure:
+        raise MLIPError(
+            f"The model fails on its own training frames. {found.failure} Train again with a lower "
+            f"training.learning_rate or with the defaults. The report is {folder.report}."
+        )
+    metrics = {name: evaluation.total.metrics() for name, evaluation in found.sets.items()}
+    fit = bool(found.verdicts) and is_fit(found.verdicts)
+    return replace(result, metrics=metrics, fit=fit, assessment=found.as_text())

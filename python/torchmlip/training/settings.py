@@ -26,6 +26,7 @@ def unquoted(value: Any) -> Any:
 
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Files = Annotated[list[str], BeforeValidator(as_paths), Field(min_length=1)]
+TypeName = Annotated[str, BeforeValidator(str)]
 Symbol = Annotated[str, BeforeValidator(lambda key: str(key).capitalize())]
 
 
@@ -37,8 +38,15 @@ class DataConfig(ReadOptions):
     test: Files | None = None
     """Files to evaluate at the end"""
     reference_energies: dict[Symbol, float] | Files | None = None
-    """`{H: -13.6, O: -2037.8}`, or a file of lone atoms. null [fits
-    them](training.md#reference-energies)."""
+    """`{H: -13.6, O: -2037.8}`, or a file of lone atoms: the [reference
+    energies](training.md#reference-energies)"""
+    lone_atoms: Literal["estimated", "fitted"] = "estimated"
+    """Without reference energies: estimate them from tabulated cohesive energies, or fit the
+    frames' mean energies and leave the lone atom to the network"""
+    config_type_weights: dict[TypeName, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
+    """`{liquid: 0.5, Default: 2}`: [weights](training.md#weights) by `config_type`"""
+    frame_weights: bool = True
+    """Read each frame's `config_weight`, `config_energy_weight` and so on"""
 
 
 class TrainingConfig(Schema):
@@ -99,3 +107,14 @@ class TrainingConfig(Schema):
     """null is 5 times the force weight where there are labels, or 30 times with `mse`"""
     late_energy_factor: float = Field(5.0, gt=0)
     """Multiplies the energy weight in the last 40% of the budget"""
+    favour_hot_frames: bool = True
+    """Visit frames with large forces [more often](training.md#the-recipe)"""
+    fit_readout: bool = True
+    """End with a least-squares fit of the last layer to the energies"""
+    synthetic_weight: float = Field(0.005, ge=0)
+    """Of the [synthetic frames](extrapolation.md#synthetic-frames), over the force weight; 0 for
+    none"""
+    stress_offset: bool = True
+    """Fit a [pressure between stress and energy labels](training.md#labels-that-disagree)"""
+    short_range: Literal["handover", "wall"] = "handover"
+    """`wall` is the [form of format version 1](extrapolation.md#older-models)"""

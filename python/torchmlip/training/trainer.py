@@ -9,20 +9,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmlip.data.frames import Frame
+from torchmlip.data.frames import Frame, Labels
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset, TrainingBatches
-from torchmlip.training.loss import LABELS, ErrorSums, loss_weights
+from torchmlip.training.least_squares import fit_readout_
+from torchmlip.training.loss import LABELS, TERMS, ErrorSums, loss_weights, predict
 from torchmlip.training.processes import Processes
 from torchmlip.training.recipes import default_batch_size
+from torchmlip.training.sampling import epoch_order, visits_by_force
 from torchmlip.training.schedule import Clock, Schedule
 from torchmlip.training.soap import SOAP
+from torchmlip.training.stress_offset import StressOffset, estimate_offset
+from torchmlip.training.synthetic import SyntheticFrames, is_due, joined
 
 CALIBRATION_EDGES = 50_000
 MOST_STEPS_PER_VALIDATION = 2000
 MOST_VALIDATED_FRAMES = 1000
+OFFSET_TIMES = (0.1, 0.2, 0.35, 0.5, 0.7)  # shares of the budget at which it is estimated
+OFFSET_ATOMS = 10_000
+READOUT_BATCH_ATOMS = 4000  # the readout's fit gets the synthetic frames of such a batch
 
 HISTORY_COLUMNS = [
     "epoch",
@@ -58,6 +65,12 @@ class Trainer:
         self.settings = settings = self.config.training
         self.dataset = dataset
         self.batches = TrainingBatches(dataset, processes.device)
+        self.synthetic: SyntheticFrames | None = None
+        statistics = dataset.statistics
+        # Their bounds count from the lone atoms. A start without them may know better than they do.
+        knows_bounds = config.start is None or statistics.density_onset is not None
+        if settings.synthetic_weight and statistics.anchored and knows_bounds:
+            self.synthetic = SyntheticFrames(dataset, config.model, settings.seed)
         self.potential = self.initial_potential()
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
@@ -75,7 +88,9 @@ class Trainer:
         self.history: list[dict[str, float]] = []
         self.best_loss = math.inf
         self.best_weights = self.averaged_weights()
+        self.stress_offset, self.offset_estimates = StressOffset(), 0
         self.fork: dict[str, Any] | None = None
+        self.visits = visits_by_force(dataset.force_sizes) if settings.favour_hot_frames else None
         self._order: tuple[int, np.ndarray] = (-1, np.zeros(0))
 
     def initial_potential(self) -> Potential:
@@ -114,8 +129,8 @@ class Trainer:
         """A function of the seed and the step alone, so a resumed run sees the same batches."""
         epoch, batch = divmod(self.schedule.clock.step, self.schedule.steps_per_epoch)
         if self._order[0] != epoch:
-            generator = np.random.default_rng([self.settings.seed, epoch])
-            self._order = (epoch, generator.permutation(len(self.dataset.train)))
+            frames, seed = len(self.dataset.train), self.settings.seed
+            self._order = (epoch, epoch_order(frames, self.visits, seed, epoch))
         return self._order[1][batch * self.batch_size : (batch + 1) * self.batch_size]
 
     def frames_at(self, indices: np.ndarray) -> list[Frame]:
@@ -125,11 +140,19 @@ class Trainer:
         schedule, settings, processes = self.schedule, self.settings, self.processes
         if self.fork is None and settings.max_minutes is None and schedule.feels_budget:
             self.fork = copy.deepcopy(self.state_dict())
+        due = sum(schedule.progress >= time for time in OFFSET_TIMES)
+        if settings.stress_offset and due > self.offset_estimates:
+            self.estimate_stress_offset()
+            self.offset_estimates = due
         indices = self.next_indices()
         own = indices[processes.rank :: processes.size]
         # A process without a frame must still join the backward pass.
-        batch = self.batches[own if len(own) else indices[:1]]
-        sums = self.error_sums(batch, True) * min(len(own), 1)
+        drawn, atoms = [], self.batch_size * self.dataset.atoms_per_frame
+        if self.synthetic is not None and is_due(schedule.clock.step):  # in every process alike
+            drawn = self.synthetic.draw(schedule.clock.step, atoms)
+        batch = self.batches.batch(own if len(own) else indices[:1], [x.sample for x in drawn])
+        bounds = joined(drawn, processes.device) if drawn else None
+        sums = self.error_sums(batch, True, self.stress_offset.virial, bounds) * min(len(own), 1)
         totals = processes.total(sums)
         weights = loss_weights(totals, settings, schedule.is_late)
         self.optimizer.zero_grad()
@@ -158,6 +181,21 @@ class Trainer:
         decay = min(self.settings.average_decay, step / (step + 9))
         torch._foreach_lerp_(self.averaged_parameters, self.parameters, 1 - decay)
 
+    def estimate_stress_offset(self) -> None:
+        frames = self.dataset.train.spread(
+            max(30, int(OFFSET_ATOMS / self.dataset.atoms_per_frame))
+        )
+        results = []
+        for frame in frames:
+            if frame.labels.stress is not None and self.config.model.conservative:
+                batch = self.dataset.batch([frame], self.processes.device)
+                energies, _, stresses = predict(self.average, batch, True, False)
+                assert stresses is not None
+                results.append((frame, Labels(float(energies), None, stresses[0].cpu().numpy())))
+        before, self.stress_offset = self.stress_offset, estimate_offset(results)
+        if self.stress_offset != before:  # earlier validation losses were of other labels
+            self.best_loss = math.inf
+
     def validation_errors(self) -> dict[str, float]:
         processes = self.processes
         frames = self.dataset.valid.spread(MOST_VALIDATED_FRAMES)
@@ -166,16 +204,16 @@ class Trainer:
         own = frames.subset(slice(processes.rank, None, processes.size))
         size = 2 * math.ceil(self.batch_size / processes.size)  # no second derivatives, so more fit
         error_sums = ErrorSums(self.average, self.settings)
-        sums = torch.zeros(3, len(LABELS), dtype=torch.float64, device=processes.device)
+        sums = torch.zeros(3, len(TERMS), dtype=torch.float64, device=processes.device)
         for first in range(0, len(own), size):
             batch = self.dataset.batch(
                 list(own.subset(slice(first, first + size))), processes.device
             )
-            sums += error_sums(batch, False)
+            sums += error_sums(batch, False, self.stress_offset.virial)
         totals = processes.total(sums)
         # Always with the final weights, so that all rows can be compared.
         errors = {"valid_loss": float(loss_weights(totals, self.settings, late=True) @ totals[0])}
-        for name, (_, squares, count) in zip(LABELS, totals.T.tolist(), strict=True):
+        for name, (_, squares, count) in zip(LABELS, totals.T.tolist(), strict=False):
             if count:
                 errors[f"valid_{name}_rmse"] = math.sqrt(squares / count)
         return errors
@@ -204,6 +242,16 @@ class Trainer:
         )
         return self.averaged_weights() if is_new else self.best_weights
 
+    def with_fitted_readout(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """This leaves the run as it is, so that it can go on."""
+        if not (self.settings.fit_readout and self.settings.energy_weight):
+            return weights
+        potential = copy.deepcopy(self.potential)
+        potential.load_state_dict(weights)
+        drawn = [] if self.synthetic is None else self.synthetic.draw(0, READOUT_BATCH_ATOMS)
+        fit_readout_(potential, self.dataset, [x.sample for x in drawn], self.processes.device)
+        return {name: tensor.cpu() for name, tensor in potential.state_dict().items()}
+
     def averaged_weights(self) -> dict[str, Tensor]:
         return {name: tensor.cpu().clone() for name, tensor in self.average.state_dict().items()}
 
@@ -213,6 +261,7 @@ class Trainer:
     def state_dict(self) -> dict[str, Any]:
         state = {name: getattr(self, name).state_dict() for name in self._NESTED_STATE}
         state["clock"] = asdict(self.schedule.clock)
+        state["stress_offset"] = [*self.stress_offset, self.offset_estimates]
         return state | {name: getattr(self, name) for name in self._PLAIN_STATE}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -221,3 +270,5 @@ class Trainer:
         for name in self._PLAIN_STATE:
             setattr(self, name, state[name])
         self.schedule.clock = Clock(**state["clock"])
+        virial, volume, self.offset_estimates = state.get("stress_offset", [*StressOffset(), 0])
+        self.stress_offset = StressOffset(virial, volume)

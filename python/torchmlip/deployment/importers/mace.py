@@ -28,6 +28,7 @@ from torchmlip.models.mace.network import MACE
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
+from torchmlip.ops.repulsion import Repulsion
 
 INTERACTIONS = {
     "RealAgnosticInteractionBlock": "plain",
@@ -183,7 +184,7 @@ def convert(
         potential = Potential(options, statistics)
     assert isinstance(potential.network, MACE)
     assign_network(potential.network, model, kept, head, statistics.mean_neighbors)
-    if potential.core is not None:
+    if isinstance(potential.core, Repulsion):
         numbers = model["atomic_numbers"][kept]
         assign_core(potential.core, model["pair_repulsion_fn"], numbers, scale)
 

@@ -118,10 +118,12 @@ class GeometryBuilder(nn.Module):
         slots = self.largest(most_edges(graph)) + 1
         places = slot_places(graph, slots)
         edges = Edges(graph, vectors / lengths[:, None], slots, places, places)
-        slot_vectors = self.exchange(vectors, edges)
+        true_vectors = graph.true_vectors  # never given with quadruplets
+        true_vectors = vectors if true_vectors is None else true_vectors
+        slot_vectors = self.exchange(true_vectors, edges)
         # A vector names a neighbour and its image at once. Rounding at the cutoff can leave an edge
         # without a reverse; it then reads the empty slot, as a reverse would send zero there.
-        is_reverse = coincide(slot_vectors.detach()[graph.neighbors], -vectors[:, None])
+        is_reverse = coincide(slot_vectors.detach()[graph.neighbors], -true_vectors[:, None])
         is_reverse[:, -1] = True
         reverses = graph.neighbors * slots + is_reverse.byte().argmax(1)
         edges = Edges(graph, edges.units, slots, places, reverses)

@@ -80,3 +80,6 @@ class GemNet(Network):
             along = 0.5 * (along + self.exchange.of_reverses(along, edges))
         forces = sum_by_index(-along * edges.units, edges.graph.centers, owned)
         return Output(totals[0].flatten(), forces)
+
+    def readout_weights(self) -> list[Tensor]:
+        return [head.energy.weight for head in (self.first_head, *self.heads)]

@@ -118,8 +118,8 @@ class GemNetOptions(ModelOptions):
         return not self.direct_forces
 
     @property
-    def has_contact_floors(self) -> bool:
-        return self.zbl and not self.quadruplets  # those tell atoms apart by sums of edge vectors
+    def takes_any_lengths(self) -> bool:
+        return not self.quadruplets  # those tell atoms apart by sums of edge vectors
 
     def training_defaults(self) -> dict[str, Any]:
         is_published = self.preset in ("paper", "oc20")

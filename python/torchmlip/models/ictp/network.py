@@ -11,7 +11,7 @@ from torchmlip.models.ictp.options import ICTPOptions
 from torchmlip.models.tensor_product import TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, matrices_of
+from torchmlip.nn.linear import Linear, last_weight, matrices_of
 from torchmlip.ops.graph import Graph
 
 
@@ -31,6 +31,9 @@ class ICTP(TensorProductNetwork):
             hidden, share = layer(hidden, vectors, weights[index], graph)
             energies = energies + share
         return Output(energies.flatten())
+
+    def readout_weights(self) -> list[Tensor]:
+        return [last_weight(layer.get_submodule("head")) for layer in self.layers]
 
     def convolutions(self) -> list[nn.Module]:
         return [cast(Layer, layer).convolution for layer in self.layers]

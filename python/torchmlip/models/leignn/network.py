@@ -32,6 +32,9 @@ class LEIGNN(Network):
             forces = forces - self.means(forces, graph).index_select(0, graph.structures)
         return Output(energies, forces, gradients)
 
+    def readout_weights(self) -> list[Tensor]:
+        return [self.get_parameter("body.energy_head.second.weight")]
+
     def frozen(self, target: FreezeTarget) -> nn.Module:
         freeze_children_(self, target)
         body = self.body

@@ -122,3 +122,7 @@ class MABNet(Network):
         for layer in self.layers:
             state = layer(state, geometry)
         return Output(self.readout(self.norm(state.scalars), state.tensors).flatten())
+
+    def readout_weights(self) -> list[Tensor]:
+        last = "second.on_scalars" if isinstance(self.readout, GatedReadout) else "layers"
+        return [self.readout.get_parameter(f"{last}.2.weight")]

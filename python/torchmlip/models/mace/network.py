@@ -11,7 +11,7 @@ from torchmlip.models.mace.radial import RadialFunctions
 from torchmlip.models.tensor_product import TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, matrices_of, perceptron
+from torchmlip.nn.linear import Linear, last_weight, matrices_of, perceptron
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.linear import add_to_scalars
@@ -58,6 +58,9 @@ class MACE(TensorProductNetwork):
         if self.second.skip is not None:
             last = last + self.second.skip(scalars, species)
         return Output((self.first_head(scalars) + self.second_head(last)).flatten())
+
+    def readout_weights(self) -> list[Tensor]:
+        return [self.first_head.weight, last_weight(self.second_head)]
 
     def convolutions(self) -> list[nn.Module]:
         return [self.first.convolution, self.second.convolution]

@@ -16,7 +16,14 @@ from torchmlip.models.tensor_product import READOUT_WIDTH, TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.first_layer import FirstLayer, cheapest
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear, matrices_of, perceptron
+from torchmlip.nn.linear import (
+    ElementLinear,
+    EquivariantLinear,
+    Linear,
+    last_weight,
+    matrices_of,
+    perceptron,
+)
 from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.channels import padded_parts, to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
@@ -127,6 +134,9 @@ class PACE(TensorProductNetwork):
         last = self.second(sources, vectors, second_weights, graph)
         last = last + self.second_skip(scalars, species)
         return Output((self.first_head(scalars) + self.second_head(last)).flatten())
+
+    def readout_weights(self) -> list[Tensor]:
+        return [last_weight(self.first_head), last_weight(self.second_head)]
 
     def convolutions(self) -> list[nn.Module]:
         return [self.first.convolution, self.second.convolution]

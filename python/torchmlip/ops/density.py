@@ -1,30 +1,24 @@
-"""How closely each atom is surrounded, as a count of neighbours at their floors."""
+"""The local density: a smooth count of each atom's neighbours."""
 
 import torch
 from torch import Tensor
 
-from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.graph import Graph, sum_by_index
 from torchmlip.ops.library import Operator, keep_constants
 
-MARGIN = 0.6  # of the floor: how far above it a neighbour starts to count
 
-
-class Crowding(Operator):
-    """A neighbour at r adds ((range − r) / margin)³: 1 at its floor, and 0 from the range on.
+class Density(Operator):
+    """A neighbour at r adds (rate × (range − r))³, and nothing from the range on.
 
     Args:
-        floors: In Å, by pair, as "H-O". Other pairs do not count.
-        cutoff: No range is longer, since no edge is.
+        ranges: [elements, elements], in Å.
+        rates: Likewise, in 1/Å.
     """
 
-    by_pair: Tensor  # [elements, elements, 2]: range and 1 / margin
+    by_pair: Tensor
 
-    def __init__(self, elements: list[str], floors: dict[str, float], cutoff: float) -> None:
+    def __init__(self, ranges: Tensor, rates: Tensor) -> None:
         super().__init__()
-        table = pair_table(elements, floors)
-        ranges = ((1 + MARGIN) * table).clamp(max=cutoff)
-        rates = torch.where(table > 0, 1 / (MARGIN * table), 0.0)
         keep_constants(self, by_pair=torch.stack([ranges, rates], -1))
 
     def forward(self, vectors: Tensor, graph: Graph) -> Tensor:
@@ -38,12 +32,18 @@ class Crowding(Operator):
         return sum_by_index(depths**3, graph.centers, graph.structures.size(0))
 
     def gradients(self, vectors: Tensor, graph: Graph) -> Tensor:
-        """Of each edge's centre's crowding, [edges, 3]."""
+        """Of the density at each edge's centre, [edges, 3]."""
         depths, rates = self.depths(vectors, graph)
         return (-3 * rates * depths**2)[:, None] * torch.nn.functional.normalize(vectors, dim=1)
 
     def depths(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        """How far each edge lies within its range, in margins, and 1 / margin."""
+        """rate × (range − r) for each edge, and the rate."""
         pair = self.by_pair[graph.species[graph.centers], graph.species[graph.neighbors]]
         within = (pair[:, 0] - torch.linalg.vector_norm(vectors, dim=1)).clamp(min=0)
         return within * pair[:, 1], pair[:, 1]
+
+
+def local_density(element_count: int, cutoff: float) -> Density:
+    """ρ = Σ (1 − r / cutoff)³, which bounds the trained region."""
+    ranges = torch.full([element_count] * 2, cutoff, dtype=torch.float64)
+    return Density(ranges, 1 / ranges)

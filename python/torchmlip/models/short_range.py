@@ -1,0 +1,20 @@
+"""Which form a model has at short range. Its statistics say."""
+
+from torchmlip.models.contract import Statistics
+from torchmlip.models.options import ModelOptions
+from torchmlip.nn.added_core import AddedCore, Wall, crowding
+from torchmlip.nn.handover import Handover
+
+
+def short_range(options: ModelOptions, statistics: Statistics) -> Handover | AddedCore | None:
+    if not options.zbl:
+        return None
+    elements, cutoff = statistics.elements, options.cutoff
+    if statistics.density_onset is not None:
+        return Handover(
+            elements, cutoff, options.reach, statistics.contact_onsets, statistics.density_onset
+        )
+    floors, limit, wall = statistics.contact_floors, statistics.crowding_limit, None
+    if limit:
+        wall = Wall(crowding(elements, floors, cutoff), limit, statistics.wall_height)
+    return AddedCore(elements, cutoff, options.core_order, floors, options.takes_any_lengths, wall)

@@ -1,0 +1,158 @@
+"""The short-range form of format version 1, and of imported MACE models. Never change its numbers.
+
+A ZBL core is added to the network. With *floors*, the lengths that the network sees level off
+below them. With a *wall*, the energy of an atom whose *crowding* passes a limit is replaced by one
+that rises with the crowding. nn/handover.py has the form of new models, with the same methods.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchmlip.nn.elements import radii_of
+from torchmlip.nn.zbl import SCREENING, zbl_constants
+from torchmlip.ops.contacts import CloseEdges, of_edges, pair_table
+from torchmlip.ops.density import Density
+from torchmlip.ops.envelope import envelope
+from torchmlip.ops.graph import Graph, owned_species, with_shares
+from torchmlip.ops.library import keep_constants
+from torchmlip.ops.repulsion import Repulsion
+
+RANGE_OVER_FLOOR = 1.05  # of the core
+LEAST_RANGE = 0.6  # of the core, in sums of covalent radii
+CROWDING_MARGIN = 0.6  # of the floor: how far above it a neighbour starts to count
+
+
+def crowding(elements: list[str], floors: Mapping[str, float], cutoff: float) -> Density:
+    """A neighbour at its floor counts as 1. Pairs without a floor do not count."""
+    table = pair_table(elements, floors)
+    ranges = ((1 + CROWDING_MARGIN) * table).clamp(max=cutoff)
+    return Density(ranges, torch.where(table > 0, 1 / (CROWDING_MARGIN * table), 0.0))
+
+
+class Lifted(NamedTuple):
+    vectors: Tensor  # [edges, 3], for the network
+    close: Tensor  # the edges that were changed
+    jacobians: Tensor  # [close, 3, 3], symmetric
+
+
+class Floors(nn.Module):
+    """A length r below the floor f becomes f − w tanh((f − r) / w), with w = `depth` × f."""
+
+    def __init__(self, floors: Tensor) -> None:
+        super().__init__()
+        self.depth = 0.05
+        self.close_edges = CloseEdges(floors)
+
+    def forward(self, vectors: Tensor, graph: Graph) -> Lifted | None:
+        close = self.close_edges(vectors, graph)
+        if close.numel() == 0:
+            return None
+        floors = of_edges(self.close_edges.limits, graph, close)[:, None]
+        lengths = torch.linalg.vector_norm(vectors[close], dim=1, keepdim=True)
+        units = vectors[close] / lengths
+        sunk = torch.tanh((floors - lengths) / (self.depth * floors))
+        seen = floors * (1 - self.depth * sunk)
+        across, along = (seen / lengths)[:, None], (1 - sunk.square())[:, None]
+        identity = torch.eye(3, dtype=vectors.dtype, device=vectors.device)
+        jacobians = across * identity + (along - across) * units[:, None] * units[:, :, None]
+        return Lifted(vectors.index_copy(0, close, seen * units), close, jacobians)
+
+
+class Blend(NamedTuple):
+    loads: Tensor  # [owned], the crowding over its limit
+    kept: Tensor  # [owned], the network's share of the energy
+    slopes: Tensor  # [owned], of `kept` by `loads`
+
+
+class Wall(nn.Module):
+    """From a load of 1 to 1 + `width`, an atom's energy passes smoothly to `height` × load."""
+
+    bases: Tensor  # [elements], eV; added to the wall
+
+    def __init__(self, crowding: Density, limit: float, height: float) -> None:
+        super().__init__()
+        self.crowding, self.limit, self.height = crowding, limit, height
+        self.width = 0.5
+        keep_constants(self, bases=torch.zeros_like(crowding.by_pair[0, :, 0]))
+
+    def forward(self, vectors: Tensor, graph: Graph) -> Blend | None:
+        crowding = self.crowding(vectors, graph)
+        if crowding.numel() == 0 or float(crowding.max()) <= self.limit:
+            return None
+        loads = crowding / self.limit
+        x = ((loads - 1) / self.width).clamp(0.0, 1.0)
+        return Blend(loads, envelope(x, 3), -30 / self.width * (x * (1 - x)) ** 2)
+
+    def blended(
+        self, blend: Blend, energies: Tensor, vectors: Tensor, graph: Graph
+    ) -> tuple[Tensor, Tensor]:
+        """The atoms' energies from the network's, and the gradient through their crowding."""
+        loads, kept, slopes = blend
+        wall = self.height * loads + self.bases[owned_species(graph)]
+        by_crowding = (slopes * (energies - wall) + (1 - kept) * self.height) / self.limit
+        gradients = by_crowding[graph.centers, None] * self.crowding.gradients(vectors, graph)
+        return kept * energies + (1 - kept) * wall, gradients
+
+
+class Shown(NamedTuple):
+    vectors: Tensor
+    graph: Graph
+    lifted: Lifted | None
+    blend: Blend | None
+
+
+class AddedCore(Repulsion):
+    """Without `floors`, the core fades out at the sum of the two covalent radii."""
+
+    def __init__(
+        self,
+        elements: list[str],
+        cutoff: float,
+        order: int,
+        floors: Mapping[str, float],
+        lifts: bool,
+        wall: Wall | None,
+    ) -> None:
+        radii, table = radii_of(elements), pair_table(elements, floors)
+        ranges = radii[:, None] + radii
+        if floors:
+            ranges = torch.maximum(RANGE_OVER_FLOOR * table, LEAST_RANGE * ranges)
+        by_pair = torch.cat([ranges.clamp(max=cutoff)[..., None], zbl_constants(elements)], -1)
+        super().__init__(by_pair, by_pair.new_tensor(SCREENING), order)
+        self.floors = Floors(table) if lifts and floors else None
+        self.wall = wall
+
+    def show(self, vectors: Tensor, graph: Graph) -> Shown:
+        lifted: Lifted | None = None
+        blend: Blend | None = None
+        if self.floors is not None:
+            lifted = self.floors(vectors, graph)
+        if self.wall is not None:
+            blend = self.wall(vectors, graph)
+        return Shown(
+            vectors if lifted is None else lifted.vectors,
+            graph if blend is None else with_shares(graph, blend.kept),
+            lifted,
+            blend,
+        )
+
+    def complete(
+        self, shown: Shown, energies: Tensor, gradients: Tensor, vectors: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        _, graph, lifted, blend = shown
+        if lifted is not None:
+            changed = (lifted.jacobians * gradients[lifted.close][:, None]).sum(2)
+            gradients = gradients.index_copy(0, lifted.close, changed)
+        if self.wall is not None and blend is not None:
+            energies, by_crowding = self.wall.blended(blend, energies, vectors, graph)
+            gradients = gradients + by_crowding
+        repulsion, by_repulsion = self.forward(vectors, graph)
+        return energies + repulsion, by_repulsion.add_(gradients)
+
+    def shift_(self, offsets: Tensor) -> None:
+        """From now on the network's energies come higher by `offsets` [elements], in eV."""
+        if self.wall is not None:
+            self.wall.bases = offsets

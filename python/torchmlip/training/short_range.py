@@ -1,0 +1,63 @@
+"""Where a model's short-range form sets in, as the training frames decide it."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from ase.data import atomic_numbers, covalent_radii
+
+from torchmlip.data.batches import make_sample
+from torchmlip.data.frames import Frame
+from torchmlip.data.survey import Survey
+from torchmlip.nn.added_core import crowding
+from torchmlip.ops.contacts import pair_name
+from torchmlip.ops.graph import make_graph
+
+# Both sorts of onset lie close to the frames, because the handover sets in with a cube.
+ONSET_PER_SHORTEST, FLOOR_PER_SHORTEST = 0.95, 0.9
+HIGHEST_ONSET = 0.5  # Å above the covalent distance, for a pair that never came close
+DENSITY_MARGIN = 1.05  # over the highest trained density
+LEAST_DENSITY_ONSET = 1.0  # above that of any dimer, whose repulsion is the contact's to give
+LOWEST_WALL = 10.0  # eV per atom
+WALL_PER_FORCE = 1.0  # Å; a repulsion dies away over a shorter length, so its energy is lower
+
+
+def contact_onsets(
+    elements: list[str], shortest: dict[str, float], factor: float = ONSET_PER_SHORTEST
+) -> dict[str, float]:
+    radii = {name: float(covalent_radii[atomic_numbers[name]]) for name in elements}
+    bonds = {pair_name(a, b): radii[a] + radii[b] for a in elements for b in elements}
+    return {
+        pair: round(min(factor * shortest.get(pair, bond), bond + HIGHEST_ONSET), 4)
+        for pair, bond in bonds.items()
+    }
+
+
+def handover_statistics(
+    elements: list[str], shortest: dict[str, float], survey: Survey
+) -> dict[str, Any]:
+    density = max(DENSITY_MARGIN * survey.densities[1], LEAST_DENSITY_ONSET)
+    return {
+        "contact_onsets": contact_onsets(elements, shortest),
+        "density_onset": round(density, 4),
+    }
+
+
+def wall_statistics(
+    elements: list[str], shortest: dict[str, float], survey: Survey, frames: Iterable[Frame]
+) -> dict[str, Any]:
+    """For nn/added_core.py. The wall stands above any energy that the network gives an atom."""
+    floors = contact_onsets(elements, shortest, FLOOR_PER_SHORTEST)
+    count, highest = crowding(elements, floors, survey.cutoff), 0.0
+    longest = float(count.by_pair[..., 0].max())
+    for frame in frames:
+        _, species, centers, neighbors, vectors = make_sample(frame, elements, longest)
+        graph = make_graph(species, centers, neighbors, torch.zeros_like(species), 1)
+        highest = max(highest, float(count(vectors, graph).max()))
+    excess = float(survey.energies.fit(sorted(survey.atoms)).residuals.max(initial=0.0))
+    height = max(LOWEST_WALL, WALL_PER_FORCE * survey.largest_force, 2 * excess)
+    return {
+        "contact_floors": floors,
+        "crowding_limit": round(highest + max(highest, 1.0), 4),
+        "wall_height": round(height, 4),
+    }
