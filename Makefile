@@ -9,14 +9,20 @@ CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h'
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
 WORKERS := --numprocesses auto --maxprocesses 4
+PYTEST := OMP_NUM_THREADS=1 "$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-installs test-torchforce torchforce-install lint format docs install bench peer clean
+.PHONY: demo test test-all test-extended test-installs test-torchforce torchforce-install lint format docs install bench peer clean
 
 demo: install
 	bash examples/silicon/demo.sh runs/demo
 
 test: lint
-	OMP_NUM_THREADS=1 "$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not extended"
+
+test-all: test test-extended test-torchforce
+
+test-extended: install peer
+	$(PYTEST) -m extended
 
 # Before a release: the last commit, installed in each way into a fresh environment.
 test-installs: install
@@ -36,6 +42,7 @@ torchforce-install:
 test-torchforce: torchforce-install
 	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" $(WORKERS) -m "not variant" \
 		tests/engines/test_openmm.py tests/engines/test_torchforce_file.py \
+		tests/engines/test_trained_region.py::test_openmm \
 		tests/physics/test_same_everywhere.py::test_openmm_equals_ase
 
 lint: install
