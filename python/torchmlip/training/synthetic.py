@@ -24,12 +24,13 @@ from torchmlip.training.dataset import Dataset
 from torchmlip.training.short_range import contact_onsets
 
 NO_LABELS = Labels(None, None, None)
-DIMERS_PER_PAIR, CLUSTERS, MOST_DIMERS = 128, 768, 4096
-CLUSTER_SIZES = (3, 7)  # from, and below
+DIMERS_PER_PAIR, CLUSTERS, MOST_DIMERS = 128, 640, 4096
+CLUSTER_SIZES = (3, 13)  # from, and below
+TIGHTEST, LOOSEST = 1.0, 1.6  # a cluster's longest link, in bonds; holes hide in the tight ones
 CLUSTER_WIDTH = 2.5  # of a cluster's bounds, over a dimer's
 CLOSEST = 0.85  # of the handover's onset; closer than this, the network sees nothing new
 # Shares of a batch's atoms:
-DIMER_SHARE, CLUSTER_SHARE, SCALED_SHARE = 0.1, 0.1, 0.2
+DIMER_SHARE, CLUSTER_SHARE, SCALED_SHARE = 0.08, 0.25, 0.2
 MOST_CANDIDATES = 200
 SOFTEST, STIFFEST = 2.5, 8.0  # of Rose's curve
 COMPRESSED, EXPANDED = (0.72, 0.92), (1.1, 2.0)  # the scales
@@ -111,11 +112,14 @@ class SyntheticFrames:
         """Each atom lies within about a bond's length of an earlier one."""
         species = generator.integers(len(self.elements), size=generator.integers(*CLUSTER_SIZES))
         positions, bonds = np.zeros((1, 3)), self.bond_model.lengths.numpy()
+        longest = TIGHTEST + (LOOSEST - TIGHTEST) * generator.random() ** 2
         while (count := len(positions)) < len(species):
             partner, direction = generator.integers(count), generator.normal(size=3)
             pair = species[count], species[partner]
             nearest = self.closest[pair]
-            length = nearest + (1.6 * max(bonds[pair], nearest) - nearest) * generator.random()
+            length = (
+                nearest + (longest * max(bonds[pair], 1.2 * nearest) - nearest) * generator.random()
+            )
             trial = positions[partner] + length * direction / np.linalg.norm(direction)
             distances = np.linalg.norm(positions - trial, axis=1)
             if (distances >= self.closest[species[count], species[:count]]).all():
