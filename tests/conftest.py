@@ -18,8 +18,19 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 # `make test` leaves out these, the physics suite's variants, and tests with the mark `extended`.
-EXTENDED = ("native/", "peer/", "test_examples.py", "test_openmm_examples.py")
-LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_invariants.py")
+EXTENDED = (
+    "engines/test_ase_workflows.py",
+    "engines/test_lammps_commands.py",
+    "engines/test_lammps_outputs.py",
+    "native/",
+    "peer/",
+    "test_examples.py",
+    "test_openmm_examples.py",
+    "training/test_close_contacts.py",
+    "training/test_processes.py",
+    "training/test_resuming.py",
+)
+LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_examples.py")
 QUICK_FOLDERS = ("data", "deployment", "ops")
 OPERATORS = torch.ops.torchmlip
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]

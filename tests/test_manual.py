@@ -50,6 +50,7 @@ def test_the_readme(alloy_frames, tmp_path):
     assert "on 2 procs for 1000 steps with 8 atoms" in printed
 
 
+@pytest.mark.extended
 def test_the_tutorial(tmp_path):
     pytest.importorskip("lammps")
     pytest.importorskip("openmm")

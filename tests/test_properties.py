@@ -121,7 +121,12 @@ def test_a_model_stands_beside_another(properties, silicon_models):
     ("calculator", "atoms", "options", "message"),
     [
         (BY_EMT, bulk("Cu"), ["--only", "phonon"], "no property 'phonon'"),
-        (BY_EMT, fcc111("Cu", (1, 1, 3), vacuum=8), [], "periodic in some directions only"),
+        (
+            BY_EMT,
+            Atoms("Cu", cell=[2.5, 2.5, 20], pbc=[1, 1, 0]),
+            [],
+            "periodic in some directions only",
+        ),
         (BY_EMT, Atoms("Cu"), [], "a lone atom"),
         (BY_EMT, bulk("Si"), [], "failed at 'cell'"),
         ("absent:make", bulk("Cu"), [], "Cannot make the calculator absent:make"),

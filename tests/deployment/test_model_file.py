@@ -26,7 +26,7 @@ from torchmlip.nn import edge_weights
 def test_metadata(model_file):
     metadata = torchmlip.load(model_file()).metadata
     expected = {
-        "format_version": 1,
+        "format_version": 2,
         "architecture": "pace",
         "elements": ELEMENTS,
         "cutoff": 4.0,
@@ -154,7 +154,7 @@ BAD_FILES = {
     ),
     "newer": (
         lambda good, path: with_version(good, path, 99),
-        "format version 99.* up to version 1",
+        "format version 99.* up to version 2",
     ),
 }
 

@@ -146,9 +146,9 @@ def test_damaged_and_later_files_are_explained(lammps, model_file, tmp_path):
     (tmp_path / "cut.pt").write_bytes(model_file().read_bytes()[:50_000])
     with zipfile.ZipFile(model_file()) as old, zipfile.ZipFile(tmp_path / "later.pt", "w") as new:
         for name in old.namelist():
-            new.writestr(name, old.read(name).replace(b'_version": 1', b'_version": 7'))
+            new.writestr(name, old.read(name).replace(b'_version": 2', b'_version": 7'))
     lammps.commands_string(lammps_input(triclinic(), model_file()))
-    messages = {"cut.pt": "is cut off", "later.pt": "format version 7, and .* up to version 1"}
+    messages = {"cut.pt": "is cut off", "later.pt": "format version 7, and .* up to version 2"}
     for name, message in messages.items():
         with pytest.raises(Exception, match=message):
             lammps.command(f"pair_coeff * * {tmp_path / name} H C O")

@@ -3,6 +3,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import torch
 from support.kernel_sets import SANITIZERS, build, sanitized_python
 from support.programs import succeeded
 
@@ -29,6 +30,8 @@ BUILDS = {
     ),
     "emulated CUDA": ("emulated_cuda.cpp", [], "emulated_cuda", ON_ANY_DEVICE),
 }
+if "avx512" in torch.ops.torchmlip.available_instruction_sets():  # the first two are the same
+    del BUILDS["64-byte vectors"]
 
 
 @pytest.fixture(scope="module")

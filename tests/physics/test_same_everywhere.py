@@ -1,5 +1,7 @@
 """Eager = frozen = portable, and ASE = LAMMPS on any number of ranks = OpenMM."""
 
+import functools
+
 import numpy as np
 import pytest
 import torchmlip
@@ -12,7 +14,7 @@ from support.engines import (
     pair_lines,
     topology_of,
 )
-from support.models import CONSERVATIVE_CASES, SMOOTH_CASES, evaluate
+from support.models import CASES, CONSERVATIVE_CASES, DEFAULT_CASES, SMOOTH_CASES, evaluate
 from support.structures import corner, ethanol, slab, thin, triclinic
 from torchmlip.ase import MLIPCalculator
 
@@ -51,13 +53,30 @@ def test_the_frozen_model_is_continuous_at_the_cutoff(case, model_file):
     assert np.abs(inside["forces"]).max() < 1e-11
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 4])
-def test_lammps_equals_ase(case, model_file, tmp_path, ranks):
+@pytest.fixture(scope="module")
+def in_lammps(model_file, tmp_path_factory):
+    """A case's structures with their results. Cases of a kind share one start of LAMMPS."""
     structures, types = [triclinic(), thin(), slab(), corner()], ["O", "H", "C"]
-    jobs = [(atoms, types, pair_lines(model_file(case), types)) for atoms in structures]
+
+    def kind_of(case):
+        return case in DEFAULT_CASES, case in CONSERVATIVE_CASES
+
+    @functools.cache
+    def results(kind, ranks):
+        cases = [case for case in CASES if kind_of(case) == kind]
+        jobs = [
+            (x, types, pair_lines(model_file(case), types)) for case in cases for x in structures
+        ]
+        found = iter(lammps_results(tmp_path_factory.mktemp("lammps"), jobs, ranks, stress=kind[1]))
+        return {case: [(atoms, next(found)) for atoms in structures] for case in cases}
+
+    return lambda case, ranks: results(kind_of(case), ranks)[case]
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4])
+def test_lammps_equals_ase(case, model_file, in_lammps, ranks):
     calculator = MLIPCalculator(model_file(case))
-    results = lammps_results(tmp_path, jobs, ranks, stress=case in CONSERVATIVE_CASES)
-    for atoms, found in zip(structures, results, strict=True):
+    for atoms, found in in_lammps(case, ranks):
         expected = ase_results(calculator, atoms)
         assert found.keys() <= expected.keys()
         assert_same_results(found, expected)

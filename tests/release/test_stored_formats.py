@@ -114,6 +114,7 @@ def test_the_checkpoint_restores_the_whole_trainer(copy):
     assert_holds(trainer.state_dict(), stored)
 
 
+@pytest.mark.extended
 def test_the_run_resumes(copy):
     before = torch.load(copy / "checkpoint.pt", weights_only=True)["trainer"]["history"]
     config = read_config(copy / "config.yaml")

@@ -17,7 +17,8 @@ WALL = "training.short_range=wall"
 @pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
 def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
-    model = torchmlip.load(train(config, "training.epochs=100").model)
+    epochs = 100 if architecture in ("ictp", "mace") else 40
+    model = torchmlip.load(train(config, f"training.epochs={epochs}").model)
     assert check_dimers(model, ["Au", "Cu"]).status == "pass"
     assert model.metadata["shortest_distances"].keys() == {"Au-Au", "Au-Cu", "Cu-Cu"}
     squeezed, energies = ase.io.read(alloy_frames), []
@@ -75,29 +76,26 @@ def test_the_wall_stands_above_repulsive_frames(tiny_config, tmp_path, with_forc
     assert trainer.potential.core.wall.height > 1.5 * highest > 100
 
 
-def test_fine_tuning_moves_the_wall_out_and_never_in(tiny_config, tmp_path):
-    repulsive_dimers(tmp_path / "dimers.xyz", True)
-    start = train(tiny_config, "training.epochs=0", WALL).model
-    before = read_trained(start)[0].statistics
-    after = make_trainer(
+def fine_tuned_on_dimers(tiny_config, folder, *settings):
+    """The statistics before and after."""
+    repulsive_dimers(folder / "dimers.xyz", True)
+    start = train(tiny_config, "training.epochs=0", *settings).model
+    trainer = make_trainer(
         tiny_config,
         f"training.start_from={start}",
-        f"data.train={tmp_path / 'dimers.xyz'}",
-        f"output={tmp_path / 'tuned'}",
-    ).dataset.statistics
+        f"data.train={folder / 'dimers.xyz'}",
+        f"output={folder / 'tuned'}",
+    )
+    return read_trained(start)[0].statistics, trainer.dataset.statistics
+
+
+def test_fine_tuning_moves_the_wall_out_and_never_in(tiny_config, tmp_path):
+    before, after = fine_tuned_on_dimers(tiny_config, tmp_path, WALL)
     assert after.crowding_limit == before.crowding_limit
     assert after.wall_height > before.wall_height
 
 
 def test_fine_tuning_moves_the_onsets_out_and_never_in(tiny_config, tmp_path):
-    repulsive_dimers(tmp_path / "dimers.xyz", True)
-    start = train(tiny_config, "training.epochs=0").model
-    before = read_trained(start)[0].statistics
-    after = make_trainer(
-        tiny_config,
-        f"training.start_from={start}",
-        f"data.train={tmp_path / 'dimers.xyz'}",
-        f"output={tmp_path / 'tuned'}",
-    ).dataset.statistics
+    before, after = fine_tuned_on_dimers(tiny_config, tmp_path)
     assert after.density_onset == before.density_onset
     assert after.contact_onsets == before.contact_onsets | {"Cu-Cu": 0.95}

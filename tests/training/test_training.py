@@ -50,6 +50,7 @@ def test_hot_frames_are_visited_more_often_and_none_is_left_out():
     assert np.bincount(np.ravel(orders)) / 500 == pytest.approx([1 / 3, 1, 5 / 3, 1], abs=0.06)
 
 
+@pytest.mark.extended
 def test_real_silicon(real_data, tmp_path):
     data = {"train": real_data / "mlearn-si/train.xyz", "test": real_data / "mlearn-si/test.xyz"}
     result = torchmlip.train({"data": data, "training": {"epochs": 6}, "output": tmp_path})
