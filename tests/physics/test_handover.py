@@ -25,13 +25,28 @@ def test_the_structures_of_the_suite_are_handed_over_in_both_ways():
     assert 0 < (changed.factor_slopes != 0).sum() < len(changed.edges) < len(batch.vectors)
 
 
+def test_the_structures_of_the_suite_lie_on_both_sides_of_the_bindings_onset():
+    binding = handing_over("pace").binding
+    batch = batch_of(handing_over("pace"), [ethanol(), triclinic(), slab()])
+    densities = binding.density(batch.vectors, batch.graph)
+    assert densities.min() < 0.8 * binding.onset < binding.onset < densities.max()
+
+
+def test_the_mean_binding_is_constant_among_the_frames_and_gone_from_a_lone_atom():
+    bound, without = (handing_over("pace", binding_onset=onset) for onset in (0.1, None))
+    energies, forces = evaluate(bound, ethanol(), Atoms("C"))[:2]
+    plain_energies, plain_forces = evaluate(without, ethanol(), Atoms("C"))[:2]
+    assert_allclose(plain_energies - energies, [6 * 2.2 + 2 * 6.0 + 2.6, 0], atol=1e-10)
+    assert_allclose(forces, plain_forces, atol=1e-12)
+
+
 def test_inside_the_trained_region_the_network_is_alone():
     without = randomised(CASES["pace"] | {"zbl": False}, ANCHORED).potential()
     atoms = scaled(thin(), 1.2)
     assert all(map(np.array_equal, evaluate(handing_over("pace"), atoms), evaluate(without, atoms)))
 
 
-@pytest.mark.parametrize("scale", [1.0, 0.7])
+@pytest.mark.parametrize("scale", [1.25, 1.0, 0.7])
 @pytest.mark.parametrize("case", DEFAULT_CASES)
 def test_forces_are_the_energys_gradient(case, scale):
     potential, (atoms, ahead, behind) = handing_over(case), (scaled(slab(), scale) for _ in "123")

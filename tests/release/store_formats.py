@@ -14,16 +14,17 @@ import torchmlip
 from torchmlip.deployment.metadata import FORMAT_VERSION
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
-from support.structures import labelled_alloys
+from support.structures import labelled_alloys, labelled_clusters
 
 SMALL = {"channels": 4, "n_radial": 4}
 TENSORS = {**SMALL, "l_max": 2, "hidden_l": 1}
 GEMNET = {"architecture": "gemnet", **SMALL, "blocks": 1, "l_max": 2, "basis_channels": 2}
 # Adam and a time limit keep the checkpoint of a model with wide radial networks small.
 LEAN = {"optimizer": "adam", "max_minutes": 10}
-# One of each architecture, and two that run operators which those leave out.
+# One of each architecture, and three that run parts which those leave out.
 CASES = {
     "pace": ({"architecture": "pace", **TENSORS}, LEAN),
+    "pace-molecules": ({"architecture": "pace", **TENSORS, "hidden_l": 0}, LEAN),
     "ictp": ({"architecture": "ictp", **TENSORS}, LEAN),
     "ictp-unfused": ({"architecture": "ictp", **TENSORS, "layers": 1, "coupled": True}, LEAN),
     "mace": ({"architecture": "mace", **TENSORS, "radial_widths": [8]}, {}),
@@ -37,7 +38,7 @@ CASES = {
 def store(name, model, training, probe):
     result = torchmlip.train(
         {
-            "data": {"train": "emt_frames.xyz"},
+            "data": {"train": "emt_clusters.xyz" if "molecules" in name else "emt_frames.xyz"},
             "model": {"cutoff": 3.5, **model},
             "training": {"epochs": 2, "warmup_steps": 0, **training},
             "output": name,
@@ -61,9 +62,16 @@ def main():
             # Closer and denser than the frames, so that the short-range form is in use.
             probe.positions[1] = probe.positions[0] + [1.0, 1.1, 0.5]
             ase.io.write("probe.xyz", probe)
+        if not Path("emt_clusters.xyz").exists():
+            *frames, probe = labelled_clusters(9)
+            ase.io.write("emt_clusters.xyz", frames)
+            probe.calc = None
+            probe.positions *= 1.15  # so that some atoms have lost a part of their mean binding
+            ase.io.write("molecules_probe.xyz", probe)
         for name, (model, training) in CASES.items():
             if not Path(name).exists():
-                store(name, model, training, ase.io.read("probe.xyz"))
+                probe = ase.io.read("molecules_probe.xyz" if "molecules" in name else "probe.xyz")
+                store(name, model, training, probe)
 
 
 if __name__ == "__main__":

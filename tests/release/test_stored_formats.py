@@ -32,13 +32,14 @@ def run(request):
 @pytest.fixture
 def copy(run, tmp_path, monkeypatch):
     """Of the run and its frames, in the current folder."""
-    shutil.copy(run.parent / "emt_frames.xyz", tmp_path)
+    for frames in run.parent.glob("emt_*.xyz"):
+        shutil.copy(frames, tmp_path)
     monkeypatch.chdir(tmp_path)
     return shutil.copytree(run, tmp_path / run.name)
 
 
 def probe_of(run):
-    return ase.io.read(run.parent / "probe.xyz")
+    return ase.io.read(run.parent / ("molecules_probe.xyz" if "molecules" in run.name else "probe.xyz"))
 
 
 def assert_stored_outputs(run, found):

@@ -29,9 +29,14 @@ STATISTICS = Statistics(
 WITH_FLOORS = STATISTICS.model_copy(
     update={"contact_floors": {"C-H": 1.2, "H-H": 1.85}, "crowding_limit": 4.0}
 )
-# Likewise for these onsets of distance and of density.
+# Likewise for these onsets of distance, of high density and of low density.
 WITH_HANDOVER = STATISTICS.model_copy(
-    update={"contact_onsets": {"C-H": 1.2, "H-H": 1.85}, "density_onset": 1.5}
+    update={
+        "contact_onsets": {"C-H": 1.2, "H-H": 1.85},
+        "density_onset": 1.5,
+        "mean_bindings": {"H": 2.2, "C": 6.0, "O": 2.6},
+        "binding_onset": 1.0,
+    }
 )
 CASES_WITH_FLOORS = ("pace-one_product", "mace-linear", "ictp-full", "leignn-vanilla", "gemnet-Q")
 

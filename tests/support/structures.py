@@ -62,3 +62,12 @@ def labelled_alloys(count):
         )
         frames.append(atoms)
     return frames
+
+
+def labelled_clusters(count):
+    """The atoms of those cells alone."""
+    frames = [Atoms(cell.numbers, cell.positions, calculator=EMT()) for cell in labelled_alloys(count)]
+    for atoms in frames:
+        labels = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces()}
+        atoms.calc = SinglePointCalculator(atoms, **labels)
+    return frames

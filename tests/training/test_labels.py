@@ -7,7 +7,7 @@ import torchmlip
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.units import GPa
-from support.structures import labelled_alloys
+from support.structures import labelled_alloys, labelled_clusters
 from support.training import make_trainer, train
 from torchmlip import MLIPError
 from torchmlip.data.frames import Frame, Labels
@@ -129,3 +129,18 @@ def test_lone_atoms_are_estimated_from_cohesive_energies_and_that_is_said(tiny_c
     # EMT counts from the crystals, and has the lone atoms at 3.51 and 3.80 eV.
     found = [model.predict(Atoms(symbol))["energy"] for symbol in ("Cu", "Au")]
     assert np.average(found, weights=[5, 3]) == pytest.approx(3.62, rel=0.1)
+
+
+def test_only_molecules_get_their_mean_binding(tiny_config, tmp_path):
+    assert make_trainer(tiny_config).potential.binding is None
+    frames = labelled_clusters(20)
+    ase.io.write(tmp_path / "clusters.xyz", frames)
+    data = {"train": str(tmp_path / "clusters.xyz"), "reference_energies": {"Cu": 3.51, "Au": 3.8}}
+    depths = make_trainer(tiny_config | {"data": data}).potential.statistics.mean_bindings
+    errors = [
+        sum(data["reference_energies"][x] - depths[x] for x in atoms.symbols) / len(atoms)
+        - atoms.get_potential_energy() / len(atoms)
+        for atoms in frames
+    ]
+    assert min(depths.values()) > 1
+    assert abs(np.mean(errors)) < 0.02

@@ -35,6 +35,7 @@ class Survey:
         self.cutoff, self.reach = cutoff, reach
         self.atoms: Counter[int] = Counter()  # by atomic number
         self.edges = 0
+        self.has_periodic_frames = False
         self.energies = EnergyTable()
         self.dissociated = EnergyTable()  # of the frames whose atoms all lie far apart
         self.is_dissociated = array("b")  # for each frame of `energies`
@@ -66,6 +67,7 @@ class Survey:
             found = (float(densities.min()), float(densities.max()), float(densities.mean()))
             self.densities = widest(self.densities, found)
         self.atoms.update(atoms.numbers.tolist())
+        self.has_periodic_frames |= bool(atoms.pbc.any())
         self.edges += int((lengths < self.cutoff).sum())
         if energy is not None:
             self.energies.add(atoms, energy)

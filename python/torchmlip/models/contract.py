@@ -27,6 +27,9 @@ class Statistics(Schema):
     # Where nn/handover.py sets in. Without a density, a model has the form of nn/added_core.py.
     contact_onsets: dict[str, float] = Field(default_factory=dict)  # Å, by pair
     density_onset: float | None = None
+    # Of nn/binding.py:
+    mean_bindings: dict[str, float] = Field(default_factory=dict)  # eV, by element
+    binding_onset: float | None = None
     # Of nn/added_core.py:
     contact_floors: dict[str, float] = Field(default_factory=dict)  # Å, by pair
     crowding_limit: float | None = None  # None has no wall

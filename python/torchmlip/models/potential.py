@@ -9,6 +9,7 @@ from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.models.short_range import short_range
+from torchmlip.nn.binding import MeanBinding
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_true_vectors
 from torchmlip.ops.library import keep_constants
@@ -43,6 +44,10 @@ class Potential(nn.Module):
         self.statistics = statistics
         self.network = ARCHITECTURES[options.architecture].network(options, statistics)
         self.core = short_range(options, statistics)
+        self.binding: MeanBinding | None = None
+        if onset := statistics.binding_onset:
+            depths = statistics.mean_bindings
+            self.binding = MeanBinding(statistics.elements, options.cutoff, depths, onset)
         self.energy_scale = statistics.energy_scale
         self.conservative = options.conservative
         self.anchored = statistics.anchored
@@ -82,10 +87,10 @@ class Potential(nn.Module):
         torch.set_grad_enabled(True)  # a caller's no_grad must not cost it the forces
         actual = vectors.detach().to(self.precision.dtype)
         if self.core is None:
-            energies, gradients, direct = self.network_response(actual, graph, create_graph)
+            energies, gradients, direct = self.bound_response(actual, graph, create_graph)
         else:
             shown = self.core.show(actual, graph)
-            energies, gradients, direct = self.network_response(
+            energies, gradients, direct = self.bound_response(
                 shown.vectors, shown.graph, create_graph
             )
             energies, gradients = self.core.complete(shown, energies, gradients, actual)  # type: ignore[arg-type]
@@ -95,6 +100,13 @@ class Potential(nn.Module):
             return Response(energies, gradients, direct)
         direct = None if direct is None else direct.detach()
         return Response(energies.detach(), gradients.detach(), direct)
+
+    def bound_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
+        """The network and the mean binding: all that the handover shields."""
+        energies, gradients, direct = self.network_response(vectors, graph, create_graph)
+        if self.binding is not None:
+            energies, gradients = self.binding(energies, gradients, vectors.detach(), graph)
+        return Response(energies, gradients, direct)
 
     def network_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
         """In eV. The graph's energy shares apply to the gradients and forces, not the energies."""

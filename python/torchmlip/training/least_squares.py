@@ -40,6 +40,8 @@ class Readout:
         shown = None if core is None else core.show(vectors, graph)
         seen = (vectors, graph) if shown is None else (shown.vectors, shown.graph)
         energies = potential.energy_scale * potential.run_network(*seen).energies
+        if potential.binding is not None:
+            energies, _ = potential.binding(energies, torch.zeros_like(vectors), *seen)
         if core is not None:
             energies, _ = core.complete(shown, energies, torch.zeros_like(vectors), vectors)  # type: ignore[arg-type]
         return energies.double() + potential.reference_energies[owned_species(graph)]

@@ -39,9 +39,10 @@ def with_elements(start: TrainedModel, wanted: list[str]) -> TrainedModel:
     )
     sources = [known.index(name) for name in (*known, *donors.values())]
     energies = [start.statistics.reference_energies[source] for source in sources]
-    statistics = start.statistics.model_copy(
-        update={"elements": [*known, *donors], "reference_energies": energies}
-    )
+    bindings = dict(start.statistics.mean_bindings)
+    bindings |= {new: bindings[old] for new, old in donors.items() if old in bindings}
+    update = {"reference_energies": energies, "mean_bindings": bindings}
+    statistics = start.statistics.model_copy(update=update | {"elements": [*known, *donors]})
     before = start.potential()
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)

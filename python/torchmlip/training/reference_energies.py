@@ -1,12 +1,12 @@
 """The energies of lone atoms: given, found among the frames, estimated from a table, or fitted."""
 
 import logging
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import chemical_symbols
 
-from torchmlip.data.chemistry import binding_energies
+from torchmlip.data.chemistry import COHESIVE_ENERGIES, binding_energies
 from torchmlip.data.reading import FrameReader
 from torchmlip.data.survey import Survey
 from torchmlip.errors import MLIPError
@@ -17,6 +17,7 @@ logger = logging.getLogger(__name__)
 LARGEST_BINDING = 15.0  # eV per atom; tungsten, the most strongly bound element, has 9
 LARGEST_OFFSET = 100.0  # eV for one element, which takes up the binding of its neighbours too
 GROUND_STATE_QUANTILE = 0.02  # of the frames' energies; a few too low may be faulty
+LEAST_BINDING_ONSET = 0.5  # of the densest frame's mean; lone atoms may be among the frames
 HOW_TO_GIVE = (
     "To give the true ones, compute each atom alone in a large box, with the frames' settings and "
     "spin polarisation, and name that file with data.reference_energies."
@@ -49,6 +50,24 @@ def reference_energies(
             f"it is estimated from tabulated cohesive energies. {HOW_TO_GIVE}"
         )
     return found
+
+
+def binding_statistics(survey: Survey, references: ReferenceEnergies) -> dict[str, Any]:
+    """For nn/binding.py. Where the compositions leave a choice, the tables decide.
+
+    Only for molecules: in a solid, the loss of binding at a surface is what the network must learn.
+    """
+    if survey.has_periodic_frames or not references.anchored or not len(survey.energies.per_atom):
+        return {}
+    numbers = sorted(survey.atoms)
+    tabulated = COHESIVE_ENERGIES[numbers]
+    fit = survey.energies.fit(numbers, start=np.array(references.energies) - tabulated)
+    depths = (tabulated - fit.energies).clip(0, LARGEST_BINDING).round(4).tolist()
+    lowest, _, densest = survey.densities
+    return {
+        "mean_bindings": {chemical_symbols[z]: x for z, x in zip(numbers, depths, strict=True)},
+        "binding_onset": round(max(lowest, LEAST_BINDING_ONSET * densest), 4),
+    }
 
 
 def fitted_energies(survey: Survey) -> list[float]:

@@ -11,7 +11,7 @@ from torchmlip.errors import MLIPError
 from torchmlip.models.contract import Statistics
 from torchmlip.ops.contacts import pair_name
 from torchmlip.training.config import Config
-from torchmlip.training.reference_energies import reference_energies
+from torchmlip.training.reference_energies import binding_statistics, reference_energies
 from torchmlip.training.short_range import handover_statistics, wall_statistics
 
 logger = logging.getLogger(__name__)
@@ -61,6 +61,7 @@ def measure(frames: StoredFrames, survey: Survey, config: Config) -> Statistics:
             if hands_over
             else wall_statistics(elements, distances, survey, frames)
         ),
+        **(binding_statistics(survey, references) if hands_over else {}),
     )
 
 
