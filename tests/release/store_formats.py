@@ -24,11 +24,11 @@ LEAN = {"optimizer": "adam", "max_minutes": 10}
 # One of each architecture, and three that run parts which those leave out.
 CASES = {
     "pace": ({"architecture": "pace", **TENSORS}, LEAN),
-    "pace-molecules": ({"architecture": "pace", **TENSORS, "hidden_l": 0}, LEAN),
     "ictp": ({"architecture": "ictp", **TENSORS}, LEAN),
     "ictp-unfused": ({"architecture": "ictp", **TENSORS, "layers": 1, "coupled": True}, LEAN),
     "mace": ({"architecture": "mace", **TENSORS, "radial_widths": [8]}, {}),
     "leignn": ({"architecture": "leignn", **SMALL, "layers": 2}, {}),
+    "leignn-molecules": ({"architecture": "leignn", **SMALL, "layers": 1}, LEAN),
     "gemnet": (GEMNET, LEAN),
     "gemnet-q": ({**GEMNET, "variant": "Q", "quadruplet_channels": 2, "int_cutoff": 3.0}, LEAN),
     "mabnet": ({"architecture": "mabnet", **SMALL}, LEAN),
@@ -67,6 +67,8 @@ def main():
             ase.io.write("emt_clusters.xyz", frames)
             probe.calc = None
             probe.positions *= 1.15  # so that some atoms have lost a part of their mean binding
+            probe.center(vacuum=4.0)
+            probe.pbc = True
             ase.io.write("molecules_probe.xyz", probe)
         for name, (model, training) in CASES.items():
             if not Path(name).exists():

@@ -39,7 +39,9 @@ def copy(run, tmp_path, monkeypatch):
 
 
 def probe_of(run):
-    return ase.io.read(run.parent / ("molecules_probe.xyz" if "molecules" in run.name else "probe.xyz"))
+    return ase.io.read(
+        run.parent / ("molecules_probe.xyz" if "molecules" in run.name else "probe.xyz")
+    )
 
 
 def assert_stored_outputs(run, found):

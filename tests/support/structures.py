@@ -66,7 +66,9 @@ def labelled_alloys(count):
 
 def labelled_clusters(count):
     """The atoms of those cells alone."""
-    frames = [Atoms(cell.numbers, cell.positions, calculator=EMT()) for cell in labelled_alloys(count)]
+    frames = [
+        Atoms(cell.numbers, cell.positions, calculator=EMT()) for cell in labelled_alloys(count)
+    ]
     for atoms in frames:
         labels = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces()}
         atoms.calc = SinglePointCalculator(atoms, **labels)
