@@ -36,6 +36,7 @@ WITH_HANDOVER = STATISTICS.model_copy(
         "density_onset": 1.5,
         "mean_bindings": {"H": 2.2, "C": 6.0, "O": 2.6},
         "binding_onset": 1.0,
+        "smoothing_length": 1.1,
     }
 )
 CASES_WITH_FLOORS = ("pace-one_product", "mace-linear", "ictp-full", "leignn-vanilla", "gemnet-Q")

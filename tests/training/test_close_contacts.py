@@ -3,6 +3,7 @@
 import ase.io
 import numpy as np
 import pytest
+import torch
 import torchmlip
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
@@ -99,3 +100,17 @@ def test_fine_tuning_moves_the_onsets_out_and_never_in(tiny_config, tmp_path):
     before, after = fine_tuned_on_dimers(tiny_config, tmp_path)
     assert after.density_onset == before.density_onset
     assert after.contact_onsets == before.contact_onsets | {"Cu-Cu": 0.95}
+    assert after.smoothing_length == before.smoothing_length > 2
+
+
+@pytest.mark.parametrize("architecture", ["pace", "ictp", "mace"])
+def test_radial_functions_start_smooth(tiny_config, architecture):
+    config = tiny_config | {"model": {"architecture": architecture, "channels": 8}}
+    lengths, pairs = torch.linspace(2.0, 4.5, 100), torch.zeros(100, dtype=torch.long)
+
+    def roughness(smooth):
+        network = make_trainer(config, f"training.smooth_radial={smooth}").potential.network
+        slopes = network.radial.functions(lengths, pairs)[0].detach().diff(dim=0)
+        return slopes.diff(dim=0).norm() / slopes.norm()
+
+    assert roughness("true") < 0.6 * roughness("false")

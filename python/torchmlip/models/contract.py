@@ -24,6 +24,7 @@ class Statistics(Schema):
     shortest_distances: dict[str, float] = Field(default_factory=dict)  # Å, by pair, as "H-O"
     # Of the local density: the lowest and the highest of any atom, and the highest mean of a frame.
     trained_densities: tuple[float, float, float] | None = None
+    smoothing_length: float = 0.0  # Å, of the Bessel functions of nn/radial.py
     # Where nn/handover.py sets in. Without a density, a model has the form of nn/added_core.py.
     contact_onsets: dict[str, float] = Field(default_factory=dict)  # Å, by pair
     density_onset: float | None = None

@@ -19,19 +19,28 @@ def bessel_frequencies(size: int, cutoff: float) -> Tensor:
     return torch.arange(1, size + 1).double() * (math.pi / cutoff)
 
 
+def smoothed_amplitudes(frequencies: Tensor, smoothing_length: float) -> Tensor:
+    """Small for half waves shorter than that length, so only the frames can ask for ripples."""
+    amplitudes = 1 / (1 + (frequencies * smoothing_length / math.pi) ** 3)
+    return amplitudes / amplitudes[0]
+
+
 class BesselBasis(nn.Module):
     """Zero from the cutoff on."""
 
     frequencies: Tensor
+    amplitudes: Tensor
 
-    def __init__(self, size: int, cutoff: float) -> None:
+    def __init__(self, size: int, cutoff: float, smoothing_length: float = 0.0) -> None:
         super().__init__()
         self.cutoff = cutoff
-        keep_constants(self, frequencies=bessel_frequencies(size, cutoff))
+        frequencies = bessel_frequencies(size, cutoff)
+        amplitudes = smoothed_amplitudes(frequencies, smoothing_length)
+        keep_constants(self, frequencies=frequencies, amplitudes=amplitudes)
 
     def forward(self, lengths: Tensor) -> Tensor:
         fading = envelope(lengths / self.cutoff)[..., None]
-        return bessel(lengths, self.frequencies, self.cutoff) * fading
+        return bessel(lengths, self.frequencies, self.cutoff) * self.amplitudes * fading
 
 
 class ExponentialBernsteinBasis(nn.Module):

@@ -21,6 +21,7 @@ VERSION_1: dict[str, dict[str, Any]] = {
     "training": {
         "favour_hot_frames": False,
         "fit_readout": False,
+        "smooth_radial": False,
         "synthetic_weight": 0.0,
         "stress_offset": False,
         "short_range": "wall",

@@ -21,7 +21,7 @@ PROBES = 16  # random sums over a frame's atoms
 # Each of these changes costs as much as an energy error of 1 meV per atom:
 FORCE_CHANGE = 0.015  # eV/Å
 SYNTHETIC_CHANGE = 0.2  # eV per atom
-WEIGHT_CHANGE = 1.0  # of the weights' RMS
+WEIGHT_CHANGE = 5.0  # of the weights' RMS
 OUTLYING = 10.0  # median errors; beyond that a frame pulls no harder
 
 

@@ -23,6 +23,7 @@ PLAIN_RECIPE = {
     "late_energy_factor": 1.0,
     "favour_hot_frames": False,
     "fit_readout": False,
+    "smooth_radial": False,
     "synthetic_weight": 0.0,
     "stress_offset": False,
 }

@@ -45,6 +45,7 @@ def measure(frames: StoredFrames, survey: Survey, config: Config) -> Statistics:
         hands_over = config.training.short_range == "handover" and config.model.takes_any_lengths
     else:
         hands_over = config.start.statistics.density_onset is not None
+    shortest_bond = round(float(min(survey.usual_contacts().values())), 4)
     return Statistics(
         elements=elements,
         mean_neighbors=survey.mean_neighbors,
@@ -56,6 +57,7 @@ def measure(frames: StoredFrames, survey: Survey, config: Config) -> Statistics:
         estimated_atoms=references.estimated,
         shortest_distances=distances,
         trained_densities=survey.densities,
+        smoothing_length=shortest_bond if config.training.smooth_radial else 0.0,
         **(
             handover_statistics(elements, distances, survey)
             if hands_over

@@ -29,9 +29,9 @@ def layer_ranks(options: ICTPOptions) -> list[tuple[int, int]]:
 class RadialFunctions(nn.Module):
     """In the form that `RadialWeights` asks for."""
 
-    def __init__(self, options: ICTPOptions) -> None:
+    def __init__(self, options: ICTPOptions, smoothing_length: float) -> None:
         super().__init__()
-        self.basis = BesselBasis(options.n_radial, options.cutoff)
+        self.basis = BesselBasis(options.n_radial, options.cutoff, smoothing_length)
         counts = [len(even_paths(rank, options.l_max)) for rank, _ in layer_ranks(options)]
         self.networks = nn.ModuleList(
             PathNetwork(options.n_radial, count, options.channels, gain=GAIN) for count in counts

@@ -17,7 +17,8 @@ from torchmlip.ops.graph import Graph
 
 class ICTP(TensorProductNetwork):
     def __init__(self, options: ICTPOptions, statistics: Statistics) -> None:
-        element_count, functions = len(statistics.elements), RadialFunctions(options)
+        element_count = len(statistics.elements)
+        functions = RadialFunctions(options, statistics.smoothing_length)
         radial = RadialWeights(functions, element_count, options.cutoff, by_pair=False)
         super().__init__(options, radial)
         self.embedding = Linear(element_count, options.channels)

@@ -20,7 +20,7 @@ from torchmlip.ops.linear import add_to_scalars
 class MACE(TensorProductNetwork):
     def __init__(self, options: MACEOptions, statistics: Statistics) -> None:
         element_count, channels = len(statistics.elements), options.channels
-        functions = RadialFunctions(options, statistics.elements)
+        functions = RadialFunctions(options, statistics.elements, statistics.smoothing_length)
         radial = RadialWeights(
             functions, element_count, options.cutoff, by_pair=functions.transform is not None
         )

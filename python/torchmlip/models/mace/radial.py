@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchmlip.models.mace.options import MACEOptions
 from torchmlip.nn.elements import radii_of
 from torchmlip.nn.linear import Linear, PathNetwork
-from torchmlip.nn.radial import bessel, bessel_frequencies
+from torchmlip.nn.radial import bessel, bessel_frequencies, smoothed_amplitudes
 from torchmlip.ops.coupling import even_paths
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
@@ -33,9 +33,10 @@ class RadialFunctions(nn.Module):
     """In the form that `RadialWeights` asks for. The densities come third, if there are any."""
 
     frequencies: Tensor
+    amplitudes: Tensor
     has_density: Tensor
 
-    def __init__(self, options: MACEOptions, elements: list[str]) -> None:
+    def __init__(self, options: MACEOptions, elements: list[str], smoothing_length: float) -> None:
         super().__init__()
         self.cutoff = options.cutoff
         self.order = options.envelope_order
@@ -43,6 +44,8 @@ class RadialFunctions(nn.Module):
         size = options.n_radial
         self.register_buffer("frequencies", bessel_frequencies(size, self.cutoff))
         self.transform = Agnesi(elements) if options.distance_transform == "agnesi" else None
+        smoothing = smoothing_length if self.transform is None else 0.0  # y is not a length
+        keep_constants(self, amplitudes=smoothed_amplitudes(self.frequencies, smoothing))
         self.first, self.second = (
             PathNetwork(
                 size,
@@ -60,7 +63,7 @@ class RadialFunctions(nn.Module):
         fading = envelope(lengths / self.cutoff, self.order)[..., None]
         if self.transform is not None:
             lengths = self.transform(lengths.clamp(min=1e-10), pairs)  # tables start at zero
-        basis = bessel(lengths, self.frequencies, self.cutoff)
+        basis = bessel(lengths, self.frequencies, self.cutoff) * self.amplitudes
         if self.fades_basis:
             basis = basis * fading
         functions = [self.first(basis), self.second(basis)]

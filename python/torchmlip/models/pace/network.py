@@ -103,7 +103,7 @@ class PACE(TensorProductNetwork):
         # With booster=both, the second layer's weights depend on the atoms' features too.
         has_gate = options.booster == "both"
         radial = RadialWeights(
-            RadialFunctions(options, element_count),
+            RadialFunctions(options, element_count, statistics.smoothing_length),
             element_count,
             options.cutoff,
             smooth=options.pair_envelope and not has_gate,

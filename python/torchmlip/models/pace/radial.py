@@ -16,8 +16,6 @@ from torchmlip.ops.coupling import collinear_factor, even_paths, path_norms
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 
-BASES = {"bessel": BesselBasis, "exp_bernstein": ExponentialBernsteinBasis}
-
 
 def booster_width(options: PACEOptions) -> int:
     """The channels of each product: two products share the model's channels."""
@@ -94,7 +92,7 @@ class RadialFunctions(nn.Module):
 
     edge_degrees: Tensor
 
-    def __init__(self, options: PACEOptions, element_count: int) -> None:
+    def __init__(self, options: PACEOptions, element_count: int, smoothing_length: float) -> None:
         super().__init__()
         self.element_count = element_count
         self.channels = options.channels
@@ -102,7 +100,11 @@ class RadialFunctions(nn.Module):
         self.bare = options.booster == "none"
         self.pair_envelope = options.pair_envelope
         code_width = 2 * element_count
-        self.basis = BASES[options.radial](options.n_radial, options.cutoff)
+        self.basis = (
+            BesselBasis(options.n_radial, options.cutoff, smoothing_length)
+            if options.radial == "bessel"
+            else ExponentialBernsteinBasis(options.n_radial, options.cutoff)
+        )
         self.gate = pair_gate(code_width, booster_width(options))
         self.booster = Booster(options, code_width)
         self.second_booster = Booster(options, code_width) if options.booster == "both" else None

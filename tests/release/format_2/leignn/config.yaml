@@ -60,6 +60,7 @@ training:
   late_energy_factor: 5.0
   favour_hot_frames: true
   fit_readout: true
+  smooth_radial: true
   synthetic_weight: 0.005
   stress_offset: true
   short_range: handover
