@@ -20,8 +20,9 @@ def row_of_axes(count: int) -> Figure:
 
 def learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
     titles = {"train_loss": ("Training loss", 1.0)} | {
-        f"valid_{name}_rmse": (f"Validation RMSE, {QUANTITIES[name].unit}", QUANTITIES[name].factor)
-        for name in PLOTTED
+        f"valid_{name}_rmse": (f"{title}: validation RMSE, {unit}", factor)
+        for name, (title, unit, factor, _) in QUANTITIES.items()
+        if name in PLOTTED
     }
     columns = [column for column in titles if history and history[0].get(column, 0) > 0]
     figure = row_of_axes(len(columns))
@@ -29,7 +30,8 @@ def learning_curves(history: Sequence[Mapping[str, float]]) -> Figure:
         title, factor = titles[column]
         values = [factor * row[column] for row in history]
         axes.semilogy([row["epoch"] for row in history], values, ".-", markersize=3)
-        axes.set(xlabel="Epoch", title=title)
+        axes.set_xlabel("Epoch")
+        axes.set_title(title, fontsize="medium")
     return figure
 
 
@@ -59,7 +61,8 @@ def scatter(figure: Figure, sets: Mapping[str, Evaluation], as_residuals: bool) 
         points = {n: x.points[quantity].values() for n, x in sets.items() if quantity in x.points}
         zero = 0.0
         if quantity == "energy_per_atom":
-            title, zero = "Energy above the lowest label", min(x[0].min() for x in points.values())
+            title, unit = "Energy above the lowest label", f"{unit}/atom"
+            zero = min(x[0].min() for x in points.values())
         for name, values in points.items():
             labels, predicted = factor * (np.asarray(values) - zero)
             heights = predicted - labels if as_residuals else predicted
