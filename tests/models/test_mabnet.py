@@ -62,7 +62,7 @@ def with_keys_and_values(module, options, x, partners, keys):
 
 
 @pytest.mark.parametrize(
-    "values", [{}, {"anchor": "j", "pool": "sum"}, {"logit_cap": 1.5}], ids=str
+    "values", [{}, {"anchor": "j", "pool": "sum"}, {"logit_cap": None}], ids=str
 )
 def test_attention_equals_the_form_with_keys_and_values(values):
     torch.manual_seed(0)
@@ -78,6 +78,20 @@ def test_attention_equals_the_form_with_keys_and_values(values):
     expected = with_keys_and_values(module, options, x, partners, keys)
     keys.rows[:, 3] = 1e4  # an unused place may hold anything
     assert_close(module(x, partners, keys), expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize("preset", ["small", "medium"])
+def test_a_key_that_has_almost_faded_counts_little_however_large_the_logits(preset):
+    def change(**values):
+        torch.manual_seed(0)
+        module = Attention(resolve_options(mabnet(preset=preset, channels=12, **values)))
+        x, rows = 30 * torch.randn(8, 12).double(), torch.randn(8, 3, 12).double()
+        partners, *keys = (
+            Weighted(rows, torch.tensor([[1, 1, last]] * 8).double()) for last in (1, 0, 1e-5)
+        )
+        return (module(x, partners, keys[0]) - module(x, partners, keys[1])).abs().max()
+
+    assert change() < 0.01 < 0.3 < change(logit_cap=None)
 
 
 @pytest.mark.parametrize("anchor", ["i", "j"])

@@ -103,7 +103,13 @@ GEMNET_VARIANTS = {
 }
 MABNET_VARIANTS = {
     "two_body": {"body_order": 2, "equivariant": False, "envelope": "polynomial"},
-    "deep": {"layers": 3, "anchor": "j", "pool": "sum", "logit_cap": 2.0, "attention_cutoff": None},
+    "deep": {
+        "layers": 3,
+        "anchor": "j",
+        "pool": "sum",
+        "logit_cap": None,
+        "attention_cutoff": None,
+    },
 }
 VARIANTS = {
     "gemnet": GEMNET_VARIANTS,

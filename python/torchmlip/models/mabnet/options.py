@@ -5,9 +5,12 @@ from pydantic import Field, PositiveFloat, model_validator
 
 from torchmlip.models.options import ModelOptions, unscaled_learning_rate
 
+# A large logit cancels the fading of its weight, and the energy then has a cliff at the cutoff.
+CAPPED = {"logit_cap": 2.0}
 PRESETS: dict[str, dict[str, Any]] = {
-    "small": {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": "bonds"},
-    "medium": {"channels": 64, "heads": 4, "layers": 4, "attention_cutoff": 4.0},
+    "small": CAPPED
+    | {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": "bonds"},
+    "medium": CAPPED | {"channels": 64, "heads": 4, "layers": 4, "attention_cutoff": 4.0},
     "paper": {"channels": 256, "heads": 8, "layers": 9, "zbl": False},
 }
 DEFAULT_BUDGET = 32
