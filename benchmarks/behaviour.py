@@ -1,6 +1,6 @@
 """Trains default models on five systems, and tries them far from their frames.
 
-It prints the table of docs/accuracy.md#away-from-the-frames, in about two core-hours. Finished
+It prints the rows behind docs/accuracy.md#away-from-the-frames, in about two core-hours. Finished
 models and rows are kept in the output folder, so it can be stopped and started again.
 """
 
