@@ -50,10 +50,12 @@ def test_inside_the_trained_region_the_network_is_alone():
 @pytest.mark.parametrize("case", DEFAULT_CASES)
 def test_forces_are_the_energys_gradient(case, scale):
     potential, (atoms, ahead, behind) = handing_over(case), (scaled(slab(), scale) for _ in "123")
-    direction = np.random.default_rng(0).normal(size=atoms.positions.shape)
+    forces = evaluate(potential, atoms)[1]
+    # Downhill in every coordinate, so that the slope cannot cancel to the energies' rounding.
+    direction = np.copysign(np.random.default_rng(0).normal(size=forces.shape), forces)
     ahead.positions += 1e-6 * direction
     behind.positions -= 1e-6 * direction
-    energies, forces = evaluate(potential, ahead, behind)[0], evaluate(potential, atoms)[1]
+    energies = evaluate(potential, ahead, behind)[0]
     assert_allclose((energies[1] - energies[0]) / 2e-6, (forces * direction).sum(), rtol=1e-6)
 
 

@@ -32,6 +32,12 @@ def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architectu
     assert energies == sorted(energies)
 
 
+def test_the_handover_follows_frames_of_low_density_too(tiny_config):
+    statistics = make_trainer(tiny_config, "model.cutoff=3.5").dataset.statistics
+    assert statistics.density_onset == pytest.approx(1.05 * statistics.trained_densities[1], 1e-3)
+    assert statistics.density_onset < 0.6
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_squeezed_crystal_has_no_hole_whatever_the_weights(tiny_config, alloy_frames, seed):
     """Without the wall, these models swing by millions of eV in either direction."""

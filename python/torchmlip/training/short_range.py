@@ -10,6 +10,7 @@ from torchmlip.data.batches import make_sample
 from torchmlip.data.frames import Frame
 from torchmlip.data.survey import Survey
 from torchmlip.nn.added_core import crowding
+from torchmlip.nn.handover import DEPTH
 from torchmlip.ops.contacts import pair_name
 from torchmlip.ops.graph import make_graph
 
@@ -17,7 +18,6 @@ from torchmlip.ops.graph import make_graph
 ONSET_PER_SHORTEST, FLOOR_PER_SHORTEST = 0.95, 0.9
 HIGHEST_ONSET = 0.5  # Å above the covalent distance, for a pair that never came close
 DENSITY_MARGIN = 1.05  # over the highest trained density
-LEAST_DENSITY_ONSET = 1.0  # above that of any dimer, whose repulsion is the contact's to give
 LOWEST_WALL = 10.0  # eV per atom
 WALL_PER_FORCE = 1.0  # Å; a repulsion dies away over a shorter length, so its energy is lower
 
@@ -36,11 +36,11 @@ def contact_onsets(
 def handover_statistics(
     elements: list[str], shortest: dict[str, float], survey: Survey
 ) -> dict[str, Any]:
-    density = max(DENSITY_MARGIN * survey.densities[1], LEAST_DENSITY_ONSET)
-    return {
-        "contact_onsets": contact_onsets(elements, shortest),
-        "density_onset": round(density, 4),
-    }
+    onsets = contact_onsets(elements, shortest)
+    # A dimer must not count as dense before its own onset has levelled off.
+    of_dimer = max(1 - (1 - DEPTH) * min(onsets.values()) / survey.cutoff, 0) ** 3
+    density = max(DENSITY_MARGIN * survey.densities[1], of_dimer)
+    return {"contact_onsets": onsets, "density_onset": round(density, 4)}
 
 
 def wall_statistics(

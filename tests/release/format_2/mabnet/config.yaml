@@ -36,7 +36,7 @@ model:
   edge_budget: null
   anchor: i
   pool: mean
-  logit_cap: null
+  logit_cap: 2.0
   rejection: per_degree
   fuse_act: silu
   envelope: cosine
