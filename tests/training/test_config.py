@@ -121,3 +121,10 @@ def test_tabs_mixed_with_spaces_are_named(tmp_path):
     (tmp_path / "job.yaml").write_text("data:\n\ttrain: x\n  valid: 0\n")
     with pytest.raises(MLIPError, match=r"line 3.*Indent with spaces"):
         read_config(tmp_path / "job.yaml")
+
+
+def test_version_1_keeps_the_presets_that_it_had():
+    mabnet = "model.architecture=mabnet"
+    assert resolve(mabnet).model.logit_cap == 2
+    assert resolve(mabnet, "format_version=1").model.logit_cap is None
+    assert resolve(mabnet, "format_version=1", "model.logit_cap=3").model.logit_cap == 3

@@ -101,6 +101,22 @@ class Potential(nn.Module):
         direct = None if direct is None else direct.detach()
         return Response(energies.detach(), gradients.detach(), direct)
 
+    @torch.jit.unused
+    def energies(self, vectors: Tensor, graph: Graph) -> Tensor:
+        """Those of `forward`, without the pass that the forces need."""
+        actual = vectors.to(self.precision)
+        shown = None if self.core is None else self.core.show(actual, graph)
+        seen = (actual, graph) if shown is None else (shown.vectors, shown.graph)
+        energies, unused = (
+            self.energy_scale * self.run_network(*seen).energies,
+            torch.zeros_like(actual),
+        )
+        if self.binding is not None:
+            energies, _ = self.binding(energies, unused, *seen)
+        if self.core is not None:
+            energies, _ = self.core.complete(shown, energies, unused, actual)  # type: ignore[arg-type]
+        return energies.double() + self.reference_energies[owned_species(graph)]
+
     def bound_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
         """The network and the mean binding: all that the handover shields."""
         energies, gradients, direct = self.network_response(vectors, graph, create_graph)

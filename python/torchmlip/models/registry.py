@@ -1,5 +1,6 @@
 """The architectures by name. A new one needs one line here."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torchmlip.errors import MLIPError, suggest
@@ -24,13 +25,18 @@ ARCHITECTURES: dict[str, Architecture] = {
 }
 
 
-def resolve_options(values: Any) -> ModelOptions:
-    """The `model` section of a configuration, with its preset filled in."""
+def resolve_options(
+    values: Any, former: Mapping[str, Mapping[str, Any]] | None = None
+) -> ModelOptions:
+    """The `model` section of a configuration, with its preset filled in.
+
+    `former` holds, by architecture, what the presets meant when an older configuration was written.
+    """
     given = with_lower_case_keys(require_mapping(values, "model"))
     name = str(given.get("architecture", DEFAULT_ARCHITECTURE)).lower()
     if name not in ARCHITECTURES:
         raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
     architecture = ARCHITECTURES[name]
     values = {"preset": "small", **in_usual_case(architecture.options, given), "architecture": name}
-    preset = architecture.presets.get(str(values["preset"]), {})
+    preset = {**architecture.presets.get(str(values["preset"]), {}), **(former or {}).get(name, {})}
     return parse(architecture.options, architecture.options.expanded(values, preset), "model")

@@ -27,6 +27,8 @@ VERSION_1: dict[str, dict[str, Any]] = {
         "short_range": "wall",
     },
 }
+# Likewise by architecture, where a preset has changed.
+VERSION_1_MODELS: dict[str, dict[str, Any]] = {"mabnet": {"logit_cap": None}}
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,10 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
             sections[name] = meant | with_lower_case_keys(require_mapping(sections[name], name))
     given = parse(TrainingConfig, sections["training"], "training")
     start = None if given.start_from is None else read_start(given.start_from, sections["model"])
-    model = resolve_options(sections["model"]) if start is None else start.options
+    if start is None:
+        model = resolve_options(sections["model"], VERSION_1_MODELS if version == 1 else {})
+    else:
+        model = start.options
     training = with_defaults(given, model)
     output = values.get("output")
     if not isinstance(output, str | int | Path | None):

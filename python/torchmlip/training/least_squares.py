@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchmlip.data.batches import Batch, Sample, collate
 from torchmlip.models.potential import Potential
-from torchmlip.ops.graph import owned_species
 from torchmlip.training.dataset import Dataset
 
 MOST_ATOMS, MOST_FRAMES, MOST_MOVED_FRAMES = 30_000, 500, 60
@@ -34,17 +33,7 @@ class Readout:
         self.generator = torch.Generator().manual_seed(0)
 
     def energies(self, batch: Batch) -> Tensor:
-        """By atom, without the pass that the forces need."""
-        potential, graph = self.potential, batch.graph
-        vectors, core = batch.vectors.to(potential.precision), potential.core
-        shown = None if core is None else core.show(vectors, graph)
-        seen = (vectors, graph) if shown is None else (shown.vectors, shown.graph)
-        energies = potential.energy_scale * potential.run_network(*seen).energies
-        if potential.binding is not None:
-            energies, _ = potential.binding(energies, torch.zeros_like(vectors), *seen)
-        if core is not None:
-            energies, _ = core.complete(shown, energies, torch.zeros_like(vectors), vectors)  # type: ignore[arg-type]
-        return energies.double() + potential.reference_energies[owned_species(graph)]
+        return self.potential.energies(batch.vectors, batch.graph)
 
     def slopes(self, energies: Tensor, sums: Tensor) -> Tensor:
         """Of `sums` [rows, atoms] @ `energies` by the weights, [rows, weights]."""

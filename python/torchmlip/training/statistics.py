@@ -63,7 +63,7 @@ def measure(frames: StoredFrames, survey: Survey, config: Config) -> Statistics:
             if hands_over
             else wall_statistics(elements, distances, survey, frames)
         ),
-        **(binding_statistics(survey, references) if hands_over else {}),
+        **(binding_statistics(survey, references) if hands_over and config.start is None else {}),
     )
 
 
