@@ -50,7 +50,8 @@ set(AUTOGRAD_SOURCES
   cpp/ops/exchange.cpp
   cpp/ops/library.cpp
   cpp/ops/linear.cpp
-  cpp/ops/polynomial.cpp)
+  cpp/ops/polynomial.cpp
+  cpp/ops/survey.cpp)
 set_target_properties(torchmlip PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
 set_source_files_properties(${AUTOGRAD_SOURCES} PROPERTIES UNITY_GROUP autograd)
 

@@ -66,6 +66,7 @@ bench: install peer
 	"$(BIN)/python" benchmarks/gemnet.py
 	"$(BIN)/python" benchmarks/pair_style.py
 	"$(BIN)/python" benchmarks/data_memory.py
+	"$(BIN)/python" benchmarks/start_up.py
 
 # mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
 peer:

@@ -16,6 +16,7 @@ from torchmlip.deployment.build import export
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+os.environ["TORCHMLIP_CACHE"] = "off"  # the tests of the cache give it a folder of their own
 
 # `make test` leaves out these, the physics suite's variants, and tests with the mark `extended`.
 EXTENDED = (

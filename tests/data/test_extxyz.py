@@ -1,9 +1,11 @@
 import ase.io
 import numpy as np
 import pytest
-from ase.units import Bohr, GPa, Hartree
+from ase.units import Bohr, GPa, Hartree, kcal, kJ, mol
 from support import samples
 from torchmlip import MLIPError
+from torchmlip.data.units import factor_of
+from torchmlip.data.writing import frame_writer
 
 FRAME = """2
 Lattice="4 0 0 1 5 0 0 0 6" Properties=species:S:1:pos:R:3:forces:R:3 \
@@ -74,6 +76,9 @@ def test_all_spellings_give_the_same_frames(read, content):
         (FRAME + FRAME.replace("O 1.5", "Q 1.5"), "frame 2, line 8: 'Q' is not the symbol"),
         (FRAME.replace("0.25", "0,25"), "line 3: 'forces' must be numbers"),
         (FRAME.replace(" 0.25", ""), "line 3: Found 6 columns"),
+        (FRAME.replace('F"', "F"), "line 2: .*is not closed"),
+        (FRAME.replace("energy=", "energy=1 energy="), "line 2: .*'energy' is given twice"),
+        (FRAME.replace("pbc", "units=real pbc"), "states 'real', which leaves other units open"),
         (FRAME.replace("0 0 6", "0 6"), "line 2: Cannot read"),
         (FRAME.replace("pos:R:3", "pos:R"), "line 2: Properties must"),
         (FRAME.replace("2\n", "3\n", 1), "ends before"),
@@ -142,3 +147,40 @@ def test_real_sets_read_as_in_ase(real_data, name):
         assert frame.atoms == atoms
         assert frame.labels.energy == atoms.get_potential_energy()
         assert np.array_equal(frame.labels.forces, atoms.get_forces())
+
+
+@pytest.mark.parametrize(
+    "text", ["007", "300_1", "5'-end", "1.10", '"a=b c"', "'x y'", "T", r'"say \"x\""', "{1 2}"]
+)
+def test_text_stays_text(read, tmp_path, text):
+    (frame,) = read(FRAME.replace("energy=", f"config_type={text} energy="))
+    expected = text[1:-1].replace("\\", "") if text[0] in "\"'{" else text
+    assert (frame.config_type, frame.labels.energy) == (expected, -15)
+    with frame_writer(tmp_path / "out.xyz") as write:
+        write(frame, None)
+    assert samples.read(tmp_path / "out.xyz")[0].config_type == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "quantity", "factor"),
+    [
+        ("kcal/mol/Ang", "forces", kcal / mol),
+        ("kJ/(mol nm)", "forces", kJ / mol / 10),
+        ("eV*angstrom^-1", "forces", 1),
+        ("Ha / a0", "forces", Hartree / Bohr),
+        ("a.u.", "stress", Hartree / Bohr**3),
+        ("eV/Å³", "stress", 1),
+        ("Ry/bohr**3", "stress", Hartree / 2 / Bohr**3),
+        ("MPa", "stress", GPa / 1000),
+    ],
+)
+def test_units_as_files_spell_them(text, quantity, factor):
+    assert factor_of(text, quantity) == pytest.approx(factor, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "quantity"), [("eV", "forces"), ("eV/A", "stress"), ("A", "energy")]
+)
+def test_a_unit_of_another_quantity_is_refused(text, quantity):
+    with pytest.raises(ValueError, match="That is no"):
+        factor_of(text, quantity)

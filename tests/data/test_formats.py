@@ -1,21 +1,26 @@
 """Files that the formats' own libraries write, and files made to show one trap."""
 
+import gzip
+import json
 import pickle
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
+import ase.db
 import ase.io
 import dpdata
 import h5py
 import numpy as np
 import pytest
 from ase.constraints import FixAtoms
-from support.samples import read
+from support.samples import CASES, as_numbers, read
 from torchmlip import MLIPError
 from torchmlip.data.options import ReadOptions
-from torchmlip.data.reading import as_targets
+from torchmlip.data.reading import FrameReader, keep_targets_
 from torchmlip.data.store import store
 
+OF_ASE = Path(ase.__file__).parent / "test" / "testdata"
 EV_AND_ANGSTROM = {"energy_unit": "eV", "length_unit": "Angstrom"}
 
 
@@ -45,7 +50,9 @@ def system(structures):
     return system
 
 
-@pytest.mark.parametrize("kind", ["deepmd/raw", "deepmd/npy", "deepmd/npy/mixed"])
+@pytest.mark.parametrize(
+    "kind", ["deepmd/raw", "deepmd/npy", "deepmd/npy/mixed", "deepmd/hdf5", "deepmd/hdf5/mixed"]
+)
 def test_deepmd_as_dpdata_writes_it(system, structures, tmp_path, kind):
     system.to(kind, str(tmp_path / "set"), **({"set_size": 3} if "npy" in kind else {}))
     assert_same(read(tmp_path), structures)
@@ -76,16 +83,24 @@ def test_n2p2_as_dpdata_writes_it(system, structures, tmp_path):
         np.testing.assert_allclose(frame.atoms.cell, atoms.cell, atol=1e-5)
 
 
-@pytest.mark.parametrize("suffix", ["traj", "db", "xyz"])
+@pytest.mark.parametrize("suffix", ["traj", "db", "xyz", "aselmdb"])
 def test_fixed_atoms_keep_their_raw_forces_unless_excluded(structures, tmp_path, suffix):
     raw = [atoms.get_forces() for atoms in structures]
     path = tmp_path / f"frames.{suffix}"
     for atoms in structures:
         atoms.set_constraint(FixAtoms([0, 3]))
-    ase.io.write(path, structures)
+    if suffix == "aselmdb":
+        with ase.db.connect(path) as database:
+            for atoms in structures:
+                database.write(atoms)
+    else:
+        ase.io.write(path, structures)
     frames = read(path)
     assert_same(frames, structures)
-    kept = store(as_targets(frame, ReadOptions(fixed_atoms="exclude")) for frame in frames)
+    options = ReadOptions(fixed_atoms="exclude")
+    (block,) = FrameReader([str(path)], options).blocks()
+    keep_targets_(block, options)
+    kept = store([block])
     raw[1][[0, 3]] = np.nan
     np.testing.assert_allclose(kept[1].labels.forces, raw[1], atol=1e-8)
 
@@ -153,7 +168,7 @@ def test_foreign_databases_are_refused_and_left_as_they_are(tmp_path):
     assert (tmp_path / "other.db").read_bytes() == content
     with h5py.File(tmp_path / "other.h5", "w") as file:
         file["values"] = [1.0]
-    with pytest.raises(MLIPError, match="only SPICE's layout"):
+    with pytest.raises(MLIPError, match="only those of SPICE and DeePMD"):
         read(tmp_path / "other.h5")
 
 
@@ -172,7 +187,7 @@ def test_steps_of_vasps_own_force_field_are_no_frames(tmp_path):
     def step(tag, value):
         return (
             f"{tag} FORCE on cell =-STRESS\nin kB {value} 0 0 0 0 0\n"
-            f"POSITION TOTAL-FORCE (eV/Angst) {tag and '(ML)'}\n---\n0 0 0 {value}.0-100.5 0\n"
+            f"POSITION TOTAL-FORCE (eV/Angst) {tag and '(ML)'}\n---\n0 0 0 {value}.0-100.5 0\n---\n"
             f"{tag} FREE ENERGIE OF THE ION-ELECTRON SYSTEM\n---\n"
             f"free energy {tag} TOTEN = {value} eV\n"
         )
@@ -185,3 +200,123 @@ def test_steps_of_vasps_own_force_field_are_no_frames(tmp_path):
     assert (str(frame.atoms.symbols), frame.labels.energy) == ("Fe", 1)
     assert frame.labels.forces.tolist() == [[1, -100.5, 0]]
     assert frame.labels.stress[0, 0] == pytest.approx(-0.1 * ase.units.GPa)
+
+
+def test_a_database_of_schnetpack_states_its_units(tmp_path):
+    database = ase.db.connect(tmp_path / "frames.db")
+    data = {"energy": np.array([-730.0]), "forces": np.array([[2.0, 0, 0], [-2.0, 0, 0]])}
+    database.write(ase.Atoms("H2", [[0, 0, 0], [0.76, 0, 0]]), data=data)
+    units = {"energy": "kcal/mol", "forces": "kcal/mol/Ang"}
+    database.metadata = {"_property_unit_dict": units, "_distance_unit": "Ang"}
+    energy, forces, _ = read(tmp_path / "frames.db")[0].labels
+    assert (energy, forces[0, 0]) == pytest.approx((-31.6558, 0.086728), abs=1e-5)
+
+
+def test_an_aselmdb_that_was_cut_off_is_not_mapped(structures, tmp_path):
+    with ase.db.connect(path := tmp_path / "set.aselmdb") as database:
+        for atoms in structures * 10:
+            database.write(atoms)
+    path.write_bytes(path.read_bytes()[:20_000])
+    with pytest.raises(MLIPError, match="is cut off"):
+        read(path)
+
+
+def test_an_npz_of_joined_frames(tmp_path):
+    positions, forces = np.random.default_rng(0).random((2, 5, 3))
+    arrays = {"Z": [1, 1, 8, 1, 6], "R": positions, "E": [-1.0, -2.0], "F": forces}
+    np.savez(tmp_path / "coll", N=[2, 3], **arrays)
+    _, frame = read(tmp_path / "coll.npz", **EV_AND_ANGSTROM)
+    assert (str(frame.atoms.symbols), frame.labels.energy) == ("OHC", -2)
+    assert np.array_equal([frame.atoms.positions, frame.labels.forces], [positions[2:], forces[2:]])
+    np.savez(tmp_path / "coll", N=[2, 2], **arrays)
+    with pytest.raises(MLIPError, match=r"5 positions .* add up to 4"):
+        read(tmp_path / "coll.npz", **EV_AND_ANGSTROM)
+
+
+def test_the_json_of_matpes_and_mptrj(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchmlip.data.formats.pymatgen_json.CHUNK", 150)
+    frames = read(CASES / "matpes")
+    assert [(str(x.atoms.symbols), x.labels.energy) for x in frames] == [
+        ("NaCl", -6.25),
+        ("NaCl", -6.5),
+    ]
+    assert frames[0].atoms.positions[1] == pytest.approx([2.4, 0, 0])
+    kilobars = [[1, 6, 5], [6, 2, 4], [5, 4, 3]]
+    np.testing.assert_allclose(frames[0].labels.stress / ase.units.GPa * -10, kilobars, rtol=1e-6)
+    entries = json.loads((CASES / "matpes/frames.json").read_text())
+    (tmp_path / "lines.gz").write_bytes(gzip.compress("\n".join(map(json.dumps, entries)).encode()))
+    materials = {
+        f"mp-{index}": {
+            f"mp-{index}-0-0": {
+                "structure": x["structure"],
+                "uncorrected_total_energy": x["energy"],
+                "corrected_total_energy": x["energy"] - 1,
+                "force": x["forces"],
+                "stress": kilobars,
+            }
+        }
+        for index, x in enumerate(entries)
+    }
+    (tmp_path / "mptrj.json").write_text(json.dumps(materials))
+    assert as_numbers(read(tmp_path)) == as_numbers(frames) * 2
+    assert read(tmp_path / "mptrj.json", energy_key="corrected_total_energy")[0].labels[0] == -7.25
+    (tmp_path / "other.json").write_text(json.dumps([{"structure": entries[0]["structure"]}]))
+    with pytest.raises(MLIPError, match="units of its labels are unknown"):
+        read(tmp_path / "other.json")
+
+
+def test_a_lammps_dump(tmp_path, caplog):
+    per_mole = ase.units.kcal / ase.units.mol
+    frame = read(CASES / "lammps-dump")[0]
+    assert (str(frame.atoms.symbols), frame.labels.energy) == ("ArKr", None)
+    assert frame.labels.forces[1, 1] == pytest.approx(1.31537 * per_mole)
+    assert frame.atoms.cell[1].tolist() == [1, 7, 0]
+    energy = read(CASES / "lammps-dump", energy_key="c_pe")[0].labels.energy
+    assert energy == pytest.approx(-0.21251636 * per_mole, rel=1e-5)
+    text = (CASES / "lammps-dump/real.dump").read_text().removeprefix("ITEM: UNITS\nreal\n")
+    (tmp_path / "dump").write_text(
+        text.replace(" element", "").replace(" Ar", "").replace(" Kr", "")
+    )
+    with pytest.raises(MLIPError, match="names no elements"):
+        read(tmp_path / "dump")
+    frame = read(tmp_path / "dump", type_map="Ne,Xe")[0]
+    assert (str(frame.atoms.symbols), frame.labels.forces[1, 1]) == ("NeXe", 1.31537)
+    assert "is read as 'units metal'" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore:FHI-aims IO")
+@pytest.mark.parametrize(
+    ("name", "kind"), [("aims/md.out", "aims-output"), ("castep/md.castep", "castep-castep")]
+)
+def test_each_run_of_an_output_is_read_through_ase(tmp_path, name, kind):
+    (tmp_path / "twice").write_text(
+        2 * ("Invoking FHI-aims ...\n" * ("aims" in name) + (OF_ASE / name).read_text())
+    )
+    expected = 2 * ase.io.read(OF_ASE / name, ":", kind)
+    for frame, atoms in zip(read(tmp_path / "twice"), expected, strict=True):
+        assert frame.labels.energy == atoms.calc.results["free_energy"]
+        assert np.array_equal(frame.labels.forces, atoms.calc.results["forces"])
+
+
+def test_castep_keeps_its_dispersion_correction_and_its_trajectory(structures, tmp_path):
+    text = (OF_ASE / "castep/md.castep").read_text()
+    line = "Final free energy (E-TS)    =  -1351.294716003     eV\n"
+    added = "Dispersion corrected final free energy* (Ecor.-TS) = -1352.5 eV\n"
+    (tmp_path / "si.castep").write_text(text.replace(line, line + added))
+    assert read(tmp_path)[-1].labels.energy == -1352.5
+    for atoms in structures:
+        atoms.calc.results["free_energy"] = atoms.get_potential_energy()
+    ase.io.write(tmp_path / "si.geom", structures)
+    assert_same(read(tmp_path), structures)
+
+
+def test_strays_in_a_folder_are_named_and_passed_over(structures, tmp_path, caplog):
+    ase.io.write(tmp_path / "frames.xyz", structures)
+    ase.io.write(tmp_path / "start.xyz", structures[0], format="xyz")
+    np.savez(tmp_path / "bands", values=[1.0])
+    with closing(sqlite3.connect(tmp_path / "jobs.db")) as database:
+        database.execute("CREATE TABLE notes (text)")
+    (tmp_path / "OUTCAR").touch()
+    with caplog.at_level("INFO"):
+        assert_same(read(tmp_path), structures)
+    assert all(name in caplog.text for name in ("start.xyz", "bands.npz", "jobs.db", "OUTCAR"))

@@ -224,9 +224,10 @@ def test_a_cp2k_run_with_missing_parts(real_data, tmp_path, caplog):
     output.write_text(output.read_text().replace(" NVT", " NPT_I"))
     with pytest.raises(MLIPError, match=r"Put its water-1\.cell beside it"):
         read(tmp_path)
-    rows = [f"{step} 0.1 {12 + step} 0 0 0 12 0 0 0 12 1728\n" for step in range(6)]
+    lengths = [12.42 + step for step in range(6)]
+    rows = [f"{n} 0.1 {x} 0 0 0 12.42 0 0 0 12.42 {x * 12.42**2}\n" for n, x in enumerate(lengths)]
     (tmp_path / "water-1.cell").write_text("# Step Time\n" + "".join(rows))
-    assert [frame.atoms.cell[0, 0] for frame in read(tmp_path)] == [12, 13, 14]
+    assert [frame.atoms.cell[0, 0] for frame in read(tmp_path)] == lengths[:3]
     output.unlink()
     with pytest.raises(MLIPError, match="part of a CP2K run"):
         read(tmp_path / "water-pos-1.xyz")

@@ -65,7 +65,7 @@ def test_outliers_and_duplicates_are_named(summary_of):
         (1 / GPa, ["times those"], ["--stress-unit", "GPa"]),
         (
             -10 / GPa,
-            ["opposite sign", "times those"],
+            ["no matter has", "opposite sign", "times those"],
             ["--stress-sign=reversed", "--stress-unit=kbar"],
         ),
     ],

@@ -1,8 +1,11 @@
 """The files of `formats` in the shared data, and the options that each needs."""
 
+from pathlib import Path
+
 from torchmlip.data.options import ReadOptions
 from torchmlip.data.reading import FrameReader
 
+CASES = Path(__file__).parents[1] / "data" / "cases"
 OPTIONS = {
     "n2p2/water/input.data": {"energy_unit": "Hartree", "length_unit": "Bohr"},
     "n2p2/cu2s/input.data": {"energy_unit": "eV", "length_unit": "Angstrom"},

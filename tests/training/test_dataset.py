@@ -1,5 +1,6 @@
 """What training makes of the frames that it is given."""
 
+import gc
 import os
 import tracemalloc
 
@@ -192,13 +193,15 @@ def test_memory_does_not_follow_the_frames(tiny_config, alloy_frames, tmp_path):
     for atoms in frames:
         del atoms.calc.results["stress"]
     ase.io.write(tmp_path / "few.xyz", frames)
-    for copies in (1, 5, 55):
+    # Both of the larger sets fill whole blocks, and the lists in which Python keeps freed objects.
+    for copies in (1, 125, 375):
         (tmp_path / "many.xyz").write_text((tmp_path / "few.xyz").read_text() * copies)
         config = resolve_config(
             with_overrides(tiny_config, [f"data.train={tmp_path / 'many.xyz'}"])
         )
+        gc.collect()
         tracemalloc.start()
         load_dataset(config)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert (peaks[2] - peaks[1]) / 1000 < 150  # bytes for each frame, whose numbers take 630
+    assert (peaks[2] - peaks[1]) / 5000 < 150  # bytes for each frame, whose numbers take 680

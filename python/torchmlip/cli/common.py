@@ -52,10 +52,17 @@ class LogFormat(logging.Formatter):
         return ("Warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
+class ToStderr(logging.Handler):
+    """Looks the stream up each time, since a progress bar replaces it to stay below the log."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
 @contextmanager
 def user_facing() -> Iterator[None]:
     """Show our log, and end a user's mistake with its message and no traceback."""
-    handler = logging.StreamHandler(sys.stderr)
+    handler = ToStderr()
     handler.setFormatter(LogFormat())
     logger = logging.getLogger("torchmlip")
     level = logger.level

@@ -108,10 +108,11 @@ def describe(
 
         summary = Summary()
         with frame_writer(output) as write:
-            for frame in reader:
-                summary.add(frame)
-                write(frame, None)
-        found = summary.as_dict(reader.files)
+            for block in reader.blocks():
+                summary.add(block)
+                for frame in block.frames() if output else ():
+                    write(frame, None)
+        found = summary.as_dict(reader.files, reader.doubts)
         print(json.dumps(found) if as_json else as_text(found))
 
 
@@ -139,7 +140,7 @@ def evaluate(
     """Compare a model's predictions with the labels of some frames."""
     with user_facing():
         from torchmlip.data.metrics import Evaluation
-        from torchmlip.data.reading import FrameReader, as_targets
+        from torchmlip.data.reading import FrameReader, keep_targets_
         from torchmlip.data.writing import frame_writer
         from torchmlip.deployment.model import load, predict_frame
 
@@ -149,10 +150,13 @@ def evaluate(
             refuse_to_overwrite(path, [model])
         loaded, evaluation = load(model), Evaluation()
         with frame_writer(output) as write:
-            for frame in reader:
-                predicted = predict_frame(loaded, frame)
-                evaluation.add(as_targets(frame, reader.options), predicted)
-                write(frame, predicted)
+            for block in reader.blocks():
+                frames = list(block.frames())
+                keep_targets_(block, reader.options)
+                for frame, target in zip(frames, block.frames(), strict=True):
+                    predicted = predict_frame(loaded, frame)
+                    evaluation.add(target, predicted)
+                    write(frame, predicted)
         if output is None and not evaluation.total.sums:
             raise MLIPError(
                 f"No frame of {', '.join(data)} has an energy, forces or a stress. Name the keys "

@@ -32,7 +32,7 @@ def read_options(parameters: Mapping[str, Any]) -> "ReadOptions":
     from torchmlip.errors import MLIPError
     from torchmlip.schema import parse
 
-    given = {key: parameters[key] for key in ReadOptions.key_names() if parameters[key] is not None}
+    given = {key: x for key in ReadOptions.key_names() if (x := parameters.get(key)) is not None}
     try:
         return parse(ReadOptions, given, "data")
     except MLIPError as error:

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
+
+from torchmlip.data.block import Block
 
 
 class ElementFit(NamedTuple):
@@ -14,15 +17,45 @@ class ElementFit(NamedTuple):
     residuals: np.ndarray  # eV per atom, by frame
 
 
+# The sum of its atoms' marks tells a composition from all others.
+MARKS = np.random.default_rng(0).integers(0, 2**64, len(chemical_symbols), np.uint64)
+
+
+class Compositions:
+    """Numbers them in the order in which they appear."""
+
+    def __init__(self) -> None:
+        self.known: list[np.ndarray] = []  # [2, elements]: atomic numbers and their counts
+        self._indices: dict[int, int] = {}
+
+    def indices(self, numbers: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Of some frames, whose atoms follow each other in `numbers`."""
+        starts = np.cumsum(sizes) - sizes
+        marks = np.add.reduceat(MARKS[numbers], starts).tolist()
+        for frame, mark in enumerate(marks):
+            if mark not in self._indices:
+                own = numbers[starts[frame] : starts[frame] + sizes[frame]]
+                self._indices[mark] = len(self.known)
+                self.known.append(np.stack(np.unique(own, return_counts=True)).astype(np.int32))
+        return np.fromiter(map(self._indices.get, marks), np.int32, len(marks))
+
+
 class EnergyTable:
     def __init__(self) -> None:
-        self._compositions: dict[bytes, int] = {}
-        self._kinds, self._energies = array("q"), array("d")
+        self._compositions = Compositions()
+        self._kinds, self._energies = array("i"), array("d")
 
     def add(self, atoms: Atoms, energy: float) -> None:
-        key = np.stack(np.unique(atoms.numbers, return_counts=True)).astype(np.int32).tobytes()
-        self._kinds.append(self._compositions.setdefault(key, len(self._compositions)))
-        self._energies.append(energy / len(atoms))
+        self._extend(atoms.numbers, np.array([len(atoms)]), np.array([energy]))
+
+    def add_block(self, block: Block, wanted: np.ndarray) -> None:
+        if wanted.any():
+            numbers = block.numbers[wanted[block.owners]]
+            self._extend(numbers, block.sizes[wanted], block.energies[wanted])
+
+    def _extend(self, numbers: np.ndarray, sizes: np.ndarray, energies: np.ndarray) -> None:
+        self._kinds.frombytes(self._compositions.indices(numbers, sizes).tobytes())
+        self._energies.frombytes((energies / sizes).tobytes())
 
     @property
     def per_atom(self) -> np.ndarray:
@@ -35,10 +68,11 @@ class EnergyTable:
 
     def shares(self, numbers: list[int]) -> np.ndarray:
         """[compositions, elements]"""
-        shares = np.zeros((len(self._compositions), len(numbers)))
-        for row, key in enumerate(self._compositions):
-            present, counts = np.frombuffer(key, np.int32).reshape(2, -1)
-            shares[row, [numbers.index(number) for number in present]] = counts / counts.sum()
+        shares = np.zeros((len(self._compositions.known), len(numbers)))
+        columns = np.zeros(len(chemical_symbols), int)
+        columns[numbers] = range(len(numbers))
+        for row, (present, counts) in enumerate(self._compositions.known):
+            shares[row, columns[present]] = counts / counts.sum()
         return shares
 
     def fit(

@@ -4,8 +4,8 @@ from array import array
 
 import numpy as np
 
+from torchmlip.data.block import Block
 from torchmlip.data.compositions import EnergyTable
-from torchmlip.data.frames import Frame
 
 CRUSHED = 0.6  # of the covalent distance; a closer pair can have any energy
 STRAINED = 5.0  # eV/Å, RMS; likewise
@@ -24,20 +24,23 @@ class EnergyZeros:
         self._energies = EnergyTable()
         self._numbers: set[int] = set()
         self._files: dict[str, int] = {}
-        self._columns = {name: array("d") for name in ("file", "frame", "density")}
+        self._columns: dict[str, array] = {
+            "file": array("i"),
+            "frame": array("i"),
+            "density": array("f"),
+        }
 
-    def add(self, frame: Frame, contact: float, density: float) -> None:
-        """`contact` is the closest, over the covalent distance; `density` is the mean local one."""
-        energy, forces, _ = frame.labels
-        is_strained = forces is not None and np.nansum(forces**2) > forces.size * STRAINED**2
-        if energy is None or contact < CRUSHED or is_strained:
-            return
-        file, _, number = frame.origin.rpartition(", frame ")
-        self._energies.add(frame.atoms, energy)
-        self._numbers.update(frame.atoms.numbers.tolist())
-        self._columns["file"].append(self._files.setdefault(file, len(self._files)))
-        self._columns["frame"].append(int(number) if number.isdigit() else 0)
-        self._columns["density"].append(density)
+    def add(
+        self, block: Block, force_sizes: np.ndarray, contacts: np.ndarray, densities: np.ndarray
+    ) -> None:
+        """By frame: the RMS force, the closest contact and the mean local density."""
+        is_calm = ~np.isnan(block.energies) & (contacts >= CRUSHED) & ~(force_sizes > STRAINED)
+        self._energies.add_block(block, is_calm)
+        self._numbers.update(np.unique(block.numbers[is_calm[block.owners]]).tolist())
+        files = (self._files.setdefault(file, len(self._files)) for file in block.files[is_calm])
+        self._columns["file"].extend(files)
+        self._columns["frame"].extend(block.places[is_calm].tolist())
+        self._columns["density"].extend(densities[is_calm].tolist())
 
     def _residuals(self) -> np.ndarray:
         return self._energies.fit(sorted(self._numbers)).residuals
@@ -62,6 +65,8 @@ class EnergyZeros:
 
     def doubt(self) -> str:
         """Names two files that lie far apart in energy wherever their densities agree."""
+        if len(self._files) < 2:
+            return ""
         files, densities = (np.array(self._columns[name]) for name in ("file", "density"))
         residuals, bins = self._residuals(), np.round(np.log(densities + 1e-9) / SAME_DENSITY)
         ranges = {}  # by file and density: the lowest and the highest energy

@@ -1,18 +1,15 @@
-"""From a reader's record to a frame: choosing the labels among its keys, and converting units."""
+"""Which of a frame's keys are its labels, their weights and their units."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from ase import Atoms
-from ase.data import chemical_symbols
-from ase.stress import voigt_6_to_full_3x3_stress
 
-from torchmlip.data.formats.common import Record
-from torchmlip.data.formats.registry import Format
-from torchmlip.data.frames import FIXED, Frame, Labels, volume_of
+from torchmlip.data.formats.common import Format
+from torchmlip.data.frames import FIXED, KINETIC_STRESS
 from torchmlip.data.options import ReadOptions, option_name
-from torchmlip.data.units import ENERGIES, LENGTHS, STRESSES, unit_name
+from torchmlip.data.units import ENERGIES, LENGTHS, STRESSES, factor_of
 from torchmlip.errors import MLIPError
 
 # The names that are found without being asked for, in any letter case.
@@ -29,139 +26,135 @@ USUAL_NAMES = {
         "virial": ("virial", "virials"),
     }.items()
 }
-Keys = dict[str, str | None]  # by label
+LAST_RESORT = {"energy": "potential_energy"}
+# MACE's keys. Of a label's, the first that the frame has counts.
+WEIGHT_NAMES = (
+    ("config_weight",),
+    ("config_energy_weight",),
+    ("config_forces_weight",),
+    ("config_stress_weight", "config_virials_weight"),
+)
+UNIT_KEY = re.compile(r"(?:(.+)[-_ ])?units?|units?[-_ ](.+)")
+QUANTITY_NAMES = {
+    "energy": ("energy", "energies"),
+    "length": ("length", "distance", "position", "positions", "pos", "coord", "coords"),
+    "forces": ("forces", "force"),
+    "stress": ("stress", "stresses", "pressure"),
+    "virial": ("virial", "virials"),
+    "all": ("",),
+}
+OUR_UNITS = re.compile(r"(?i)(metal|ase|ev|angstroms?|ang|a|å|[\W_\d])*")
 
 
-class Units(NamedTuple):
-    energy: str = "eV"
-    length: str = "Angstrom"
+class Keys(NamedTuple):
+    labels: dict[str, list[str]]  # a frame with several for one label must have one value in all
+    units: dict[str, str]  # by quantity
+    weights: list[str | None]  # as in WEIGHT_NAMES
+    config_type: str | None
+    fixed: list[str]
+    kinetic: str | None
 
 
-def values_of(atoms: Atoms) -> dict[str, Any]:
-    columns = {k: v for k, v in atoms.arrays.items() if k not in ("numbers", "positions")}
-    return {**atoms.info, **columns}
-
-
-def choose_keys(atoms: Atoms, kind: Format, options: ReadOptions, origin: str) -> Keys:
-    if kind.label_names is None:  # the user's keys are meant for other files
-        options = ReadOptions()
-    names = list(values_of(atoms))
-    keys: Keys = {}
+def choose_keys(
+    info: Collection[str], columns: Collection[str], kind: Format, options: ReadOptions
+) -> Keys:
+    names = [*info, *columns]
+    asking = options if kind.label_names is not None else ReadOptions()  # or meant for other files
+    labels = {}
     for label, usual in USUAL_NAMES.items():
         is_tensor = label in ("stress", "virial")
-        if options.key_of(label) or (is_tensor and (options.stress_key or options.virial_key)):
-            asked = options.key_of(label) or ""
+        if asking.key_of(label) or (is_tensor and (asking.stress_key or asking.virial_key)):
+            asked = asking.key_of(label) or ""
             found = [asked] if asked in names else [n for n in names if n.lower() == asked.lower()]
         else:
             usual = usual | set((kind.label_names or {}).get(label, ()))
-            found = [name for name in names if name.lower() in usual]
-            found = [name for name in found if not is_tensor or name in atoms.info]
+            found = [name for name in (info if is_tensor else names) if name.lower() in usual]
             # Of the two, the free energy is the one that is consistent with the forces.
-            beaten = {
-                name.lower().replace("free_", "") for name in found if "free_" in name.lower()
-            }
+            beaten = {x.lower().replace("free_", "") for x in found if "free_" in x.lower()}
             found = [name for name in found if name.lower() not in beaten]
-        if len(found) > 1:
-            raise MLIPError(
-                f"{origin}: the {label} could be any of {', '.join(found)}. "
-                f"Choose one with {option_name(f'{label}_key')}."
-            )
-        keys[label] = found[0] if found else None
-    return keys
+            found = found or [name for name in info if name.lower() == LAST_RESORT.get(label)]
+        labels[label] = found
+
+    lowered = {name.lower(): name for name in reversed(list(info))}
+    of_units = {
+        match[1] or match[2] or "": name
+        for lower, name in lowered.items()
+        if (match := UNIT_KEY.fullmatch(lower))
+    }
+
+    def first(spellings: Collection[str], among: Mapping[str, str]) -> str | None:
+        return next((among[name] for name in spellings if name in among), None)
+
+    units = {
+        quantity: first([*map(str.lower, labels.get(quantity, ())), *spellings], of_units)
+        for quantity, spellings in QUANTITY_NAMES.items()
+    }
+    return Keys(
+        labels,
+        {quantity: key for quantity, key in units.items() if key is not None},
+        [
+            first(spellings, lowered) if options.frame_weights else None
+            for spellings in WEIGHT_NAMES
+        ],
+        lowered.get("config_type"),
+        [name for name in columns if name.lower() in (FIXED, "move_mask")],
+        lowered.get(KINETIC_STRESS),
+    )
 
 
-def choose_units(atoms: Atoms, kind: Format, options: ReadOptions, origin: str) -> Units:
+class Factors(NamedTuple):
+    """To eV and Å."""
+
+    length: float = 1.0
+    energy: float = 1.0
+    forces: float = 1.0
+    stress: float = 1.0
+    virial: float = 1.0
+
+
+def choose_units(
+    stated: Mapping[str, Any], kind: Format, options: ReadOptions, origin: str
+) -> tuple[Factors, list[str]]:
+    """From what the frame states by quantity and what the user gives. Also the units' names."""
     if kind.units == "own":
-        return Units()
-    chosen: dict[str, str] = {}
-    tables: Mapping[str, Mapping[str, float]] = {"energy": ENERGIES, "length": LENGTHS}
-    for quantity, known in tables.items():
-        key = f"{quantity}_unit"
-        given, stated = getattr(options, key), atoms.info.pop(key, None)
+        return Factors(), []
+    tables = {"energy": ENERGIES, "length": LENGTHS, "stress": STRESSES}
+    given = {q: name for q in tables if (name := getattr(options, f"{q}_unit")) is not None}
+    factors = {quantity: tables[quantity][name] for quantity, name in given.items()}
+    names = dict(given)
+
+    def asking_for(quantities: list[str]) -> str:
+        asked = (f"{option_name(f'{q}_unit')}: {', '.join(tables[q])}" for q in quantities)
+        return "; and ".join(asked)
+
+    for quantity, text in ((q, str(x)) for q, x in stated.items() if q != "all"):
         try:
-            stated = None if stated is None else unit_name(str(stated), known)
+            factor = factor_of(text, quantity)
         except ValueError:
-            if given is None:
-                raise MLIPError(
-                    f"{origin}: its {quantity} unit '{stated}' is not known. Give it with "
-                    f"{option_name(key)}: {', '.join(known)}."
-                ) from None
-            stated = None
-        if given and stated and given != stated:
+            governing = quantity if quantity in tables else "energy"
+            if governing in given:
+                continue
             raise MLIPError(
-                f"{origin} states {stated}, but {option_name(key)} is {given}. Remove that."
+                f"{origin}: its {quantity} unit '{text}' is not known. Give it with "
+                f"{asking_for([governing])}."
+            ) from None
+        if not np.isclose(factors.setdefault(quantity, factor), factor, 1e-9, 0):
+            option = option_name(f"{quantity}_unit")
+            raise MLIPError(
+                f"{origin} states {text}, but {option} is {given[quantity]}. Remove that."
             )
-        if given or stated:
-            chosen[quantity] = given or stated
-    if kind.units == "unstated" and (missing := [q for q in tables if q not in chosen]):
-        asked = (f"{option_name(f'{q}_unit')}: {', '.join(tables[q])}" for q in missing)
+        names.setdefault(quantity, text)
+    missing = [quantity for quantity in ("energy", "length") if quantity not in factors]
+    if missing and kind.units == "unstated":
+        raise MLIPError(f"{origin}: the file does not state its units. Give {asking_for(missing)}.")
+    # Where a file leaves eV and Å for one quantity, they are no safe default for the others.
+    hints = [names["forces"]] if factors.get("forces", 1) != 1 and "energy" in missing else []
+    hints += [str(x) for x in [stated.get("all", "")] if not OUR_UNITS.fullmatch(str(x))]
+    if missing and hints:
         raise MLIPError(
-            f"{origin}: the file does not state its units. Give {'; and '.join(asked)}."
+            f"{origin} states '{hints[0]}', which leaves other units open. Give "
+            f"{asking_for(missing)}."
         )
-    return Units(**chosen)
-
-
-def take_frame(
-    record: Record, keys: Keys, units: Units, options: ReadOptions, origin: str
-) -> Frame:
-    """Move the labels out of the structure, and convert both to eV and Å."""
-    atoms = record.atoms
-    require_sound(atoms, origin)
-    electronvolts, angstroms = ENERGIES[units.energy], LENGTHS[units.length]
-    atoms.positions *= angstroms
-    atoms.cell.array *= angstroms
-
-    def take(label: str, shapes: list[tuple[int, ...]]) -> np.ndarray | None:
-        if (key := keys[label]) is None:
-            return None
-        is_column = key in atoms.arrays
-        value = np.asarray(atoms.arrays.pop(key) if is_column else atoms.info.pop(key))
-        is_numeric = value.dtype.kind in "fiu" and value.shape in shapes
-        if not is_numeric or not np.isfinite(value).all():
-            row = 1 + np.argwhere(~np.isfinite(value))[0, 0] if is_numeric and is_column else 0
-            line = "" if record.line is None else f", line {record.line + row}"
-            raise MLIPError(
-                f"{origin}{line}: '{key}' must be {np.prod(shapes[0], dtype=int)} finite "
-                "number(s). Correct it, or remove the frame."
-            )
-        return value.astype(float)
-
-    def take_tensor(label: str, factor: float) -> np.ndarray | None:
-        value = take(label, [(9,), (3, 3), (6,)])
-        if value is None or not volume_of(atoms):
-            return None
-        matrix = voigt_6_to_full_3x3_stress(value) if value.size == 6 else value.reshape(3, 3)
-        return (matrix + matrix.T) * (factor / 2 if options.stress_sign == "usual" else -factor / 2)
-
-    energy, forces = take("energy", [()]), take("forces", [(len(atoms), 3)])
-    given = options.stress_unit
-    stress = take_tensor("stress", STRESSES[given] if given else electronvolts / angstroms**3)
-    if (virial := take_tensor("virial", electronvolts)) is not None:
-        implied = -virial / volume_of(atoms)
-        if stress is not None and not np.allclose(stress, implied, rtol=1e-3, atol=1e-5):
-            raise MLIPError(
-                f"{origin}: '{keys['stress']}' and '{keys['virial']}' disagree. Choose one with "
-                f"{option_name('stress_key')} or {option_name('virial_key')}."
-            )
-        stress = implied
-    mark_fixed_atoms(atoms)
-    if forces is not None:
-        forces *= electronvolts / angstroms
-    energy_in_ev = None if energy is None else float(energy) * electronvolts
-    return Frame(atoms, Labels(energy_in_ev, forces, stress), origin)
-
-
-def require_sound(atoms: Atoms, origin: str) -> None:
-    numbers = atoms.numbers
-    if not len(atoms) or numbers.min() < 1 or numbers.max() >= len(chemical_symbols):
-        raise MLIPError(f"{origin}: every frame needs atoms, and every atom an element.")
-    if not (np.isfinite(atoms.positions).all() and np.isfinite(atoms.cell.array).all()):
-        raise MLIPError(f"{origin}: a position or the cell is not finite. Remove the frame.")
-
-
-def mark_fixed_atoms(atoms: Atoms) -> None:
-    """One column of flags, from ours or from ASE's opposite one."""
-    for name in [name for name in atoms.arrays if name.lower() in (FIXED, "move_mask")]:
-        if atoms.arrays[name].dtype.kind in "biuf":
-            flags = atoms.arrays.pop(name).reshape(len(atoms), -1) != 0
-            atoms.arrays[FIXED] = flags.all(1) if name.lower() == FIXED else ~flags.any(1)
+    energy, length = factors.get("energy", 1.0), factors.get("length", 1.0)
+    usual = Factors(length, energy, energy / length, energy / length**3, energy)
+    return usual._replace(**factors), [names[q] for q in names if factors[q] != 1]

@@ -45,6 +45,8 @@ class ReadOptions(Schema):
     """The elements of the types 0, 1, …, such as `[Si, O]`"""
     fixed_atoms: Literal["include", "exclude"] = "include"
     """Whether the forces on fixed atoms count in the loss and the errors. OC20 excludes them."""
+    frame_weights: bool = True
+    """Read each frame's `config_weight`, `config_energy_weight` and so on"""
 
     def key_of(self, label: str) -> str | None:
         return getattr(self, f"{label}_key")

@@ -3,60 +3,70 @@
 import glob
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from torchmlip.data.formats.cp2k_output import project_of
+from torchmlip.data.formats import registry
+from torchmlip.data.formats.common import Format
+from torchmlip.data.formats.cp2k_files import main_file
 from torchmlip.data.formats.deepmd import is_deepmd
-from torchmlip.data.formats.registry import (
-    CP2K,
-    CP2K_PART,
-    DEEPMD,
-    FORMATS,
-    OUTCAR,
-    VASPRUN,
-    Format,
-    format_of,
-)
-from torchmlip.data.text import plain_name
+from torchmlip.data.formats.registry import DEEPMD, FORMATS, format_by_content, format_by_name
+from torchmlip.data.text import first_text, plain_name
 from torchmlip.errors import MLIPError
 
 logger = logging.getLogger(__name__)
 
-KNOWN = ", ".join(known.name for known in (*FORMATS[1:], DEEPMD))
+KNOWN = ", ".join(known.name for known in (*FORMATS, DEEPMD))
+MOST_NAMED = 8
 
 
 class Source(NamedTuple):
     path: Path  # a folder for DeePMD
     format: Format
+    is_named: bool  # by the user, and not just found in a folder
 
 
 def find_sources(names: Sequence[str]) -> list[Source]:
-    return [source for name in names for source in expand(name)]
+    """A file that is named twice is read twice, but the jobs of one CP2K run only once."""
+    sources, runs = [], set()
+    for source in (source for name in names for source in expand(name)):
+        if source.format is not registry.CP2K or source.path not in runs:
+            sources.append(source)
+            runs.add(source.path)
+    return sources
 
 
 def expand(name: str) -> list[Source]:
     path = Path(name).expanduser()
     if path.is_file():
-        found = recognised(path)
-        if found is None:
+        found, by_name = recognised(path, True), format_by_name(path)
+        if found is None and by_name is None:
             problem = "is in no known format" if path.stat().st_size else "is empty"
             raise MLIPError(f"The data file {path} {problem}. These are read: {KNOWN}.")
-        return [found]
+        return [found or Source(path, by_name, True)]  # type: ignore[arg-type]
     if path.exists() and not path.is_dir():
         raise MLIPError(f"{name} is not a regular file. Save the data to a file first.")
     matches = [path] if path.is_dir() else sorted(map(Path, glob.glob(str(path), recursive=True)))  # noqa: PTH207
     if not matches:
         raise MLIPError(f"The data file {name} does not exist. Check the path.")
-    by_path = {file: recognised(file) for match in matches for file in walk(match)}
+    by_path = {file: recognised(file, False) for match in matches for file in walk(match)}
     sources = list({found.path: found for found in by_path.values() if found}.values())
+    strays = [file for file, found in by_path.items() if not found]
     if not sources:
-        raise MLIPError(f"{name} holds no data in a known format. These are read: {KNOWN}.")
-    if others := sorted({file.name for file, found in by_path.items() if not found}):
-        listed = ", ".join(others[:8]) + (", …" if len(others) > 8 else "")
-        logger.info(f"In {name}, these are in no data format: {listed}")
-    return without_repeated_runs(sources)
+        passed = f" Passed over: {listed(file.name for file in strays)}." if strays else ""
+        raise MLIPError(f"{name} holds no data in a known format.{passed} These are read: {KNOWN}.")
+    if suspects := [str(file) for file in strays if format_by_name(file)]:
+        logger.warning(f"Passed over, since they do not start as data does: {listed(suspects)}")
+    if others := [file.name for file in strays if not format_by_name(file)]:
+        logger.info(f"In {name}, these are in no data format: {listed(others)}")
+    return without_repeated_runs(without_bare_structures(sources))
+
+
+def listed(names: Iterable[str]) -> str:
+    unique = sorted(set(names))
+    rest = f", and {len(unique) - MOST_NAMED} more" if len(unique) > MOST_NAMED else ""
+    return ", ".join(unique[:MOST_NAMED]) + rest
 
 
 def walk(path: Path) -> Iterator[Path]:
@@ -83,40 +93,41 @@ def walk(path: Path) -> Iterator[Path]:
         seen.add(folder.resolve())
 
 
-def recognised(path: Path) -> Source | None:
+def recognised(path: Path, is_named: bool) -> Source | None:
     if path.is_dir():
-        return Source(path, DEEPMD)
+        return Source(path, DEEPMD, is_named)
     if plain_name(path).endswith(".raw") and is_deepmd(path.parent):
-        return Source(path.parent, DEEPMD)
-    found = format_of(path)
-    if found is CP2K_PART:
-        return Source(cp2k_output_of(path), CP2K)
-    return None if found is None else Source(path, found)
+        return Source(path.parent, DEEPMD, is_named)
+    if (found := format_by_content(path)) is None:
+        return None
+    return Source(main_file(path) if found is registry.CP2K else path, found, is_named)
 
 
-def cp2k_output_of(part: Path) -> Path:
-    beside = sorted(file for file in part.parent.iterdir() if file.is_file())
-    outputs = [file for file in beside if format_of(file) is CP2K]
-    outputs = [file for file in outputs if plain_name(part).startswith(f"{project_of(file)}-")]
-    if len(outputs) != 1:
-        found = ", ".join(file.name for file in outputs) or "none"
-        raise MLIPError(
-            f"{part} is part of a CP2K run, whose cell is in its main output. Put that beside it, "
-            f"or name it instead (found: {found})."
-        )
-    return outputs[0]
+def without_bare_structures(sources: list[Source]) -> list[Source]:
+    """A plain XYZ file beside other data is the input of a calculation."""
+    bare = {
+        s.path for s in sources if s.format is registry.EXTXYZ and "=" not in first_text(s.path)
+    }
+    if len(bare) in (0, len(sources)):
+        return sources
+    logger.info(f"Passed over, since they have no labels: {listed(file.name for file in bare)}")
+    return [source for source in sources if source.path not in bare]
 
 
 def without_repeated_runs(sources: list[Source]) -> list[Source]:
-    """A VASP run writes its frames twice. Its vasprun.xml has more digits and every step."""
-    runs = {s.path.parent for s in sources if s.format is VASPRUN and is_named(s, "vasprun.xml")}
-    repeated = {s.path for s in sources if is_named(s, "outcar") and s.path.parent in runs}
-    if repeated:
+    """VASP and CASTEP write a run's frames twice. The second file has more digits."""
+    paths = {(source.path.parent, plain_name(source.path)) for source in sources}
+
+    def is_repeated(source: Source) -> bool:
+        name = plain_name(source.path)
+        better = ["vasprun.xml"] * (source.format is registry.OUTCAR and name == "outcar")
+        if source.format is registry.CASTEP:
+            better = [name.removesuffix("castep") + ending for ending in ("md", "geom")]
+        return any((source.path.parent, other) in paths for other in better)
+
+    if repeated := [source.path.name for source in sources if is_repeated(source)]:
         logger.info(
-            f"{len(repeated)} OUTCAR file(s) are passed over for the vasprun.xml beside them"
+            f"{len(repeated)} file(s) are passed over for the vasprun.xml, .md or .geom beside "
+            f"them: {listed(repeated)}"
         )
-    return [s for s in sources if s.format is not OUTCAR or s.path not in repeated]
-
-
-def is_named(source: Source, name: str) -> bool:
-    return plain_name(source.path) == name
+    return [source for source in sources if not is_repeated(source)]

@@ -1,100 +1,148 @@
-"""Frames in a temporary file, so that memory does not grow with a data set."""
+"""Frames in a file, so that memory does not grow with a data set."""
 
-import json
 import os
 import tempfile
 import weakref
-from array import array
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import IO, Self
 
 import numpy as np
 from ase import Atoms
 
-from torchmlip.data.frames import UNWEIGHTED, Frame, Labels
+from torchmlip.data.block import BLOCK_ATOMS, Block, as_objects
+from torchmlip.data.frames import Frame, Labels
 from torchmlip.errors import MLIPError
 
-# A record is float64: the atom count, pbc, cell, energy and stress, then a row of element, position
-# and force for each atom. NaN stands for no label. The origin, the type and any weights follow
-# as JSON.
-HEAD, ROW = 23, 7
+# A record is float64. Its head has the atom count, pbc, cell, energy and stress; then the weights,
+# and the numbers of the file, the frame and the type. A row of element, position and force follows
+# for each atom. NaN stands for no label.
+LABELLED_HEAD, HEAD, ROW = 23, 29, 7
 
 
-def encode(frame: Frame) -> bytes:
-    atoms, (energy, forces, stress) = frame.atoms, frame.labels
-    values = np.full(HEAD + ROW * len(atoms), np.nan)
-    rows = values[HEAD:].reshape(-1, ROW)
-    values[0], values[1:4], values[4:13] = len(atoms), atoms.pbc, atoms.cell.array.ravel()
-    rows[:, 0], rows[:, 1:4] = atoms.numbers, atoms.positions
-    if energy is not None:
-        values[13] = energy
-    if stress is not None:
-        values[14:HEAD] = stress.ravel()
-    if forces is not None:
-        rows[:, 4:] = forces
-    weights = () if frame.weights == UNWEIGHTED else frame.weights
-    return values.tobytes() + json.dumps([frame.origin, frame.config_type, *weights]).encode()
+def heads_and_rows(block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """[frames, LABELLED_HEAD] and [atoms, ROW]"""
+    parts = (block.sizes, block.pbc, block.cells, block.energies, block.stresses)
+    heads = np.concatenate([part.reshape(len(block), -1) for part in parts], 1)
+    return heads, np.column_stack([block.numbers, block.positions, block.forces])
 
 
-def decode(content: bytes) -> Frame:
-    values = np.frombuffer(content, count=HEAD + ROW * int(np.frombuffer(content, count=1)[0]))
-    rows = values[HEAD:].reshape(-1, ROW)
-    origin, config_type, *weights = json.loads(content[values.nbytes :])
-    atoms = Atoms(
-        numbers=rows[:, 0],
-        positions=rows[:, 1:4],
-        cell=values[4:13].reshape(3, 3),
-        pbc=values[1:4] != 0,
-        info={"config_type": config_type},
-    )
-    labels = Labels(
-        None if np.isnan(values[13]) else float(values[13]),
-        None if np.isnan(rows[:, 4]).all() else rows[:, 4:],
-        None if np.isnan(values[14]) else values[14:HEAD].reshape(3, 3),
-    )
-    return Frame(atoms, labels, origin, tuple(weights) or UNWEIGHTED)
+def places_of_heads(sizes: np.ndarray) -> np.ndarray:
+    """Flags on the numbers of consecutive records."""
+    lengths = np.stack([np.full_like(sizes, HEAD), ROW * sizes], 1).ravel()
+    return np.repeat(np.tile([True, False], len(sizes)), lengths)
 
 
-class CacheFile:
-    """It has no name, so it goes with the process, however that ends."""
+class Spool:
+    """A file that is only added to. A new one has no name, so it goes with the process."""
 
-    def __init__(self) -> None:
-        self.file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+    def __init__(self, file: IO[bytes] | None = None) -> None:
+        self.file = file or tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
         weakref.finalize(self, self.file.close)
 
-
-class StoredFrames:
-    def __init__(self, cache: CacheFile, spans: np.ndarray) -> None:
-        self._cache = cache
-        self._spans = spans  # [frames, 2]: the length and the start of each record
-
-    def __len__(self) -> int:
-        return len(self._spans)
-
-    def __getitem__(self, index: int) -> Frame:
-        return decode(os.pread(self._cache.file.fileno(), *self._spans[index].tolist()))
-
-    def __iter__(self) -> Iterator[Frame]:
-        return (self[index] for index in range(len(self)))
-
-    def subset(self, chosen: np.ndarray | slice) -> "StoredFrames":
-        return StoredFrames(self._cache, self._spans[chosen])
-
-    def spread(self, most: int) -> "StoredFrames":
-        """At most so many, evenly spaced."""
-        return self.subset(slice(None, None, max(1, -(-len(self) // most))))
-
-
-def store(frames: Iterable[Frame]) -> StoredFrames:
-    cache, ends = CacheFile(), array("q", [0])
-    for frame in frames:
-        content = encode(frame)
+    def write(self, values: np.ndarray) -> None:
         try:
-            if cache.file.write(content) < len(content):
+            if self.file.write(values.tobytes()) < values.nbytes:
                 raise OSError(0, "the disk is full")
         except OSError as error:
             raise MLIPError(
                 f"Cannot keep the frames in {tempfile.gettempdir()}: {error.strerror}. "
                 "Set TMPDIR to a folder on a disk with more room."
             ) from None
-        ends.append(ends[-1] + len(content))
-    return StoredFrames(cache, np.stack([np.diff(ends), ends[:-1]], 1).astype(np.int64))
+
+    def read(self, start: int, count: int) -> bytes:
+        """In numbers of eight bytes."""
+        return os.pread(self.file.fileno(), 8 * count, 8 * start)
+
+
+@dataclass(frozen=True)
+class StoredFrames:
+    spool: Spool
+    starts: np.ndarray  # [frames], of the records, in numbers
+    sizes: np.ndarray  # [frames], atoms
+    names: list[str]  # of the files and the types
+
+    @classmethod
+    def in_order(cls, spool: Spool, sizes: np.ndarray, names: list[str]) -> Self:
+        lengths = HEAD + ROW * sizes.astype(np.int64)
+        return cls(spool, np.cumsum(lengths) - lengths, sizes.astype(np.int32), names)
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    def __getitem__(self, index: int) -> Frame:
+        count = HEAD + ROW * int(self.sizes[index])
+        values = np.frombuffer(self.spool.read(int(self.starts[index]), count))
+        rows = values[HEAD:].reshape(-1, ROW)
+        *weights, file, place, config_type = values[LABELLED_HEAD:HEAD].tolist()
+        atoms = Atoms(
+            numbers=rows[:, 0],
+            positions=rows[:, 1:4],
+            cell=values[4:13].reshape(3, 3),
+            pbc=values[1:4] != 0,
+            info={"config_type": self.names[int(config_type)]},
+        )
+        labels = Labels(
+            None if np.isnan(values[13]) else float(values[13]),
+            None if np.isnan(rows[:, 4]).all() else rows[:, 4:],
+            None if np.isnan(values[14]) else values[14:LABELLED_HEAD].reshape(3, 3),
+        )
+        return Frame(atoms, labels, f"{self.names[int(file)]}, frame {int(place)}", tuple(weights))
+
+    def __iter__(self) -> Iterator[Frame]:
+        return (self[index] for index in range(len(self)))
+
+    def blocks(self) -> Iterator[Block]:
+        groups = (np.cumsum(self.sizes) - self.sizes) // BLOCK_ATOMS
+        bounds = np.flatnonzero(np.diff(groups, prepend=-1, append=-1)).tolist()
+        del groups
+        return (self.subset(slice(a, b)).as_block() for a, b in pairwise(bounds))
+
+    def as_block(self) -> Block:
+        sizes = self.sizes.astype(np.int64)
+        records = map(self.spool.read, self.starts.tolist(), (HEAD + ROW * sizes).tolist())
+        values, is_head = np.frombuffer(b"".join(records)), places_of_heads(sizes)
+        heads, rows = values[is_head].reshape(-1, HEAD), values[~is_head].reshape(-1, ROW)
+        files, places, config_types = heads[:, -3:].T.astype(int)
+        return Block(
+            sizes,
+            rows[:, 0].astype(np.int64),
+            rows[:, 1:4],
+            rows[:, 4:],
+            np.zeros(len(rows), bool),
+            heads[:, 4:13].reshape(-1, 3, 3),
+            heads[:, 1:4] != 0,
+            heads[:, 13],
+            heads[:, 14:LABELLED_HEAD].reshape(-1, 3, 3),
+            np.zeros(len(heads), bool),
+            heads[:, LABELLED_HEAD:-3],
+            as_objects([self.names[index] for index in files.tolist()]),
+            places,
+            as_objects([self.names[index] for index in config_types.tolist()]),
+            np.full(len(heads), None),
+        )
+
+    def subset(self, chosen: np.ndarray | slice) -> Self:
+        return replace(self, starts=self.starts[chosen], sizes=self.sizes[chosen])
+
+    def spread(self, most: int) -> Self:
+        """At most so many, evenly spaced."""
+        return self.subset(slice(None, None, max(1, -(-len(self) // most))))
+
+
+def store(blocks: Iterable[Block]) -> StoredFrames:
+    spool, sizes, names = Spool(), [np.zeros(0, np.int32)], dict[str, int]()
+    for block in blocks:
+        heads, rows = heads_and_rows(block)
+        files, config_types = (
+            [names.setdefault(name, len(names)) for name in column.tolist()]
+            for column in (block.files, block.config_types)
+        )
+        is_head = places_of_heads(block.sizes)
+        values = np.empty(len(is_head))
+        heads = np.column_stack([heads, block.weights, files, block.places, config_types])
+        values[is_head], values[~is_head] = heads.ravel(), rows.ravel()
+        spool.write(values)
+        sizes.append(block.sizes.astype(np.int32))
+    return StoredFrames.in_order(spool, np.concatenate(sizes), list(names))

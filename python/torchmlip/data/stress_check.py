@@ -7,7 +7,8 @@ import numpy as np
 from ase.data import covalent_radii
 
 from torchmlip.data.batches import frame_edges
-from torchmlip.data.frames import KINETIC_STRESS, Frame, volume_of
+from torchmlip.data.block import Block
+from torchmlip.data.frames import Frame, volume_of
 from torchmlip.data.options import option_name
 
 CUTOFF = 5.0  # Å
@@ -24,17 +25,15 @@ class StressCheck:
         self._frames: list[Frame] = []
         self._seen, self._stride = 0, 1
 
-    def add(self, frame: Frame) -> None:
+    def add(self, block: Block) -> None:
         """Keeps an evenly spaced sample."""
-        _, forces, stress = frame.labels
-        is_usable = stress is not None and forces is not None and len(frame.atoms) <= MOST_ATOMS
-        if not is_usable or frame.atoms.info.get(KINETIC_STRESS):
-            return
-        if self._seen % self._stride == 0:
-            self._frames.append(frame)
-        self._seen += 1
-        if len(self._frames) > MOST_FRAMES:
-            self._frames, self._stride = self._frames[::2], 2 * self._stride
+        is_usable = block.has_labels()[:, 1:].all(1) & (block.sizes <= MOST_ATOMS)
+        for index in np.flatnonzero(is_usable & ~block.is_kinetic).tolist():
+            if self._seen % self._stride == 0:
+                self._frames.append(block.frame(index))
+            self._seen += 1
+            if len(self._frames) > MOST_FRAMES:
+                self._frames, self._stride = self._frames[::2], 2 * self._stride
 
     def doubts(self) -> list[str]:
         ratio, correlation = compare(self._frames) if self._frames else (1.0, 0.0)

@@ -18,7 +18,7 @@ def read_structure(source: PathLike, repeat: int = 1) -> Atoms:
     if path.suffix.lower() in (".xyz", ".extxyz"):
         records = parse_text(path, lambda lines: parse_extxyz(lines, MOST_ATOMS))
         try:
-            atoms = next((record.atoms for record in records), Atoms())
+            atoms = next((record.as_atoms() for record in records), Atoms())
         except CutOff:
             raise MLIPError(f"{path} is cut off within its first frame.") from None
     else:

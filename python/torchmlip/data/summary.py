@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from ase.data import chemical_symbols
 
-from torchmlip.data.frames import FIXED, Frame, Labels, volume_of
+from torchmlip.data.block import Block
+from torchmlip.data.frames import Labels
+from torchmlip.data.geometry import Ruler
 from torchmlip.data.reading import FileLog
 from torchmlip.data.survey import Survey
 
@@ -29,31 +31,35 @@ RANGES = {
 
 class Summary:
     def __init__(self) -> None:
-        self.survey = Survey(CUTOFF, CUTOFF)
+        self.survey = Survey(CUTOFF)
+        self._ruler = Ruler(CUTOFF, CUTOFF)
         self.config_types: Counter[str] = Counter()
         self.fixed_atoms = 0
         self._columns = {name: array("d") for name in (*RANGES, "contact")}  # NaN where absent
         self._geometries = array("Q")
 
-    def add(self, frame: Frame) -> None:
-        atoms, (energy, forces, stress) = frame.atoms, frame.labels
-        row = {
-            "atoms": len(atoms),
-            "volume_per_atom": volume_of(atoms) / len(atoms) or None,
-            "energy_per_atom": None if energy is None else energy / len(atoms),
-            "largest_force": None if forces is None else np.linalg.norm(forces, axis=1).max(),
-            "pressure": None if stress is None else -stress.trace() / 3,
-            "contact": self.survey.add(frame),
+    def add(self, block: Block) -> None:
+        geometry = self._ruler(block)
+        self.survey.add(block, geometry)
+        columns = {
+            "atoms": block.sizes,
+            "volume_per_atom": np.where(block.volumes > 0, block.volumes / block.sizes, np.nan),
+            "energy_per_atom": block.energies / block.sizes,
+            "largest_force": block.largest(np.linalg.norm(block.forces, axis=1)),
+            "pressure": -block.stresses.trace(0, 1, 2) / 3,
+            "contact": geometry.contacts(),
         }
-        for name, value in row.items():
-            self._columns[name].append(np.nan if value is None else value)
-        self.config_types.update([frame.config_type] if frame.config_type else [])
-        self.fixed_atoms += int(np.count_nonzero(atoms.arrays.get(FIXED, 0)))
-        geometry = np.concatenate([atoms.positions, atoms.cell.array * atoms.pbc[:, None]])
-        content = atoms.numbers.tobytes() + (geometry.round(5) + 0.0).tobytes()
-        self._geometries.append(int.from_bytes(hashlib.blake2b(content, digest_size=8).digest()))
+        for name, values in columns.items():
+            self._columns[name].extend(values.tolist())
+        self.config_types.update(filter(None, block.config_types))
+        self.fixed_atoms += int(block.fixed.sum())
+        atoms = np.column_stack([block.numbers, block.positions.round(5) + 0.0])
+        cells = (block.cells * block.pbc[:, :, None]).round(5) + 0.0
+        for own, cell in zip(np.split(atoms, block.starts[1:]), cells, strict=True):
+            digest = hashlib.blake2b(own.tobytes() + cell.tobytes(), digest_size=8).digest()
+            self._geometries.append(int.from_bytes(digest))
 
-    def as_dict(self, files: Sequence[FileLog]) -> dict[str, Any]:
+    def as_dict(self, files: Sequence[FileLog], doubts: Sequence[str]) -> dict[str, Any]:
         ends = np.cumsum([file.frames for file in files])
 
         def origin(index: int | np.integer) -> str:
@@ -83,7 +89,7 @@ class Summary:
             "shortest_distance_frames": {pair: found[1] for pair, found in shortest.items()},
             "outliers": [{"frame": origin(i), "reason": why} for i, why in self._outliers(columns)],
             "duplicates": [{"frame": origin(i), "of": origin(firsts[kinds[i]])} for i in repeats],
-            "doubts": self.survey.doubts(),
+            "doubts": [*doubts, *self.survey.doubts()],
             "files": [{"path": str(f.path), "format": f.format, "frames": f.frames} for f in files],
         }
 

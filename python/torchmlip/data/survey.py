@@ -7,17 +7,16 @@ from collections import Counter
 import numpy as np
 from ase.data import chemical_symbols, covalent_radii
 
-from torchmlip.data.batches import frame_edges
+from torchmlip.data.block import Block
 from torchmlip.data.compositions import EnergyTable
 from torchmlip.data.energy_zeros import EnergyZeros
-from torchmlip.data.frames import Frame
+from torchmlip.data.geometry import KINDS, Geometry
 from torchmlip.data.options import option_name
 from torchmlip.data.stress_check import StressCheck
 from torchmlip.ops.contacts import pair_name
 
 logger = logging.getLogger(__name__)
 
-KINDS = len(chemical_symbols)
 NOBLE_GASES = np.array([2, 10, 18, 36, 54, 86, 118])
 LARGEST_USUAL_FORCE = 12.0  # eV/Å, RMS; hot dynamics has 2, and kcal/mol multiplies by 23
 LOOSEST_USUAL_PACKING = 1.45  # of the radii below; Bohr multiplies by 1.9
@@ -29,10 +28,8 @@ Densities = tuple[float, float, float]
 
 
 class Survey:
-    """Distances are searched up to `reach`, and neighbours counted up to `cutoff`."""
-
-    def __init__(self, cutoff: float, reach: float) -> None:
-        self.cutoff, self.reach = cutoff, reach
+    def __init__(self, cutoff: float) -> None:
+        self.cutoff = cutoff
         self.atoms: Counter[int] = Counter()  # by atomic number
         self.edges = 0
         self.has_periodic_frames = False
@@ -52,50 +49,46 @@ class Survey:
         self._squared_forces, self._force_components = 0.0, 0
         self._stresses = StressCheck()
 
-    def add(self, frame: Frame) -> float:
-        """Returns the frame's closest contact, as a share of the two covalent radii."""
-        atoms, (energy, forces, _) = frame.atoms, frame.labels
-        centers, neighbors, vectors = (x.numpy() for x in frame_edges(frame, self.reach))
-        lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-        first, second = atoms.numbers[centers], atoms.numbers[neighbors]
-        pairs = np.minimum(first, second) * KINDS + np.maximum(first, second)
-        self._note_contacts(pairs, lengths, frame.origin)
-        if len(atoms) == 2 and len(lengths) == 2:
-            self.dimers.add(pair_name(*atoms.symbols))
-        densities = np.bincount(centers, (1 - lengths / self.cutoff).clip(0) ** 3, len(atoms))
-        if len(lengths):
-            found = (float(densities.min()), float(densities.max()), float(densities.mean()))
-            self.densities = widest(self.densities, found)
-        self.atoms.update(atoms.numbers.tolist())
-        self.has_periodic_frames |= bool(atoms.pbc.any())
-        self.edges += int((lengths < self.cutoff).sum())
-        if energy is not None:
-            self.energies.add(atoms, energy)
-            self.is_dissociated.append(bool(densities.max() < DISSOCIATED))
-            if self.is_dissociated[-1]:
-                self.dissociated.add(atoms, energy)
-            if len(atoms) == 1 and not len(lengths) and is_meant_as_lone(frame):
-                self.lone_energies.setdefault(atoms.symbols[0], set()).add(energy)
-        self.force_sizes.append(np.nan)
-        if forces is not None:
-            self.force_sizes[-1] = (np.nansum(forces**2) / forces.size) ** 0.5
-            self._squared_forces += float(np.nansum(forces**2))
-            self.largest_force = float(np.nanmax(np.abs(forces), initial=self.largest_force))
-            self._force_components += int(np.isfinite(forces).sum())
-        self._stresses.add(frame)
-        contacts = lengths / (covalent_radii[first] + covalent_radii[second])
-        contact = float(contacts.min(initial=np.inf))
-        self.zeros.add(frame, contact, float(densities.mean()))
-        return contact
+    def add(self, block: Block, geometry: Geometry) -> None:
+        edges, found, lowest, highest, means = geometry.by_frame.T
+        self._note_contacts(block, geometry)
+        for index in np.flatnonzero((block.sizes == 2) & (found == 2)):
+            ends = block.numbers[block.starts[index] :][:2]
+            self.dimers.add(pair_name(*(chemical_symbols[number] for number in ends)))
+        if (meet := found > 0).any():
+            seen = lowest[meet].min(), highest[meet].max(), means[meet].max()
+            self.densities = widest(self.densities, tuple(map(float, seen)))  # type: ignore[arg-type]
+        self.atoms.update({z: n for z, n in enumerate(np.bincount(block.numbers).tolist()) if n})
+        self.has_periodic_frames |= bool(block.pbc.any())
+        self.edges += int(edges.sum())
 
-    def _note_contacts(self, pairs: np.ndarray, lengths: np.ndarray, origin: str) -> None:
-        shortest = np.full(KINDS * KINDS, np.inf)
-        np.minimum.at(shortest, pairs, lengths)
-        present = np.flatnonzero(shortest < np.inf)
-        self._contacts[:, present] += [shortest[present], np.ones(len(present))]
-        closer = present[shortest[present] < self._shortest[present]]
-        self._shortest[closer] = shortest[closer]
-        self._shortest_origins.update(dict.fromkeys(closer.tolist(), origin))
+        has_energy, has_forces, _ = block.has_labels().T
+        self.energies.add_block(block, has_energy)
+        self.dissociated.add_block(block, has_energy & (highest < DISSOCIATED))
+        self.is_dissociated.extend((highest < DISSOCIATED)[has_energy].tolist())
+        for index in np.flatnonzero(has_energy & ~meet & are_meant_as_lone(block)):
+            symbol = chemical_symbols[block.numbers[block.starts[index]]]
+            self.lone_energies.setdefault(symbol, set()).add(float(block.energies[index]))
+
+        is_known = ~np.isnan(block.forces[:, 0])
+        forces = np.where(is_known[:, None], block.forces, 0.0)
+        squares = block.total(np.einsum("ij,ij->i", forces, forces))
+        sizes = np.where(has_forces, np.sqrt(squares / (3 * block.sizes)), np.nan)
+        self.force_sizes.extend(sizes.clip(max=1e30).tolist())
+        self._squared_forces += float(squares.sum())
+        self._force_components += 3 * int(is_known.sum())
+        self.largest_force = max(self.largest_force, float(np.abs(forces).max()))
+        self._stresses.add(block)
+        self.zeros.add(block, sizes, geometry.contacts(), means)
+
+    def _note_contacts(self, block: Block, geometry: Geometry) -> None:
+        (owners, pairs), lengths = geometry.by_pair[:, :2].T.astype(int), geometry.by_pair[:, 2]
+        np.add.at(self._contacts[0], pairs, lengths)
+        np.add.at(self._contacts[1], pairs, 1.0)
+        for row in np.flatnonzero(lengths < self._shortest[pairs]).tolist():
+            if lengths[row] < self._shortest[pair := int(pairs[row])]:
+                self._shortest[pair] = lengths[row]
+                self._shortest_origins[pair] = block.origin(owners[row])
 
     def usual_contacts(self) -> dict[str, float]:
         """In Å, by pair: the mean over the frames of its shortest distance."""
@@ -126,7 +119,8 @@ class Survey:
         if self.force_rms > LARGEST_USUAL_FORCE:
             found.append(
                 f"The forces are unusually large, {self.force_rms:.3g} eV/Å RMS. If they are in "
-                f"another unit, such as kcal/mol, give {option_name('energy_unit')}."
+                f"another unit, such as kcal/mol, give {option_name('energy_unit')}; for CP2K, "
+                "print them without UNIT."
             )
         packing = (self._shortest.reshape(KINDS, -1) / np.add.outer(RADII, RADII)).min()
         density = self.mean_neighbors / (4 / 3 * np.pi * self.cutoff**3)
@@ -149,7 +143,9 @@ def name_of(pair: int) -> str:
     return pair_name(*(chemical_symbols[number] for number in divmod(pair, KINDS)))
 
 
-def is_meant_as_lone(frame: Frame) -> bool:
+def are_meant_as_lone(block: Block) -> np.ndarray:
     """A periodic atom may be the end of a volume scan, whose images the cutoff only just misses."""
-    named = frame.config_type.lower().replace("_", "") == "isolatedatom"
-    return named or not frame.atoms.pbc.any()
+    flags = block.sizes == 1
+    for index in np.flatnonzero(flags & block.pbc.any(1)):
+        flags[index] = block.config_types[index].lower().replace("_", "") == "isolatedatom"
+    return flags

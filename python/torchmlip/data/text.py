@@ -11,9 +11,11 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import repeat
 from pathlib import Path
 from typing import IO, Any, Self
+from weakref import WeakValueDictionary
 
 from ase.data import atomic_numbers
 
@@ -24,10 +26,12 @@ logger = logging.getLogger(__name__)
 
 COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\x00": lzma}
 COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz")
+PROBED_BYTES = 2**16
 LONGEST_LINE = 2**24  # characters
 MOST_ATOMS = 100_000  # in a frame
 # Fortran writes 1.5D-03, or 1.5-103 where the exponent has three digits.
 FORTRAN_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dD]([+-]?\d+)|([+-]\d{3}))")
+OPEN_FILES: WeakValueDictionary[Path, IO[bytes]] = WeakValueDictionary()  # for the progress bar
 
 
 class LineError(Exception):
@@ -46,7 +50,7 @@ class CutOff(Exception):
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     try:
         with path.open("rb") as file:
-            start = file.peek(8)
+            start, OPEN_FILES[path] = file.peek(8), file
             kinds = [kind for magic, kind in COMPRESSIONS.items() if start.startswith(magic)]
             with kinds[0].open(file) if kinds else file as stream:
                 yield stream
@@ -66,6 +70,13 @@ def first_bytes(path: Path, count: int) -> bytes:
     except CutOff:
         pass
     return head
+
+
+def first_text(path: Path) -> str:
+    """In lower case and with few blanks, which keeps patterns short and quick."""
+    start = first_bytes(path, PROBED_BYTES)
+    head = re.sub(r"\r\n?", "\n", start.decode(encoding_of(start), "replace").lower())
+    return re.sub(r"\n\s*\n\s*\n", "\n\n", re.sub(r"[ \t]+", " ", head))
 
 
 def plain_name(path: Path) -> str:
@@ -93,11 +104,12 @@ class Lines:
         self.number = 0
         self.is_unfinished = False  # the last line read has no line end
         self._text = text
+        self._put_back: list[str] = []  # the next one last
         self._has_warned = False
 
     def raw(self) -> str | None:
         """The next line as it is, or None at the end."""
-        line = self._text.readline(LONGEST_LINE)
+        line = self._put_back.pop() if self._put_back else self._text.readline(LONGEST_LINE)
         if not line:
             return None
         self.number += 1
@@ -112,6 +124,26 @@ class Lines:
                 )
             line = line.replace("\ufeff", "").replace("−", "-")  # joined files repeat their mark
         return line
+
+    def table(self, rows: int, width: int) -> list[str] | None:
+        """The words of the next lines at once. If these are not plain, None, and none is taken."""
+        if self._put_back:
+            return None
+        taken: list[str] = []
+        with suppress(EOFError):  # a compressed file says so again at the next read
+            taken.extend(map(self._text.readline, repeat(LONGEST_LINE, rows)))
+        text = "".join(taken)
+        words = text.split()
+        is_whole = len(taken) == rows and taken[-1][-1:] == "\n" and len(text) < LONGEST_LINE
+        if (
+            is_whole
+            and len(words) == rows * width == rows * len(taken[-1].split())
+            and text.isascii()
+        ):
+            self.number += rows
+            return words
+        self._put_back = [line for line in reversed(taken) if line]
+        return None
 
     def __iter__(self) -> Self:
         return self
@@ -145,10 +177,16 @@ class Lines:
 
 
 @contextmanager
-def open_lines(path: Path) -> Iterator[Lines]:
+def open_text(path: Path) -> Iterator[IO[str]]:
     encoding = encoding_of(first_bytes(path, 4))
     with open_bytes(path) as stream:
-        yield Lines(path, io.TextIOWrapper(stream, encoding, "replace"))
+        yield io.TextIOWrapper(stream, encoding, "replace")
+
+
+@contextmanager
+def open_lines(path: Path) -> Iterator[Lines]:
+    with open_text(path) as text:
+        yield Lines(path, text)
 
 
 def to_float(word: str) -> float:

@@ -10,10 +10,10 @@ from ase.io.formats import open_with_compression
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from torchmlip.data.frames import Frame, Labels
-from torchmlip.data.labels import USUAL_NAMES
+from torchmlip.data.labels import LAST_RESORT, USUAL_NAMES
 from torchmlip.files import PathLike, replacing
 
-LABEL_LIKE = set().union(*USUAL_NAMES.values())
+LABEL_LIKE = set(LAST_RESORT.values()).union(*USUAL_NAMES.values())
 
 
 def as_results(labels: Labels) -> dict[str, object]:
@@ -28,7 +28,9 @@ def with_results(frame: Frame, predicted: Labels | None) -> Atoms:
         for name in [name for name in values if name.lower() in LABEL_LIKE]:
             values[f"input_{name}"] = values.pop(name)
     for name, value in list(atoms.info.items()):
-        if isinstance(value, str):
+        if isinstance(value, str) and not value:  # ASE would take the next key for its value
+            del atoms.info[name]
+        elif isinstance(value, str):
             atoms.info[name] = " ".join(value.splitlines())
         elif name == "adsorbate_info":  # a hint of ASE's slab builders, which its writer warns of
             del atoms.info[name]

@@ -1,28 +1,27 @@
 """The training, validation and test sets of a configuration."""
 
-import hashlib
 import logging
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
+from ase.data import atomic_numbers
 from torch import Tensor
 
 from torchmlip.data.batches import Batch, Sample, collate, make_sample
-from torchmlip.data.frames import UNWEIGHTED, Frame, Labels
-from torchmlip.data.labels import values_of
-from torchmlip.data.reading import FrameReader, as_targets, require_one_meaning
-from torchmlip.data.store import StoredFrames, encode, store
-from torchmlip.data.survey import is_meant_as_lone
+from torchmlip.data.block import Block
+from torchmlip.data.frames import Frame, Labels
+from torchmlip.data.geometry import KINDS, Geometry
+from torchmlip.data.reading import FrameReader, require_one_meaning
+from torchmlip.data.store import StoredFrames, store
 from torchmlip.deployment.kept_frame import typical_structure
 from torchmlip.errors import MLIPError, suggest
 from torchmlip.models.contract import Statistics
+from torchmlip.models.options import ModelOptions
 from torchmlip.training.config import Config
 from torchmlip.training.fine_tuning import adapted
-from torchmlip.training.frame_weights import UNTYPED, weighted
+from torchmlip.training.intake import UNTYPED, Intake, take_in
 from torchmlip.training.new_elements import with_elements
 from torchmlip.training.statistics import measure, survey_of, warn_of_unmet_pairs
 
@@ -67,8 +66,7 @@ class TrainingBatches:
     def sample(self, index: int) -> Sample:
         if index in self.kept:
             return self.kept[index]
-        [frame] = self.dataset.train.subset(slice(index, index + 1))
-        sample = self.dataset.sample(frame)
+        sample = self.dataset.sample(self.dataset.train[index])
         if self.kept_bytes < MOST_KEPT_BYTES:
             self.kept[index] = sample
             self.kept_bytes += BYTES_PER_SAMPLE + BYTES_PER_EDGE * len(sample.vectors)
@@ -78,73 +76,32 @@ class TrainingBatches:
         return collate([*map(self.sample, indices.tolist()), *more], self.device)
 
 
-class Intake:
-    """Passes the usable frames of some files on, and notes what the checks and the split need."""
-
-    def __init__(self, reader: FrameReader, config: Config) -> None:
-        self.reader, self.config = reader, config
-        self.labels: Counter[str] = Counter()
-        self.other_keys: set[str] = set()
-        self.element_sets: list[frozenset[int]] = []  # empty for a lone atom
-        self.types: set[str] = set()
-        self.atoms = self.reweighted = 0
-        self.digest: Any = hashlib.sha256()
-
-    def __iter__(self) -> Iterator[Frame]:
-        model, unlabelled = self.config.model, 0
-        shared: dict[frozenset[int], frozenset[int]] = {}
-        for read in self.reader:
-            frame = as_targets(read, self.config.data)
-            self.other_keys.update(values_of(frame.atoms))
-            if not frame.is_labelled:
-                unlabelled += 1
-                continue
-            self.types.add(frame.config_type or UNTYPED)
-            frame = weighted(frame, self.config.data)
-            self.reweighted += frame.weights != UNWEIGHTED
-            if not frame.is_labelled:
-                continue
-            if model.isolated_only and frame.atoms.pbc.any():
-                raise MLIPError(f"{frame.origin}: {model.periodic_refusal()}")
-            self.labels.update(k for k, x in frame.labels._asdict().items() if x is not None)
-            is_lone = len(frame.atoms) == 1 and is_meant_as_lone(frame)
-            elements = frozenset([] if is_lone else frame.atoms.numbers.tolist())
-            self.element_sets.append(shared.setdefault(elements, elements))
-            self.atoms += len(frame.atoms)
-            self.digest.update(encode(replace(frame, origin="")))
-            yield frame
-        if unlabelled and self.element_sets:
-            logger.warning(f"{unlabelled} frame(s) without any label are left out.")
-
-
 def load_dataset(config: Config) -> Dataset:
     data = config.data
     names = {"train": data.train, "valid": data.valid, "test": data.test}
     readers = {key: FrameReader(x, data) for key, x in names.items() if isinstance(x, list)}
     require_one_meaning([s for reader in readers.values() for s in reader.sources], data)
-    intakes = {key: Intake(reader, config) for key, reader in readers.items()}
-    taken = intakes["train"]
-    train = store(taken)
-    for name in sorted(data.config_type_weights.keys() - taken.types - {UNTYPED}):
+    taken = take_in(readers.pop("train"), data)
+    for name in sorted(data.config_type_weights.keys() - {*taken.types, UNTYPED}):
         raise MLIPError(
             f"data.config_type_weights names '{name}', which no training frame has as its "
-            f"config_type. {suggest(name, sorted(taken.types))}"
+            f"config_type. {suggest(name, taken.types)}"
         )
     require_labels(taken, config)
     if taken.reweighted:
         logger.info(f"{taken.reweighted} frame(s) have weights other than 1")
-    valid, test = (store(intakes.get(key, ())) for key in ("valid", "test"))
-    for key in intakes.keys() - {"train"}:
-        if not intakes[key].labels:
-            raise MLIPError(
-                f"No frame of data.{key} ({', '.join(readers[key].names)}) has a label."
-            )
+    others = {key: take_in(reader, data) for key, reader in readers.items()}
+    for key in (key for key, intake in others.items() if not len(intake.frames)):
+        raise MLIPError(f"No frame of data.{key} ({', '.join(readers[key].names)}) has a label.")
+    valid, test = (others[key].frames if key in others else store(()) for key in ("valid", "test"))
+    held = np.zeros(len(taken.frames), bool)
     if isinstance(data.valid, float):
-        held = hold_out(taken.element_sets, data.valid, config.training.seed)
-        train, valid = train.subset(~held), train.subset(held)
+        held = hold_out(taken, data.valid, config.training.seed)
+        valid = taken.frames.subset(held)
+    train = taken.frames.subset(~held)
     logger.info(f"{len(train)} frames to train on, {len(valid)} to validate, {len(test)} to test")
 
-    survey = survey_of(train, config)
+    survey = survey_of(measured(taken, config.model), held, config)
     statistics, weights = measure(train, survey, config), None
     if config.start is not None:
         start = with_elements(config.start, statistics.elements)
@@ -152,17 +109,19 @@ def load_dataset(config: Config) -> Dataset:
         weights = start.weights
     if config.start is None or config.start.statistics.shortest_distances:  # else they are unknown
         warn_of_unmet_pairs(statistics, config.model.cutoff)
-    for frames in (valid, test):  # a fault must not wait for the end of the training
-        for frame in frames:
-            make_sample(frame, statistics.elements, config.model.reach)
+    known = [atomic_numbers[name] for name in statistics.elements]
+    for intake in others.values():  # a fault must not wait for the end of the training
+        for block, _ in measured(intake, config.model):
+            for index in block.owners[~np.isin(block.numbers, known)][:1]:
+                make_sample(block.frame(index), statistics.elements, config.model.reach)
     return Dataset(
         train,
         valid,
         test,
         statistics,
         config.model.reach,
-        atoms_per_frame=taken.atoms / len(taken.element_sets),
-        digest=taken.digest.hexdigest(),
+        atoms_per_frame=int(taken.frames.sizes.sum()) / len(taken.frames),
+        digest=taken.digest,
         start_weights=weights,
         usual_contacts=survey.usual_contacts(),
         dimers=survey.dimers,
@@ -170,6 +129,15 @@ def load_dataset(config: Config) -> Dataset:
         force_sizes=np.array(survey.force_sizes, float),
         structure=typical_structure(train.spread(MOST_COMPARED_FRAMES)),
     )
+
+
+def measured(intake: Intake, model: ModelOptions) -> Iterator[tuple[Block, Geometry]]:
+    for block, geometry in intake.measured(model.cutoff, model.reach):
+        if model.isolated_only and block.pbc.any():
+            raise MLIPError(
+                f"{block.origin(block.pbc.any(1).argmax())}: {model.periodic_refusal()}"
+            )
+        yield block, geometry
 
 
 def require_labels(taken: Intake, config: Config) -> None:
@@ -187,12 +155,12 @@ def require_labels(taken: Intake, config: Config) -> None:
             "A model with direct forces has no stress to train. Remove training.stress_weight, or "
             "choose forces that are gradients."
         )
-    others = ", ".join(sorted(taken.other_keys)[:30])
+    others = ", ".join(taken.keys[:30])
     for label, weight in wanted.items():
         if not taken.labels[label]:
             raise MLIPError(
                 f"No frame of {', '.join(config.data.train)} has the label '{label}'"
-                + (f" (other keys there: {others})" if others else "")
+                + (f" (the keys there: {others})" if others else "")
                 + f". Name its key with data.{label}_key, or set training.{weight}=0."
             )
     stresses = taken.labels["stress"]
@@ -200,13 +168,20 @@ def require_labels(taken: Intake, config: Config) -> None:
         logger.warning(f"Direct forces give no stress, so that of {stresses} frames is not used.")
 
 
-def hold_out(element_sets: list[frozenset[int]], fraction: float, seed: int) -> np.ndarray:
+def hold_out(taken: Intake, fraction: float, seed: int) -> np.ndarray:
     """Flags on random frames, but never on a lone atom or on the last frame with some element."""
-    wanted = max(1, round(fraction * len(element_sets))) if fraction else 0
-    remaining = Counter(element for elements in element_sets for element in elements)
-    held = np.zeros(len(element_sets), bool)
+    sets, indices = taken.element_sets, taken.sets_of_frames
+    wanted = max(1, round(fraction * len(indices))) if fraction else 0
+    remaining = [0] * KINDS
+    for elements, count in zip(sets, np.bincount(indices).tolist(), strict=False):
+        for element in elements:
+            remaining[element] += count
+    held = np.zeros(len(indices), bool)
     for index in np.random.default_rng(seed).permutation(len(held)):
-        if wanted and min((remaining[e] for e in element_sets[index]), default=0) > 1:
+        if not wanted:
+            break
+        if min((remaining[element] for element in sets[indices[index]]), default=0) > 1:
             held[index], wanted = True, wanted - 1
-            remaining.subtract(element_sets[index])
+            for element in sets[indices[index]]:
+                remaining[element] -= 1
     return held

@@ -4,9 +4,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-
+from torchmlip.data.progress import progress_bar
 from torchmlip.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
@@ -25,16 +23,9 @@ def status(trainer: Trainer) -> str:
 @contextmanager
 def progress_display(trainer: Trainer) -> Iterator[Callable[[], None]]:
     """Yields the function to call after each step."""
-    console, schedule = Console(stderr=True), trainer.schedule
-    has_bar = console.is_terminal and trainer.processes.is_first
-    columns = (
-        BarColumn(),
-        TaskProgressColumn(),
-        TimeRemainingColumn(),
-        TextColumn("{task.description}"),
-    )
-    lines = int(schedule.progress * LOG_LINES)
-    with Progress(*columns, console=console, refresh_per_second=2, disable=not has_bar) as bar:
+    bar, schedule = progress_bar(), trainer.schedule
+    has_bar, lines = not bar.disable, int(schedule.progress * LOG_LINES)
+    with bar:
         task = bar.add_task("", total=1.0, completed=schedule.progress)  # type: ignore[arg-type]
 
         def update() -> None:

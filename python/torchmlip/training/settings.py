@@ -45,8 +45,6 @@ class DataConfig(ReadOptions):
     frames' mean energies and leave the lone atom to the network"""
     config_type_weights: dict[TypeName, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     """`{liquid: 0.5, Default: 2}`: [weights](training.md#weights) by `config_type`"""
-    frame_weights: bool = True
-    """Read each frame's `config_weight`, `config_energy_weight` and so on"""
 
 
 class TrainingConfig(Schema):

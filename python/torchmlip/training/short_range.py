@@ -1,18 +1,16 @@
 """Where a model's short-range form sets in, as the training frames decide it."""
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
 from ase.data import atomic_numbers, covalent_radii
 
-from torchmlip.data.batches import make_sample
-from torchmlip.data.frames import Frame
+from torchmlip.data.geometry import KINDS, Ruler
+from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import Survey
 from torchmlip.nn.added_core import crowding
 from torchmlip.nn.handover import DEPTH
 from torchmlip.ops.contacts import pair_name
-from torchmlip.ops.graph import make_graph
 
 # Both sorts of onset lie close to the frames, because the handover sets in with a cube.
 ONSET_PER_SHORTEST, FLOOR_PER_SHORTEST = 0.95, 0.9
@@ -44,16 +42,16 @@ def handover_statistics(
 
 
 def wall_statistics(
-    elements: list[str], shortest: dict[str, float], survey: Survey, frames: Iterable[Frame]
+    elements: list[str], shortest: dict[str, float], survey: Survey, frames: StoredFrames
 ) -> dict[str, Any]:
     """For nn/added_core.py. The wall stands above any energy that the network gives an atom."""
     floors = contact_onsets(elements, shortest, FLOOR_PER_SHORTEST)
-    count, highest = crowding(elements, floors, survey.cutoff), 0.0
-    longest = float(count.by_pair[..., 0].max())
-    for frame in frames:
-        _, species, centers, neighbors, vectors = make_sample(frame, elements, longest)
-        graph = make_graph(species, centers, neighbors, torch.zeros_like(species), 1)
-        highest = max(highest, float(count(vectors, graph).max()))
+    numbers = torch.tensor([atomic_numbers[name] for name in elements])
+    table = torch.zeros(KINDS, KINDS, 2, dtype=torch.float64)
+    table[numbers[:, None], numbers] = crowding(elements, floors, survey.cutoff).by_pair
+    longest = float(table[..., 0].max())
+    ruler = Ruler(longest, longest, table)
+    highest = max(float(ruler(block).by_frame[:, 3].max()) for block in frames.blocks())
     excess = float(survey.energies.fit(sorted(survey.atoms)).residuals.max(initial=0.0))
     height = max(LOWEST_WALL, WALL_PER_FORCE * survey.largest_force, 2 * excess)
     return {

@@ -1,10 +1,14 @@
 """What a model takes from its training frames before training starts."""
 
 import logging
+from collections.abc import Iterable
 from itertools import combinations_with_replacement
 
+import numpy as np
 from ase.data import chemical_symbols
 
+from torchmlip.data.block import Block
+from torchmlip.data.geometry import Geometry
 from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import Survey
 from torchmlip.errors import MLIPError
@@ -19,10 +23,15 @@ logger = logging.getLogger(__name__)
 MOST_NAMED_PAIRS = 20
 
 
-def survey_of(frames: StoredFrames, config: Config) -> Survey:
-    survey = Survey(config.model.cutoff, config.model.reach)
-    for frame in frames:
-        survey.add(frame)
+def survey_of(
+    measured: Iterable[tuple[Block, Geometry]], held: np.ndarray, config: Config
+) -> Survey:
+    """Of the frames that are not `held` out."""
+    survey, first = Survey(config.model.cutoff), 0
+    for block, geometry in measured:
+        wanted, first = ~held[first : first + len(block)], first + len(block)
+        if wanted.any():
+            survey.add(block.select(wanted), geometry.select(wanted))
     if survey.edges == 0:
         raise MLIPError(
             f"No two atoms of the training frames are closer than {config.model.cutoff} Å. "

@@ -1,7 +1,7 @@
 """NumPy's .npy data, a row at a time, so that no file is held whole and nothing is unpickled."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import IO
 
 import numpy as np
@@ -33,6 +33,14 @@ class StoredArray:
 
     def whole(self) -> np.ndarray:
         return self._read(self.shape).reshape(self.shape, order="F" if self._is_transposed else "C")
+
+    def slices(self, sizes: Iterable[int]) -> Iterator[np.ndarray]:
+        """Of so many rows each."""
+        if self._is_transposed:
+            yield from np.split(self.whole(), np.cumsum(list(sizes))[:-1])
+        else:
+            for size in sizes:
+                yield self._read((size, *self.shape[1:])).reshape(size, *self.shape[1:])
 
     def rows(self) -> Iterator[np.ndarray]:
         if math.prod(self.shape[1:]) > LONGEST_ROW:

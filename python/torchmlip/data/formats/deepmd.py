@@ -51,8 +51,9 @@ def read_types(files: dict[str, Path]) -> np.ndarray:
         raise MLIPError(f"{files['type.raw']}: {error}.") from None
 
 
-def read_type_map(files: dict[str, Path], given: Sequence[str] | None) -> Sequence[str] | None:
-    names = words_of(files["type_map.raw"]) if "type_map.raw" in files else []
+def type_map_of(
+    names: Sequence[str], given: Sequence[str] | None, path: Path
+) -> Sequence[str] | None:
     if not names or names[0].lower() == "type_0":  # dpdata's name for an unknown element
         return given
     try:
@@ -61,13 +62,20 @@ def read_type_map(files: dict[str, Path], given: Sequence[str] | None) -> Sequen
         if given is not None:
             return given
         raise MLIPError(
-            f"{files['type_map.raw']}: {error}. Give the elements with {option_name('type_map')}."
+            f"{path}: {error}. Give the elements with {option_name('type_map')}."
         ) from None
+
+
+def deepmd_inputs(folder: Path) -> list[Path]:
+    return sorted(file for file in [*folder.glob("*"), *folder.glob("*/*")] if file.is_file())
 
 
 def rows_of(path: Path, width: int) -> Iterator[np.ndarray]:
     def parse(lines: Lines) -> Iterator[np.ndarray]:
-        return (np.array(numbers(line.split(), width)) for line in lines)
+        for words in map(str.split, lines):
+            values = numbers(words, width)
+            lines.require_all_digits(words)
+            yield np.array(values)
 
     if plain_name(path).endswith(".raw"):
         yield from parse_text(path, parse)
@@ -88,10 +96,13 @@ def rows_of(path: Path, width: int) -> Iterator[np.ndarray]:
 
 def read_deepmd(folder: Path, given_map: Sequence[str] | None) -> Iterator[Record]:
     files = files_in(folder)
-    types, type_map = read_types(files), read_type_map(files, given_map)
+    types, named = read_types(files), files.get("type_map.raw")
+    type_map = type_map_of(words_of(named), given_map, named) if named else given_map
     size = len(types)
     widths = {"coord": 3 * size, "energy": 1, "force": 3 * size, "virial": 9}
-    widths |= {"real_atom_types": size} | ({} if "nopbc" in files else {"box": 9})
+    widths |= {"real_atom_types": size, "atom_pref": size} | (
+        {} if "nopbc" in files else {"box": 9}
+    )
     sets = [file for name, file in files.items() if name.startswith("set.") and file.is_dir()]
     for place in sets or [folder]:
         suffix, present = ".npy" if sets else ".raw", files_in(place)
@@ -118,4 +129,5 @@ def read_deepmd(folder: Path, given_map: Sequence[str] | None) -> Iterator[Recor
                 energy=row["energy"][0] if "energy" in row else None,
                 forces=row["force"].reshape(-1, 3)[real] if "force" in row else None,
                 virial=row.get("virial"),
+                fixed=row["atom_pref"][real] == 0 if "atom_pref" in row else None,
             )

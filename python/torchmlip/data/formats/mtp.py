@@ -33,6 +33,8 @@ def parse_frame(lines: Lines, type_map: Sequence[str] | None) -> Record:
         elif keyword == "atomdata" and count:
             rows = [numbers(lines.take().split(), len(names)) for _ in range(count)]
             columns = dict(zip(names, np.array(rows).T, strict=True))
+            if len(set(columns.get("id", range(count)))) < count:
+                raise LineError("An atom is listed twice")
         elif keyword == "energy":
             labels["energy"] = numbers(names or lines.take().split(), 1)[0]
         elif keyword == "plusstress" and sorted(names) == sorted(VOIGT):

@@ -27,7 +27,8 @@ def parse_frame(lines: Lines) -> Record:
         elif keyword == "lattice":
             cell.append(numbers(words, 3))
         elif keyword == "energy":
-            energy = numbers(words, 1)[0]
+            if energy not in (None, energy := numbers(words, 1)[0]):
+                raise LineError("The frame has two energies")
         elif keyword == "end":
             break
         elif keyword not in ("comment", "charge"):

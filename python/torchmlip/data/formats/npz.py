@@ -1,5 +1,6 @@
-"""NumPy archives in the layouts of MD17, rMD17, MD22 and sGDML."""
+"""NumPy archives in the layouts of MD17, rMD17, MD22, sGDML and COLL."""
 
+import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -7,10 +8,15 @@ from itertools import repeat
 from pathlib import Path
 
 import numpy as np
-from ase import Atoms
 
 from torchmlip.data.formats.arrays import StoredArray
-from torchmlip.data.formats.common import Record, elements_of_types, require_few_atoms
+from torchmlip.data.formats.common import (
+    NotData,
+    Record,
+    elements_of_types,
+    record,
+    require_few_atoms,
+)
 from torchmlip.data.options import option_name
 from torchmlip.data.text import uncompressed
 from torchmlip.errors import MLIPError
@@ -18,6 +24,8 @@ from torchmlip.errors import MLIPError
 POSITIONS = ("r", "coords", "positions", "coordinates", "pos")
 ELEMENTS = ("z", "nuclear_charges", "atomic_numbers", "numbers")
 CELLS = ("lattice", "cell", "cells")
+SIZES = ("n", "natoms")
+UNIT_KEYS = {"e_unit": "energy_unit", "r_unit": "length_unit", "f_unit": "force_unit"}
 LABEL_NAMES = {"energy": ("e", "energies"), "forces": ("f",)}
 
 
@@ -49,8 +57,17 @@ def frames_of(
         return arrays.pop(found[0]) if found else None
 
     positions, elements, cells = map(take, (POSITIONS, ELEMENTS, CELLS))
+    units = {
+        UNIT_KEYS.get(name.lower(), name): str(x.whole().astype(str).item())
+        for name, x in arrays.items()
+        if "unit" in name.lower() and x.dtype.kind in "SU" and math.prod(x.shape) == 1
+    }
+    is_joined = positions is not None and positions.shape[1:] == (3,) and cells is None
+    if is_joined and positions and elements and (sizes := take(SIZES)) is not None:
+        yield from joined_frames(path, sizes.whole().ravel(), elements, positions, arrays, units)
+        return
     if positions is None or len(positions.shape) != 3 or positions.shape[2] != 3:
-        raise MLIPError(
+        raise NotData(
             f"{path} needs positions [frames, atoms, 3] under one of {', '.join(POSITIONS)}. "
             f"Its arrays are: {listed}."
         )
@@ -77,23 +94,43 @@ def frames_of(
     flags = (
         for_each_frame(arrays.pop("pbc"), (3,), "the flags") if "pbc" in arrays else repeat(True)
     )
-    units = {
-        key: str(arrays[name].whole().astype(str).item())
-        for name, key in (("e_unit", "energy_unit"), ("r_unit", "length_unit"))
-        if name in arrays and arrays[name].dtype.kind in "SU"
-    }
     is_sgdml = "lattice" in listed.split(", ")
     others = {n: x.rows() for n, x in arrays.items() if x.is_numeric and x.shape[:1] == (frames,)}
     for where, number, box, flag in zip(positions.rows(), numbers, boxes, flags, strict=False):
         real = number != 0  # frames of fewer atoms are padded
         cell = box.T if box is not None and is_sgdml else box  # sGDML's vectors are columns
         periodic = flag if cell is not None and cell.any() else False
-        atoms = Atoms(
-            numbers=number[real], positions=where[real], cell=cell, pbc=periodic, info=units
-        )
+        found = record(number[real], where[real], cell, periodic, **units)
         for name, rows in others.items():
-            if (value := next(rows)).shape == (count, 3):
-                atoms.arrays[name] = value[real]
+            is_tensor = "stress" in name.lower() or "virial" in name.lower()
+            if (value := next(rows)).shape == (count, 3) and not is_tensor:
+                found.columns[name] = value[real]
             elif value.size <= 9:
-                atoms.info[name] = value.item() if value.size == 1 else value
-        yield Record(atoms)
+                found.info[name] = value.item() if value.size == 1 else value
+        yield found
+
+
+def joined_frames(
+    path: Path,
+    sizes: np.ndarray,
+    elements: StoredArray,
+    positions: StoredArray,
+    arrays: dict[str, StoredArray],
+    units: dict[str, str],
+) -> Iterator[Record]:
+    """The atoms of all frames follow each other, as in COLL."""
+    atoms = positions.shape[0]
+    if sizes.sum() != atoms or elements.shape != (atoms,) or sizes.min() < 1:
+        raise MLIPError(
+            f"{path} has {atoms} positions and {elements.shape[0]} atomic numbers, but its frames' "
+            f"sizes add up to {sizes.sum()}."
+        )
+    require_few_atoms(int(sizes.max()), path)
+    counts, numeric = sizes.astype(int).tolist(), {k: x for k, x in arrays.items() if x.is_numeric}
+    columns = {name: x.slices(counts) for name, x in numeric.items() if x.shape == (atoms, 3)}
+    keys = {k: x.rows() for k, x in numeric.items() if x.shape in (sizes.shape, (len(sizes), 1))}
+    for numbers, places in zip(elements.slices(counts), positions.slices(counts), strict=True):
+        found = record(numbers, places, None, **units)
+        found.info.update({name: next(rows).item() for name, rows in keys.items()})
+        found.columns.update({name: next(rows) for name, rows in columns.items()})
+        yield found

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchmlip.data.formats.common import Record, record, require_few_atoms
+from torchmlip.data.formats.common import NotData, Record, record, require_few_atoms
 from torchmlip.data.text import uncompressed
 from torchmlip.data.units import BOHR, HARTREE
 from torchmlip.errors import MLIPError
@@ -24,14 +24,14 @@ def read_spice(path: Path) -> Iterator[Record]:
     with uncompressed(path) as plain:
         try:
             with h5py.File(plain, "r", locking=False) as file:
-                for name, group in file.items():
+                for index, (name, group) in enumerate(file.items()):
                     place = f"{path}, group {name}"
                     if not isinstance(group, h5py.Group) or not all(
                         key in group for key in ("atomic_numbers", "conformations")
                     ):
-                        raise MLIPError(
+                        raise (MLIPError if index else NotData)(
                             f"{place} lacks atomic_numbers or conformations. Of HDF5 files, only "
-                            "SPICE's layout is read; convert others to extended XYZ."
+                            "those of SPICE and DeePMD are read; convert others to extended XYZ."
                         )
                     yield from conformations_of(group, place)
         except MLIPError:

@@ -1,11 +1,21 @@
 """VASP's vasprun.xml, parsed as it streams by."""
 
+import logging
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element, ParseError, XMLPullParser
 
 import numpy as np
+from ase.data import atomic_numbers, chemical_symbols
 
-from torchmlip.data.formats.common import Record, record, warn_of_unconverged
+from torchmlip.data.formats.common import (
+    Record,
+    record,
+    require_volume,
+    symmetric,
+    warn_of_fixed_density,
+    warn_of_unconverged,
+)
+from torchmlip.data.formats.outcar import fixed_density_setting
 from torchmlip.data.text import (
     CutOff,
     LineError,
@@ -16,6 +26,8 @@ from torchmlip.data.text import (
     numbers,
 )
 from torchmlip.data.units import STRESSES
+
+logger = logging.getLogger(__name__)
 
 BULKY = ("eigenvalues", "dos", "projected", "scstep", "r")
 
@@ -57,28 +69,69 @@ def rows_of(parent: Element, path: str, count: int) -> np.ndarray | None:
 
 def parse_vasprun(lines: Lines) -> Iterator[Record]:
     elements: list[int] = []
-    settings, fixed = {"NELM": 0.0, "PSTRESS": 0.0}, None
-    frames, unconverged = 0, []
+    settings, fixed = {"nelm": 0.0, "pstress": 0.0, "icharg": 0.0, "ialgo": 0.0}, None
+    frames, unconverged, learns, predicted = 0, [], False, 0
     for node in closed_elements(lines):
         name = node.get("name")
         if node.tag in BULKY:
             node.clear()
+        elif node.tag == "i" and name == "ML_LMLFF":
+            learns = "T" in (node.text or "").upper()
         elif node.tag == "parameters":
             for key in settings:
-                if (setting := node.find(f".//i[@name='{key}']")) is not None:
+                setting = node.find(f".//i[@name='{key.upper()}']")
+                if setting is not None and (key == "pstress" or "*" not in (setting.text or "")):
                     settings[key] = values_of(setting, 1)[0]
-        elif node.tag == "array" and name == "atoms":
-            atom_count(str(len(rows := node.findall("set/rc"))))
-            elements = [labelled_element(row.findtext("c", "").strip()) for row in rows]
+            if cause := fixed_density_setting(settings):
+                warn_of_fixed_density(lines.path, cause)
+                return
+        elif node.tag == "atominfo":
+            elements = parse_elements(node)
         elif node.tag == "varray" and name == "selective" and len(node) == len(elements):
             fixed = ["T" not in (row.text or "").upper() for row in node]
         elif node.tag == "calculation":
-            if (found := parse_step(node, elements, settings["PSTRESS"], fixed)) is not None:
+            iterations = len(node.findall("scstep"))
+            if learns and not iterations:
+                predicted += 1
+            elif (found := parse_step(node, elements, settings["pstress"], fixed)) is not None:
                 frames += 1
-                unconverged += [frames] * (0 < settings["NELM"] <= len(node.findall("scstep")))
+                unconverged += [frames] * (0 < settings["nelm"] <= iterations)
                 yield found
             node.clear()
     warn_of_unconverged(lines.path, unconverged)
+    if predicted:
+        logger.info(f"{lines.path}: {predicted} step(s) of VASP's own force field are left out")
+
+
+def parse_elements(atoms: Element) -> list[int]:
+    """The file gives each atom's symbol and type, and each type's count and pseudopotential."""
+    rows, kinds = (
+        [[(cell.text or "").strip() for cell in row] for row in atoms.findall(path)]
+        for path in ("array[@name='atoms']/set/rc", "array[@name='atomtypes']/set/rc")
+    )
+    count = atom_count(str(len(rows)))
+    if atom_count(atoms.findtext("atoms", str(count)).strip()) != count:
+        raise LineError(f"The file lists {count} atoms, and states {atoms.findtext('atoms')}")
+    if not kinds:
+        return [labelled_element(row[0]) for row in rows]
+    listed = [
+        str(index + 1) for index, kind in enumerate(kinds) for _ in range(atom_count(kind[0]))
+    ]
+    if listed != [row[1] for row in rows]:
+        raise LineError("The list of atoms does not fit the counts of their types")
+    return [element_of(symbol, kinds[int(index) - 1][-1]) for symbol, index, *_ in rows]
+
+
+def element_of(symbol: str, title: str) -> int:
+    """Some POTCARs make VASP cut the symbol, as in 'r' for Zr. Their title has it whole."""
+    try:
+        number = labelled_element([*title.split(), "", ""][1])
+    except LineError:
+        return labelled_element(symbol)
+    is_other = atomic_numbers.get(symbol, 0) and symbol not in chemical_symbols[number]
+    if is_other:
+        raise LineError(f"An atom is called {symbol}, but its pseudopotential is '{title}'")
+    return number
 
 
 def parse_step(
@@ -90,6 +143,8 @@ def parse_step(
     enthalpy = step.find("energy/i[@name='e_fr_energy']")
     if cell is None or fractions is None or enthalpy is None:
         return None
+    if (volume := step.find("structure/crystal/i[@name='volume']")) is not None:
+        require_volume(cell, values_of(volume, 1)[0], 1e-4, int(volume.attrib["line"]))
     # Unlike the OUTCAR's, this energy includes the work against PSTRESS.
     energy = values_of(enthalpy, 1)[0] - pressure * STRESSES["kbar"] * abs(np.linalg.det(cell))
     pressures = rows_of(step, "varray[@name='stress']", 3)
@@ -99,6 +154,6 @@ def parse_step(
         cell,
         free_energy=energy,
         forces=rows_of(step, "varray[@name='forces']", len(elements)),
-        stress=None if pressures is None else -STRESSES["kbar"] * pressures,
+        stress=None if pressures is None else -STRESSES["kbar"] * symmetric(pressures, 1.0),
         fixed=fixed,
     )
