@@ -2,8 +2,11 @@ import ase.io
 import numpy as np
 import pytest
 from ase.units import Bohr, GPa, Hartree, kcal, kJ, mol
+from hypothesis import given
+from hypothesis import strategies as st
 from support import samples
 from torchmlip import MLIPError
+from torchmlip.data.formats.extxyz import plain_floats
 from torchmlip.data.units import factor_of
 from torchmlip.data.writing import frame_writer
 
@@ -184,3 +187,11 @@ def test_units_as_files_spell_them(text, quantity, factor):
 def test_a_unit_of_another_quantity_is_refused(text, quantity):
     with pytest.raises(ValueError, match="That is no"):
         factor_of(text, quantity)
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1), st.integers(0, 20))
+def test_the_quick_numbers_are_pythons(values, digits):
+    for form in (repr, f"{{:.{digits}e}}".format, f"{{:.{digits + 1}f}}".format):
+        words = list(map(form, values))
+        assert plain_floats(words).tobytes() == np.array(list(map(float, words))).tobytes()
+    assert all(plain_floats(["1.0", word]) is None for word in ("true", "0,25", "-0", '"1"', "1D0"))

@@ -124,24 +124,23 @@ class Gatherer:
     def _take(self, record: Record, keys: Keys, label: str, size: int, weight: float) -> Any:
         """Moves a label out of the record. That of weight 0 is a placeholder, and stays."""
         names, taken = keys.labels[label], None
-        if not weight:
+        if not (names and weight):
             self.placeholders += bool(names)
             return None
         for name in names:
             values = record.columns if name in record.columns else record.info
             value = as_numbers(values.pop(name))
+            is_transposed, value = value.ndim > 1 and value.shape[-1] != 3, value.ravel()
             if size == 9 and label != "forces" and value.size == 6:
-                value = value.ravel()[FROM_VOIGT]
-            if value.size != size or (
-                label == "forces" and value.ndim > 1 and value.shape[-1] != 3
-            ):
+                value = value[FROM_VOIGT]
+            if value.size != size or (label == "forces" and is_transposed):
                 raise self._malformed(self.frames, record, name, size, 0)
-            if taken is not None and not np.array_equal(taken, value.ravel(), equal_nan=True):
+            if taken is not None and not np.array_equal(taken, value, equal_nan=True):
                 raise MLIPError(
                     f"{self.origin()}: the {label} could be any of {', '.join(names)}. "
                     f"Choose one with {option_name(f'{label}_key')}."
                 )
-            taken = value.ravel()
+            taken = value
         return taken
 
     def _malformed(self, place: int, record: Record, key: str, size: int, row: int) -> MLIPError:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
+from pydantic import TypeAdapter
 
 from torchmlip.data.formats.common import NO_CELL, Record
 from torchmlip.data.frames import KINETIC_STRESS
@@ -23,6 +24,7 @@ PAIR = re.compile(
 SPELLINGS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 FLAGS = {"t": True, "true": True, "1": True, "f": False, "false": False, "0": False}
 ELEMENTS = {symbol: number for symbol, number in atomic_numbers.items() if number}
+FLOATS = TypeAdapter(list[float])
 COLUMN_TYPES: dict[str, Any] = {
     "R": to_float,
     "I": int,
@@ -52,15 +54,19 @@ def parse_keys(comment: str) -> dict[str, Any]:
         return {"comment": comment.strip()} if comment.strip() else {}
     info: dict[str, Any] = {}
     for quoted_key, key, equals, quoted, single, listed, bare, stray in PAIR.findall(comment):
-        if stray == '"':
-            raise ValueError('a quote (") is not closed')
+        value = quoted or bare or single
         if "\\" in quoted:
-            quoted = re.sub(r"\\(.)", r"\1", quoted)
-        if listed:
-            listed = " ".join(re.split(r"[][{},\s]+", listed)).strip()
-        key, value = quoted_key or key, quoted or bare or single or listed if equals else True
-        if key and info.setdefault(SPELLINGS.get(key.lower(), key), value) != value and equals:
+            value = re.sub(r"\\(.)", r"\1", quoted)
+        elif listed:
+            value = " ".join(re.split(r"[][{},\s]+", listed)).strip()
+        elif stray == '"':
+            raise ValueError('a quote (") is not closed')
+        key = quoted_key or key
+        key = SPELLINGS.get(key.lower(), key)
+        if key in info and equals and info[key] != value:
             raise ValueError(f"'{key}' is given twice")
+        if equals or (key and key not in info):
+            info[key] = value if equals else True
     return info
 
 
@@ -150,13 +156,21 @@ def values_of(column: Column, words: list[str], places: list[int]) -> np.ndarray
     stride, own = len(words) // len(places), []
     for first in range(start, start + width):
         own += words[first::stride]
-    try:
-        values = np.fromiter(map(float, own), float, len(own)) if kind == "R" else None
-    except ValueError:  # Fortran's exponents, or a fault
-        values = None
+    values = plain_floats(own) if kind == "R" else None
     if values is None:
         values = np.array([to_value(column, *pair) for pair in zip(own, cycle(places))])
     return values if width == 1 else values.reshape(width, -1).T
+
+
+def plain_floats(words: list[str]) -> np.ndarray | None:
+    """Through a JSON parser, in a third of Python's time. None if that cannot read them."""
+    text = f"[{','.join(words)} ]"
+    try:
+        values = FLOATS.validate_json(text, strict=True)
+    except ValueError:
+        return None
+    has_minus_zero = "-0," in text or "-0 " in text  # which it would take for the integer 0
+    return np.array(values) if len(values) == len(words) and not has_minus_zero else None
 
 
 def to_value(column: Column, word: str, line: int) -> Any:
