@@ -43,7 +43,8 @@ test-torchforce: torchforce-install
 	OMP_NUM_THREADS=1 "$(TORCHFORCE_VENV)/bin/pytest" $(WORKERS) -m "not variant" \
 		tests/engines/test_openmm.py tests/engines/test_torchforce_file.py \
 		tests/engines/test_trained_region.py::test_openmm \
-		tests/physics/test_same_everywhere.py::test_openmm_equals_ase
+		tests/physics/test_same_everywhere.py::test_openmm_equals_ase \
+		tests/physics/test_same_everywhere.py::test_many_steps_under_torchforce
 
 lint: install
 	"$(BIN)/ruff" check .

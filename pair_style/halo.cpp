@@ -41,21 +41,24 @@ void MLIPHalo::for_each_slice(const torchmlip::Rows& rows, const Send& send) {
   }
 }
 
-// LAMMPS keeps its send lists to itself, so an empty exchange notes whom it is asked to pack.
+// LAMMPS keeps its send lists to itself, so an exchange of the flags notes who is on them.
+void MLIPHalo::carry_only(std::vector<char> is_wanted) {
+  const Stopwatch watch(traffic.seconds);
+  is_carried_ = std::move(is_wanted);
+  carried_of_list_.clear();
+  is_choosing_ = true;
+  lmp_->comm->reverse_comm(pair_, 1);
+  is_choosing_ = false;
+}
+
 std::vector<int64_t> MLIPHalo::border() {
   packed_row_of_atom_.assign(row_of_atom_.size(), -1);
-  is_finding_border_ = true;
-  double unused = 0;
-  fill_ghosts({&unused, 1, 0, true});
-  is_finding_border_ = false;
-
   std::vector<int64_t> border;
   int next = 0;
   for (int i = 0; i < int(row_of_atom_.size()); ++i) {
-    const bool is_owned = i < lmp_->atom->nlocal;
-    const bool travels = row_of_atom_[i] >= 0 && (!is_owned || packed_row_of_atom_[i] == 0);
-    packed_row_of_atom_[i] = travels ? next++ : -1;
-    if (travels && is_owned) border.push_back(row_of_atom_[i]);
+    if (row_of_atom_[i] < 0 || !is_carried_[i]) continue;
+    packed_row_of_atom_[i] = next++;
+    if (i < lmp_->atom->nlocal) border.push_back(row_of_atom_[i]);
   }
   return border;
 }
@@ -78,30 +81,53 @@ char* MLIPHalo::slice_of(int atom) const {
   return row < 0 ? nullptr : first_slice_ + row * stride_bytes_;
 }
 
+// A message may be shorter than LAMMPS expects, and both ends know which atoms it leaves out.
 int MLIPHalo::pack(int count, const int* list, int first, double* buffer) {
-  for (int k = 0; k < count; ++k, buffer += slice_doubles_) {
-    const int atom = list ? list[k] : first + k;
-    if (is_finding_border_) packed_row_of_atom_[atom] = 0;
-    if (const char* slice = slice_of(atom)) {
-      std::memcpy(buffer, slice, slice_bytes_);
-    } else {
-      std::fill_n(buffer, slice_doubles_, 0.0);  // a hybrid may skip an atom and keep its ghosts
-    }
+  if (is_choosing_) {
+    std::copy_n(is_carried_.begin() + first, count, buffer);
+    traffic.bytes += double(count) * sizeof(double);
+    return count;
   }
-  traffic.bytes += double(count) * slice_doubles_ * sizeof(double);
-  return count * slice_doubles_;
+  double* next = buffer;
+  const auto put = [&](int atom) {
+    if (const char* slice = slice_of(atom)) {
+      std::memcpy(next, slice, slice_bytes_);
+    } else {
+      std::fill_n(next, slice_doubles_, 0.0);  // a hybrid may skip an atom and keep its ghosts
+    }
+    next += slice_doubles_;
+  };
+  if (list && count > 0) {
+    for (const int atom : carried_of_list_[list]) put(atom);
+  }
+  for (int atom = first; !list && atom < first + count; ++atom) {
+    if (is_carried_[atom]) put(atom);
+  }
+  traffic.bytes += double(next - buffer) * sizeof(double);
+  return static_cast<int>(next - buffer);
 }
 
 void MLIPHalo::assign(int count, int first, const double* buffer) const {
-  for (int k = 0; k < count; ++k, buffer += slice_doubles_) {
-    if (char* slice = slice_of(first + k)) std::memcpy(slice, buffer, slice_bytes_);
+  for (int atom = first; atom < first + count; ++atom) {
+    if (!is_carried_[atom]) continue;
+    if (char* slice = slice_of(atom)) std::memcpy(slice, buffer, slice_bytes_);
+    buffer += slice_doubles_;
   }
 }
 
-void MLIPHalo::add(int count, const int* list, const double* buffer) const {
+void MLIPHalo::add(int count, const int* list, const double* buffer) {
+  if (count == 0) return;
+  std::vector<int>& carried = carried_of_list_[list];
+  if (is_choosing_) {
+    for (int k = 0; k < count; ++k) {
+      if (buffer[k] != 0) is_carried_[carried.emplace_back(list[k])] = true;
+    }
+    return;
+  }
   const auto add_slice = is_double_ ? add_numbers<double> : add_numbers<float>;
-  for (int k = 0; k < count; ++k, buffer += slice_doubles_) {
-    if (char* slice = slice_of(list[k])) add_slice(slice, buffer, slice_bytes_);
+  for (const int atom : carried) {
+    if (char* slice = slice_of(atom)) add_slice(slice, buffer, slice_bytes_);
+    buffer += slice_doubles_;
   }
 }
 

@@ -1,6 +1,7 @@
 // A model's exchanges, carried by LAMMPS's own ghost communication.
 #pragma once
 
+#include <map>
 #include <vector>
 
 #include "ops/exchange.h"
@@ -14,6 +15,11 @@ class MLIPHalo final : public torchmlip::Exchange {
   MLIPHalo(LAMMPS* lmp, Pair* pair, const std::vector<int>& row_of_atom)
       : lmp_(lmp), pair_(pair), row_of_atom_(row_of_atom) {}
 
+  // From now on only these ghosts travel, and those through which they pass. The flags run over
+  // the local atoms. It communicates, and must be called whenever LAMMPS has made new ghosts.
+  void carry_only(std::vector<char> is_wanted);
+  bool carries(int ghost) const { return is_carried_[ghost]; }
+
   std::vector<int64_t> border() override;
   void fill_ghosts(const torchmlip::Rows& rows) override;
   void sum_into_owners(const torchmlip::Rows& rows) override;
@@ -23,7 +29,7 @@ class MLIPHalo final : public torchmlip::Exchange {
   // list, first .. first + count. `pack` returns the doubles that it filled.
   int pack(int count, const int* list, int first, double* buffer);
   void assign(int count, int first, const double* buffer) const;
-  void add(int count, const int* list, const double* buffer) const;
+  void add(int count, const int* list, const double* buffer);
 
   // Totals since they were last cleared. The seconds include waiting for other ranks.
   struct Traffic {
@@ -39,7 +45,9 @@ class MLIPHalo final : public torchmlip::Exchange {
   Pair* pair_;
   const std::vector<int>& row_of_atom_;
   std::vector<int> packed_row_of_atom_;
-  bool is_finding_border_ = false;
+  std::vector<char> is_carried_;  // by atom; an owned one is if it has such a ghost
+  std::map<const int*, std::vector<int>> carried_of_list_;  // by LAMMPS's send list
+  bool is_choosing_ = false;
 
   // The columns that are under way.
   const int* rows_ = nullptr;  // by atom

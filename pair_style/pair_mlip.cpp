@@ -18,6 +18,7 @@ void PairMLIP::compute(int eflag, int vflag) {
   ev_init(eflag, vflag);
   check_step();
   try {
+    if (neighbor->ago == 0 || neighbor->ncalls != chosen_at_) choose_ghosts();
     select_atoms();
     member_forces_.assign(3 * atom_of_row_.size() * members_.size(), 0);
     member_energies_.assign(members_.size(), 0);
@@ -29,6 +30,24 @@ void PairMLIP::compute(int eflag, int vflag) {
   }
   review_step(add_mean_forces());
   tally_deviations();
+}
+
+// Another style's cutoff may have brought in far more ghosts than the models can reach.
+void PairMLIP::choose_ghosts() {
+  const double listed_squared = std::pow(reach_ + neighbor->skin, 2);
+  std::vector<char> is_wanted(atom->nlocal + atom->nghost, false);
+  double** x = atom->x;
+  for (int ii = 0; ii < list->inum; ++ii) {
+    const int i = list->ilist[ii];
+    for (int jj = 0; jj < list->numneigh[i]; ++jj) {
+      const int j = list->firstneigh[i][jj] & NEIGHMASK;
+      if (j < atom->nlocal || is_wanted[j]) continue;
+      const double d[3] = {x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
+      is_wanted[j] = d[0] * d[0] + d[1] * d[1] + d[2] * d[2] <= listed_squared;
+    }
+  }
+  halo_.carry_only(std::move(is_wanted));
+  chosen_at_ = neighbor->ncalls;
 }
 
 void PairMLIP::select_atoms() {
@@ -49,7 +68,9 @@ void PairMLIP::select_atoms() {
   };
   for (int ii = 0; ii < list->inum; ++ii) add_row(list->ilist[ii]);
   graph_.owned = static_cast<int64_t>(atom_of_row_.size());
-  for (int i = atom->nlocal; i < nall; ++i) add_row(i);
+  for (int i = atom->nlocal; i < nall; ++i) {
+    if (halo_.carries(i)) add_row(i);
+  }
 }
 
 void PairMLIP::build_graph(const Member& member) {

@@ -52,6 +52,8 @@ class PairMLIP final : public Pair {
 
   // pair_mlip_checks.cpp
   double energy_unit() const;
+  void check_size() const;
+  void check_exclusions() const;
   void check_masses();
   void check_reference_energies() const;
   void check_step() const;
@@ -64,6 +66,7 @@ class PairMLIP final : public Pair {
   void refuse_for_direct_forces(const std::string& user, const std::string& mend) const;
 
   // pair_mlip.cpp
+  void choose_ghosts();
   void select_atoms();
   void build_graph(const Member& member);
   void evaluate(size_t index);
@@ -104,6 +107,7 @@ class PairMLIP final : public Pair {
   std::vector<int> row_of_atom_;
   std::vector<int> atom_of_row_;
   MLIPHalo halo_;
+  bigint chosen_at_ = -1;  // the neighbour list's build for which the halo has its ghosts
   std::vector<double> member_forces_;    // [rows, members, 3]
   std::vector<double> member_energies_;  // [members], of the owned atoms
 

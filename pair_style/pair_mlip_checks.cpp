@@ -7,6 +7,7 @@
 #include "domain.h"
 #include "error.h"
 #include "force.h"
+#include "group.h"
 #include "modify.h"
 #include "neighbor.h"
 #include "pair_mlip.h"
@@ -33,6 +34,8 @@ void PairMLIP::init_style() {
                member.path, option);
   }
   if (direct_member()) check_direct_forces();
+  check_size();
+  check_exclusions();
   if (comm->me == 0) {
     check_masses();
     check_reference_energies();
@@ -43,6 +46,7 @@ void PairMLIP::init_style() {
   neighbor->add_request(this, NeighConst::REQ_FULL);
   cost_ = {};
   run_ = {};
+  chosen_at_ = -1;
   halo_.traffic = {};
 }
 
@@ -60,6 +64,63 @@ double PairMLIP::energy_unit() const {
   if (units == "real") return kKilocaloriesPerMole;
   error->all(FLERR, "pair_style mlip cannot run in 'units {}'. Use 'units metal' or 'units real'",
              units);
+}
+
+// Before LAMMPS makes ghosts and lists, which for a cell in the wrong unit would never end.
+void PairMLIP::check_size() const {
+  constexpr double kMostNeighbors = 10000, kMostImages = 1e5, kBytesPerEdge = 64;
+  const double* inverse = domain->h_inv;  // xx, yy, zz, yz, xz, xy
+  const double per_height[3] = {std::hypot(inverse[0], inverse[5], inverse[4]),
+                                std::hypot(inverse[1], inverse[3]), inverse[2]};
+  double images = 1, neighbors = atom->natoms * M_PI / 6;  // if the atoms are evenly spread
+  for (int axis = 0; axis < domain->dimension; ++axis) {
+    const double spanned = 2 * reach_ * per_height[axis];
+    images *= domain->periodicity[axis] ? 1 + spanned : 1;
+    neighbors *= domain->periodicity[axis] ? spanned : std::min(spanned, 1.0);
+  }
+  if (atom->natoms > 0 && (neighbors > kMostNeighbors || images > kMostImages)) {
+    error->all(FLERR,
+               "pair_style mlip: in this box an atom has about {:.3g} neighbours and {:.3g} images "
+               "in reach, and the limits are {} and {}. Are the box and the lattice in Angstrom?",
+               neighbors, images, kMostNeighbors, kMostImages);
+  }
+  const torchmlip::ModelInfo& info = members_[0].info();
+  double mapped = 0;
+  for (int i = 0; i < atom->nlocal; ++i) mapped += is_mapped(atom->type[i]);
+  double share = mapped * (neighbors * kBytesPerEdge + 2 * info.halo_bytes) / info.usable_memory;
+  MPI_Allreduce(MPI_IN_PLACE, &share, 1, MPI_DOUBLE, MPI_MAX, world);
+  if (share > 1) {
+    error->all(FLERR,
+               "pair_style mlip needs at least {:.3g} times the memory that a rank's node has. "
+               "Spread the atoms over more nodes",
+               share);
+  }
+}
+
+// For a pair potential, excluding frozen pairs only saves time. Here it changes other atoms'
+// forces.
+void PairMLIP::check_exclusions() const {
+  int groups_in_model = 0;
+  for (int i = 0; i < atom->nlocal; ++i)
+    groups_in_model |= is_mapped(atom->type[i]) * atom->mask[i];
+  MPI_Allreduce(MPI_IN_PLACE, &groups_in_model, 1, MPI_INT, MPI_BOR, world);
+  // An exclusion from all atoms, which are group 0, takes the other group out as a whole.
+  const auto is_in_model = [&](int index) { return groups_in_model & group->bitmask[index]; };
+  bool hides_pairs = false;
+  for (int k = 0; k < neighbor->nex_type; ++k) {
+    hides_pairs |= is_mapped(neighbor->ex1_type[k]) && is_mapped(neighbor->ex2_type[k]);
+  }
+  for (int k = 0; k < neighbor->nex_group; ++k) {
+    const int first = neighbor->ex1_group[k], second = neighbor->ex2_group[k];
+    hides_pairs |= first && second && is_in_model(first) && is_in_model(second);
+  }
+  for (int k = 0; k < neighbor->nex_mol; ++k)
+    hides_pairs |= !!is_in_model(neighbor->ex_mol_group[k]);
+  if (!hides_pairs || comm->me != 0) return;
+  error->warning(FLERR,
+                 "'neigh_modify exclude' hides pairs from pair_style mlip. In a many-body model "
+                 "that changes the forces on the atoms near them too. Remove it unless you mean "
+                 "that; fix setforce alone holds atoms still");
 }
 
 // Elements in the wrong order are the one mistake in pair_coeff that would run.

@@ -198,7 +198,13 @@ void PairMLIP::log_members() const {
   }
   const torchmlip::ModelInfo& info = members_[0].info();
   utils::logmesg(lmp, "  types:{}\n  device: {} for node-local rank {}, threads: {}, kernels: {}\n",
-                 types, info.device, request_.node_rank, request_.threads, info.kernels);
+                 types, info.device, request_.node_rank, info.threads, info.kernels);
+  if (info.threads < request_.threads) {
+    error->warning(FLERR,
+                   "pair_style mlip uses {} of the {} threads, since this rank may run on no more "
+                   "cores. Check the launcher's binding and the job's CPU limit",
+                   info.threads, request_.threads);
+  }
 }
 
 }  // namespace LAMMPS_NS

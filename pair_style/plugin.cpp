@@ -69,8 +69,9 @@ extern "C" __attribute__((visibility("default"))) void lammpsplugin_init(void* l
                  difference.c_str());
     return;
   }
-  // The MTP package calls its style `mlip` too, so ours has a second name.
+  // The MTP package calls its style `mlip` too. It keeps that name, and ours has a second one.
   for (const char* name : {"mlip", "torchmlip"}) {
+    if (lammps_has_style(lammps, "pair", name)) continue;
     PluginRecord record{static_cast<LAMMPS_NS::LAMMPS*>(lammps)->version,
                         "pair",
                         name,

@@ -35,7 +35,7 @@ def crystal(tmp_path):
 
 
 def test_a_trained_model_passes_on_the_frame_that_it_keeps(silicon_models, tmp_path):
-    command = ["mlip", "check", silicon_models[0], "--json", "--hot", 600]
+    command = ["mlip", "check", silicon_models[0], "--json"]
     report = json.loads(succeeded(run(*command, cwd=tmp_path)).stdout)
     statuses = {check["name"]: check["status"] for check in report["checks"]}
     assert report["fit"]

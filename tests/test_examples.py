@@ -2,6 +2,7 @@ import re
 import sys
 
 import ase.io
+import numpy as np
 import pytest
 import torchmlip
 from ase.build import bulk
@@ -20,12 +21,19 @@ def test_the_demo(tmp_path):
     ).stdout
     differences = re.findall(r"(LAMMPS|OpenMM) forces differ from ASE's by at most (\S+)", printed)
     assert [float(value) < 1e-4 for _, value in differences] == [True, True]
-    assert re.search(r"NVE at \d+ K for 0.06 ps: drift -?\d", printed)
+    assert abs(float(re.search(r"NVE at \d+ K for 0.06 ps: drift (\S+)", printed)[1])) < 2
+    model, errors, forces = torchmlip.load(folder / "model.pt"), 0, 0
+    for atoms in ase.io.read(folder / "test.xyz", ":"):
+        errors += ((model.predict(atoms)["forces"] - atoms.get_forces()) ** 2).sum()
+        forces += (atoms.get_forces() ** 2).sum()
+    assert (errors / forces) ** 0.5 < 0.35
     assert f"The report is {folder}/run/report.html" in printed
     assert (folder / "run/report.html").exists()
 
 
 CONFIGS = [*REPOSITORY.glob("examples/acetylacetone/*.yaml")]
+# A fifth above what each reaches in eight epochs. The forces themselves are near 1.05 eV/Å.
+FORCE_ERRORS = {"gemnet": 0.19, "ictp": 0.17, "leignn": 0.44, "mabnet": 0.36}
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS), ids=lambda path: path.stem)
@@ -38,10 +46,11 @@ def test_the_acetylacetone_configurations_learn(config, real_data, tmp_path, mon
         )
     monkeypatch.chdir(tmp_path)
     result = torchmlip.train(with_overrides(values, ["training.epochs=8", "training.batch_size=5"]))
-    assert result.metrics["test"]["force_rmse"] < 0.5  # the forces themselves are near 1.05 eV/Å
+    assert result.metrics["test"]["force_rmse"] < FORCE_ERRORS[config.stem]
     script = [sys.executable, config.with_name("run_nve.py"), "--picoseconds", 0.05]
     printed = succeeded(run(*script, result.model, values["data"]["test"])).stdout
-    assert float(re.search(r"fluctuation (\S+)", printed)[1]) < 0.5  # kT is 26 meV
+    assert float(re.search(r"fluctuation (\S+)", printed)[1]) < 0.15  # kT is 26 meV
+    assert 220 < float(re.search(r"NVE at (\d+) K", printed)[1]) < 420
 
 
 def test_the_lips_example(real_data, tmp_path):
@@ -53,10 +62,14 @@ def test_the_lips_example(real_data, tmp_path):
         "training.epochs=2",
         f"output={tmp_path}",
     ]
-    model = torchmlip.train(with_overrides(read_config(example / "leignn.yaml"), settings)).model
+    result = torchmlip.train(with_overrides(read_config(example / "leignn.yaml"), settings))
+    forces = [atoms.get_forces() for atoms in ase.io.read(frames, "::10")]
+    assert result.metrics["valid"]["force_rmse"] < 0.5 * np.std(forces)
     script = [sys.executable, example / "run_dynamics.py", "--picoseconds", 0.05]
-    printed = succeeded(run(*script, model, frames, tmp_path / "md")).stdout
+    printed = succeeded(run(*script, result.model, frames, tmp_path / "md")).stdout
     assert "0 of 48 P-S bonds broke in 0.05 ps" in printed
+    mean, longest = map(float, re.search(r"length was (\S+) Å.*longest (\S+) Å", printed).groups())
+    assert (mean, longest) == (pytest.approx(2.06, abs=0.03), pytest.approx(2.25, abs=0.15))
 
 
 def last_numbers(folder, name, start, **variables):
@@ -70,13 +83,16 @@ def last_numbers(folder, name, start, **variables):
 
 def test_nve(silicon_models, tmp_path):
     *_, drift = last_numbers(tmp_path, "in.nve", "NVE", model=silicon_models[0], steps=300)
-    assert abs(drift) < 0.5
+    assert abs(drift) < 0.05
 
 
 def test_melt(silicon_models, tmp_path):
-    kelvin, density, _ = last_numbers(tmp_path, "in.melt", "At", model=silicon_models[0], steps=800)
-    assert kelvin > 1500
-    assert 2.0 < density < 2.8
+    kelvin, density, neighbors = last_numbers(
+        tmp_path, "in.melt", "At", model=silicon_models[0], steps=800
+    )
+    assert 2000 < kelvin < 3400
+    assert 2.1 < density < 2.6  # the superheated crystal has 2.2, and the liquid 2.5
+    assert 3.9 < neighbors < 6.5
 
 
 def test_elastic_constants_equal_those_from_ase(silicon_models, tmp_path):
@@ -86,9 +102,9 @@ def test_elastic_constants_equal_those_from_ase(silicon_models, tmp_path):
         atoms = bulk("Si", a=lattice, cubic=True)
         atoms.set_cell(atoms.cell * [1 + strain, 1, 1], scale_atoms=True)
         stresses.append(calculator.get_stress(atoms) / GPa)
-    assert lattice == pytest.approx(5.47, abs=0.1)  # that of PBE
+    assert lattice == pytest.approx(5.47, abs=0.03)  # that of PBE
     assert [c11, c12] == pytest.approx((stresses[0] - stresses[1])[:2] / 0.01, abs=0.5)
-    assert 10 < c44 < 150
+    assert [c11, c12, c44] == pytest.approx([156, 65, 76], rel=0.35)  # those of the frames' DFT
 
 
 def test_the_vacancy_energy_is_below_the_unrelaxed_one(silicon_models, tmp_path):
@@ -99,7 +115,7 @@ def test_the_vacancy_energy_is_below_the_unrelaxed_one(silicon_models, tmp_path)
         MLIPCalculator(silicon_models[0]).get_potential_energy, (crystal, crystal[1:])
     )
     assert count == 63
-    assert 0 < energy < holed - whole * 63 / 64
+    assert 2 < energy < holed - whole * 63 / 64
 
 
 def test_hybrid(silicon_models, tmp_path):
@@ -111,10 +127,11 @@ def test_hybrid(silicon_models, tmp_path):
 
 def test_the_committee_selects_frames_and_stops(silicon_models, tmp_path):
     models = " ".join(map(str, silicon_models))
-    found = last_numbers(tmp_path, "in.committee", "Ended", models=models, steps=3000, select=0.3)
+    limits = {"steps": 3000, "select": 0.07, "stop": 0.15}
+    found = last_numbers(tmp_path, "in.committee", "Ended", models=models, **limits)
     step, deviation = found
     assert step < 3000
-    assert deviation > 0.6
+    assert deviation >= 0.15
     frames = ase.io.read(tmp_path / "selected.dump", ":", format="lammps-dump-text")
     assert 0 < len(frames) <= step // 50
-    assert all(frame.arrays["f_deviation"].max() >= 0.3 for frame in frames)
+    assert all(frame.arrays["f_deviation"].max() >= 0.07 for frame in frames)

@@ -19,7 +19,7 @@ struct Rows {
 class Exchange {
  public:
   virtual ~Exchange() = default;
-  // The owned atoms that have a ghost anywhere, in the order of packed rows. It communicates.
+  // The owned atoms that have a ghost anywhere, in the order of packed rows.
   virtual std::vector<int64_t> border() = 0;
   // Overwrites each ghost's row with its owner's.
   virtual void fill_ghosts(const Rows& rows) = 0;

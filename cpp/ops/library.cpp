@@ -1,4 +1,5 @@
-// The operators without gradients: the neighbour search and the choice of kernels.
+// The operators without gradients: the neighbour search, the choice of kernels and the machine.
+#include <ATen/Parallel.h>
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
@@ -7,6 +8,7 @@
 #include "ops/cuda.h"
 #include "ops/instruction_set.h"
 #include "ops/verdicts.h"
+#include "runtime/machine.h"
 
 namespace torchmlip {
 namespace {
@@ -26,6 +28,7 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> neighbors(const at::Tensor& posit
                                                          const at::Tensor& periodic,
                                                          double cutoff) {
   TORCH_CHECK(positions.is_cpu(), "the neighbour search runs on the CPU");
+  if (at::get_num_threads() > 1) yield_cores_when_busy();  // all work from Python starts here
   const Checker check(positions);
   const at::Tensor points = check.typed(positions, "positions", at::kDouble, {-1, 3});
   const at::Tensor rows = check.typed(cell, "cell", at::kDouble, {3, 3});
@@ -51,6 +54,8 @@ TORCH_LIBRARY(torchmlip, library) {
   library.def("instruction_set() -> str", instruction_set);
   library.def("available_instruction_sets() -> str[]", available_instruction_sets);
   library.def("use_instruction_set(str name) -> ()", use_instruction_set);
+  library.def("usable_cores(str root='') -> int", usable_cores);
+  library.def("usable_memory(str root='') -> int", usable_memory);
   library.def("has_cuda_kernels() -> bool", [] { return cuda_kernel_set() != nullptr; });
   // What these two do is not in their arguments, so TorchScript must leave each call in place.
   constexpr auto kKeep = c10::AliasAnalysisKind::CONSERVATIVE;

@@ -25,7 +25,8 @@ std::tuple<at::Tensor, at::Tensor> survey(const at::Tensor& frame_sizes, const a
   const at::Tensor rows = check.typed(cells, "cells", at::kDouble, {frames, 3, 3});
   const at::Tensor flags = check.typed(periodic, "periodic", at::kBool, {frames, 3});
   const at::Tensor table = check.typed(by_pair, "by_pair", at::kDouble, {kinds, kinds, 2});
-  const int64_t *size = sizes.const_data_ptr<int64_t>(), *number = numbers.const_data_ptr<int64_t>();
+  const int64_t *size = sizes.const_data_ptr<int64_t>(),
+                *number = numbers.const_data_ptr<int64_t>();
   const int64_t atoms = points.size(0);
   TORCH_CHECK(std::all_of(size, size + frames, [&](int64_t n) { return 0 < n && n <= atoms; }) &&
                   std::accumulate(size, size + frames, int64_t{0}) == atoms,

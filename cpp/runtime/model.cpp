@@ -17,7 +17,9 @@
 
 #include "ops/cuda.h"
 #include "ops/instruction_set.h"
+#include "runtime/archive.h"
 #include "runtime/devices.h"
+#include "runtime/machine.h"
 
 namespace torchmlip {
 namespace {
@@ -57,6 +59,24 @@ void require_readable_version(const std::string& metadata, const std::string& pa
                              ", and this torchmlip reads up to version " +
                              std::to_string(kFormatVersion) + ". Upgrade torchmlip.");
   }
+}
+
+void require_intact(const std::string& path) {
+  const auto checksums = stored_checksums(path);
+  std::string damaged = checksums.empty() ? "its directory" : "";
+  caffe2::serialize::PyTorchStreamReader archive(path);
+  for (const auto& [name, checksum] : checksums) {
+    try {
+      const auto [data, size] = archive.getRecord(name);
+      if (crc32_of(data.get(), size) != checksum) damaged = name;
+    } catch (const c10::Error&) {
+      damaged = name;
+    }
+  }
+  if (damaged.empty()) return;
+  throw std::runtime_error(path + " is damaged: " + damaged +
+                           " does not match its checksum. Copy the file again, or export it again "
+                           "with 'mlip-deploy build'.");
 }
 
 ModelInfo attributes_of(const torch::jit::Module& module) {
@@ -117,9 +137,10 @@ class BackwardOnThisThread {
 class ScriptedModel final : public Model {
  public:
   explicit ScriptedModel(const ModelRequest& request)
-      : device_(choose_device(request)), threads_(request.threads) {
+      : device_(choose_device(request)), threads_(std::min<int>(request.threads, usable_cores())) {
     const std::string& path = request.path;
     const std::string metadata = metadata_of(path);
+    if (!metadata.empty()) require_intact(path);
     require_readable_version(metadata, path);
     try {
       module_ = torch::jit::load(path, device_);
@@ -134,6 +155,9 @@ class ScriptedModel final : public Model {
                                "engine with 'mlip-deploy build " +
                                path + " -o model.pt'.");
     }
+    if (threads_ > 1) yield_cores_when_busy();
+    info_.threads = threads_;
+    info_.usable_memory = usable_memory();
     // The metadata holds the export's check, whose digits depend on every weight.
     info_.fingerprint = std::hash<std::string>()(metadata);
     info_.on_gpu = device_.is_cuda();

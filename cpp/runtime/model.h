@@ -26,6 +26,8 @@ struct ModelInfo {
   bool conservative = true;
   std::string isolated_only;  // the option, if any, that rules out periodic cells and ranks
   bool on_gpu = false;
+  int threads = 1;
+  int64_t usable_memory = 0;  // bytes
   std::string device;
   std::string kernels;  // the instruction set, or what stands in for our kernels
 };

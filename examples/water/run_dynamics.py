@@ -25,6 +25,7 @@ def run_openmm(model: Path, start: Atoms, steps: int) -> list[Atoms]:
         topology.addAtom(symbol, app.Element.getBySymbol(symbol), residue)
     topology.setPeriodicBoxVectors(start.cell.array * unit.angstrom)
     integrator = openmm.LangevinMiddleIntegrator(KELVIN, 2, 1 / STEPS_PER_PICOSECOND)
+    integrator.setRandomNumberSeed(1)
     platform = openmm.Platform.getPlatformByName("Reference")
     context = openmm.Context(create_system(model, topology), integrator, platform)
     context.setPositions(start.positions * unit.angstrom)
@@ -57,8 +58,8 @@ def first_peak(radii: np.ndarray, values: np.ndarray) -> tuple[float, float]:
     """The top of a parabola through the five bins around the highest."""
     near = np.abs(radii - radii[values.argmax()]) < 0.1
     parabola = np.polynomial.Polynomial.fit(radii[near], values[near], 2)
-    (place,) = parabola.deriv().roots()
-    return place, parabola(place)
+    places, heights = parabola.linspace(1000)  # few frames may give one that has no top
+    return places[heights.argmax()], heights.max()
 
 
 def main() -> None:

@@ -1,11 +1,36 @@
 """The error that users are meant to read."""
 
 import difflib
-from collections.abc import Iterable
+import errno
+import reprlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class MLIPError(ValueError):
     """Bad input or a mismatched installation. The message names the cause and the mend."""
+
+
+def require_argument(name: str, value: object, is_right: bool, expected: str) -> None:
+    if not is_right:
+        raise MLIPError(f"'{name}' must be {expected}, not {reprlib.repr(value)}.")
+
+
+@contextmanager
+def explaining_shortages(mend: str) -> Iterator[None]:
+    """A full memory or disk is no fault of the program, and gets a message too."""
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        signs = ("can't allocate memory", "out of memory", "bad_alloc")
+        if isinstance(error, RuntimeError) and not any(sign in str(error) for sign in signs):
+            raise
+        raise MLIPError(f"The memory ran out. {mend}") from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        place = f" for {error.filename}" if error.filename else ""
+        raise MLIPError(f"There is no room on the disk{place}. Free some, or set TMPDIR.") from None
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

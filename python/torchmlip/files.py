@@ -6,13 +6,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, require_argument
 
 PathLike = str | os.PathLike[str]
 
 
+def as_path(path: PathLike, name: str) -> Path:
+    is_path = isinstance(path, str | os.PathLike) and "\0" not in str(path)
+    require_argument(name, path, is_path, "a path")
+    return Path(path)
+
+
 def require_file(path: PathLike, kind: str) -> Path:
-    path = Path(path)
+    path = as_path(path, kind)
     if path.is_dir():
         raise MLIPError(f"{path} is a folder, not a {kind}. Name a file.")
     if not path.exists():
@@ -31,10 +37,16 @@ def encoding_of(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: PathLike, kind: str) -> str:
+def read_text(path: PathLike, kind: str, most_bytes: int) -> str:
     """UTF-8 or UTF-16, as text with plain line ends."""
     try:
-        raw = require_file(path, kind).read_bytes()
+        with require_file(path, kind).open("rb") as file:
+            raw = file.read(most_bytes + 1)
+        if len(raw) > most_bytes:
+            raise MLIPError(
+                f"{path} is too large for a {kind}, which may have {most_bytes:,} bytes. If it "
+                f"holds your data, write data.train={path}."
+            )
         text = raw.decode(encoding_of(raw))
     except OSError as error:
         raise MLIPError(f"Cannot read {path}: {error.strerror}.") from None
@@ -55,6 +67,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         temporary.touch()
         try:
             yield temporary
+            with temporary.open("rb") as file:  # a network disk may report a full quota only now
+                os.fsync(file.fileno())
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)

@@ -5,11 +5,11 @@ import ctypes
 import importlib.metadata
 import importlib.util
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, require_argument
 from torchmlip.installation import import_engine, install_command, library_folder
 
 __all__ = ["create", "plugin_folder"]
@@ -30,6 +30,11 @@ def create(cmdargs: Sequence[str] | None = None, comm: Any = None) -> Any:
         cmdargs: LAMMPS's command-line arguments.
         comm: An mpi4py communicator.
     """
+    are_words = isinstance(cmdargs, Collection) and not isinstance(cmdargs, str)
+    are_words = are_words and all(isinstance(word, str | bytes) for word in cmdargs)  # type: ignore[union-attr]
+    is_empty = isinstance(cmdargs, str | None) and not cmdargs
+    require_argument("cmdargs", cmdargs, are_words or is_empty, "a list of strings")
+    require_argument("comm", comm, comm is None or hasattr(comm, "Get_rank"), "a communicator")
     lammps = import_engine("lammps")
 
     # A virtual environment's MPI lies outside the loader's search path.

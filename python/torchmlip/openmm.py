@@ -1,5 +1,6 @@
 """Forces and systems for OpenMM."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Sequence
@@ -7,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import nn
 
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.model import load_for_dynamics
 from torchmlip.deployment.openmm_module import for_topology
-from torchmlip.errors import MLIPError, cause_of
+from torchmlip.deployment.torchforce_file import load_for_torchforce
+from torchmlip.errors import MLIPError, cause_of, require_argument
 from torchmlip.files import PathLike
 from torchmlip.installation import import_engine
 
@@ -21,6 +25,8 @@ openmm, unit = import_engine("openmm"), import_engine("openmm.unit")
 __all__ = ["create_force", "create_system"]
 
 logger = logging.getLogger(__name__)
+
+FRAMEWORK_BONDS = 1.1  # for each atom; a peptide has 1.02, MOF-5 1.2 and silicon 2
 
 
 def create_force(
@@ -38,13 +44,13 @@ def create_force(
         backend: `torchforce`, `pythonforce`, or `auto` for the first where openmm-torch imports.
         reference_energies: False to leave the per-element reference energies out of the energy.
     """
-    if backend not in ("auto", "torchforce", "pythonforce"):
+    if not isinstance(backend, str) or backend not in ("auto", "torchforce", "pythonforce"):
         raise MLIPError(f"The backend must be auto, torchforce or pythonforce, not '{backend}'.")
+    require_argument("topology", topology, hasattr(topology, "getPeriodicBoxVectors"), "a Topology")
     periodic = topology.getPeriodicBoxVectors() is not None
-    loaded = load_for_dynamics(model, "cpu")
-    module = torchscript.compile_module(for_topology(loaded, topology, atoms, reference_energies))
-
     openmmtorch = None if backend == "pythonforce" else _import_openmmtorch(backend == "torchforce")
+    loaded = load_for_dynamics(model, "cpu") if openmmtorch is None else load_for_torchforce(model)
+    module = torchscript.compile_module(for_topology(loaded, topology, atoms, reference_energies))
     if openmmtorch is None:
         force = openmm.PythonForce(_Computation(torchscript.to_bytes(module), periodic))
     else:
@@ -58,7 +64,11 @@ def create_force(
 def create_system(
     model: PathLike, topology: Any, backend: str = "auto", *, reference_energies: bool = True
 ) -> Any:
-    """An OpenMM system with the topology's masses and box, and the model as its only force."""
+    """An OpenMM system with the topology's masses and box, and the model as its first force.
+
+    In a box, a second force without energy tells OpenMM the topology's molecules, so that it keeps
+    them whole when it wraps positions and when a barostat scales them.
+    """
     system = openmm.System()
     system.addForce(
         create_force(model, topology, None, backend, reference_energies=reference_energies)
@@ -67,7 +77,24 @@ def create_system(
         system.addParticle(atom.element.mass)
     if (box := topology.getPeriodicBoxVectors()) is not None:
         system.setDefaultPeriodicBoxVectors(*box)
+        if bonds := _bonds_of_molecules(topology):
+            molecules = openmm.CustomBondForce("0")
+            molecules.setName("Molecules")
+            for first, second in bonds:
+                molecules.addBond(first, second)
+            system.addForce(molecules)
     return system
+
+
+def _bonds_of_molecules(topology: Any) -> list[list[int]]:
+    """Without those of a framework, which a barostat must be able to stretch."""
+    count = topology.getNumAtoms()
+    bonds = np.array([(a.index, b.index) for a, b in topology.bonds()], int).reshape(-1, 2)
+    _, parts = connected_components(coo_array((np.ones(len(bonds)), bonds.T), (count, count)))
+    sizes = np.bincount(parts)
+    links = np.bincount(parts[bonds[:, 0]], minlength=len(sizes))
+    is_framework = (2 * sizes > count) & (links > FRAMEWORK_BONDS * sizes)
+    return bonds[~is_framework[parts[bonds[:, 0]]]].tolist()
 
 
 def _import_openmmtorch(required: bool) -> Any:
@@ -98,7 +125,7 @@ class _Computation:
 
     def __init__(self, content: bytes, periodic: bool) -> None:
         self.content = content
-        self.periodic = periodic
+        self.periodic = periodic  # the topology; the force may have been told otherwise since
 
     def __reduce__(self) -> tuple[type, tuple[bytes, bool]]:
         return type(self), (self.content, self.periodic)
@@ -109,7 +136,7 @@ class _Computation:
 
     def __call__(self, state: Any) -> tuple[float, np.ndarray]:
         arrays = [state.getPositions(asNumpy=True)]
-        if self.periodic:
+        with contextlib.suppress(openmm.OpenMMException):  # it has a box if the force is periodic
             arrays.append(state.getPeriodicBoxVectors(asNumpy=True))
         with torch.inference_mode(False):
             tensors = [torch.from_numpy(array.value_in_unit(unit.nanometer)) for array in arrays]

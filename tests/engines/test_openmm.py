@@ -1,11 +1,19 @@
 import importlib.util
 import sys
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import molecule
-from support.engines import ase_results, assert_same_results, openmm_results, topology_of
+from support.engines import (
+    ase_results,
+    assert_same_results,
+    openmm_context,
+    openmm_results,
+    results_in,
+    topology_of,
+)
 from support.models import STATISTICS
 from support.programs import REPOSITORY, run, succeeded
 from support.structures import ethanol, packing, thin, triclinic
@@ -192,3 +200,47 @@ def test_a_broken_openmm_torch_gives_one_warning(model_file, tmp_path, monkeypat
     for _ in range(2):
         assert isinstance(create_force(model_file(), topology_of(ethanol())), openmm.PythonForce)
     assert caplog.text.count("(undefined symbol: _ZN3c10), so PythonForce is used") == 1
+
+
+def test_a_box_that_is_given_later(model_file, backend):
+    atoms, without_box = triclinic(), triclinic()
+    without_box.pbc = False
+    system = create_system(model_file(), topology_of(without_box), backend)
+    system.getForce(0).setUsesPeriodicBoundaryConditions(True)
+    system.setDefaultPeriodicBoxVectors(*atoms.cell.array / 10)
+    expected = ase_results(MLIPCalculator(model_file()), atoms)
+    assert_same_results(openmm_results(system, atoms), expected)
+    system = create_system(model_file(), topology_of(atoms), backend)
+    system.getForce(0).setUsesPeriodicBoundaryConditions(False)
+    with pytest.raises(Exception, match="the force gets no box"):
+        openmm_results(system, atoms)
+
+
+def test_molecules_stay_whole_and_frameworks_free(model_file, backend):
+    atoms = molecule("H2O", cell=[6, 6, 6], pbc=True) + molecule("H2O")
+    atoms.positions[3:] += 3
+    topology = topology_of(atoms)
+    particles = list(topology.atoms())
+    for first, second in [(0, 1), (0, 2), (3, 4), (3, 5)]:
+        topology.addBond(particles[first], particles[second])
+    context = openmm_context(create_system(model_file(), topology, backend))
+    assert_same_results(
+        results_in(context, atoms), ase_results(MLIPCalculator(model_file()), atoms)
+    )
+    wrapped = context.getState(getPositions=True, enforcePeriodicBox=True).getPositions(
+        asNumpy=True
+    )
+    assert np.linalg.norm(wrapped._value[1:3] - wrapped._value[0], axis=1).max() < 0.1
+    for first, second in [(0, 3), (1, 4), (2, 5), (1, 5)]:
+        topology.addBond(particles[first], particles[second])
+    assert len(openmm_context(create_system(model_file(), topology, backend)).getMolecules()) == 6
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_mabnet_runs_for_many_steps(backend, version):
+    run = REPOSITORY / f"tests/release/format_{version}/mabnet"
+    atoms, calculator = ase.io.read(run.parent / "probe.xyz"), MLIPCalculator(run / "model.pt")
+    context = openmm_context(create_system(run / "model.pt", topology_of(atoms), backend))
+    for step in range(4):
+        atoms.rattle(0.05, seed=step)
+        assert_same_results(results_in(context, atoms), ase_results(calculator, atoms), 1e-3)

@@ -6,7 +6,14 @@ import ase.io
 import numpy as np
 import pytest
 import torch
-from support.engines import ase_results, assert_same_results, openmm_results, topology_of
+from support.engines import (
+    TOTALS_ONLY,
+    Partial,
+    ase_results,
+    assert_same_results,
+    openmm_results,
+    topology_of,
+)
 from support.programs import run, succeeded
 from support.structures import ethanol, packing
 from torchmlip import MLIPError
@@ -70,7 +77,7 @@ def test_the_portable_file_needs_nothing_of_ours(model_file, tmp_path):
     torch.save(torch.tensor(ethanol().positions / 10), tmp_path / "positions.pt")
     printed = succeeded(run(sys.executable, "-c", STOCK_TORCH, cwd=tmp_path)).stdout
     numbers = np.array(printed.split(), float) * KILOJOULE_PER_MOLE
-    found = {"energy": numbers[0], "forces": -numbers[1:].reshape(-1, 3) / 10}
+    found = Partial(TOTALS_ONLY, energy=numbers[0], forces=-numbers[1:].reshape(-1, 3) / 10)
     assert_same_results(found, ase_results(MLIPCalculator(model_file()), ethanol()), 1e-8)
 
 

@@ -4,19 +4,26 @@ import functools
 
 import numpy as np
 import pytest
+import torch
 import torchmlip
 from ase import Atoms
 from support.engines import (
     ase_results,
     assert_same_results,
     lammps_results,
+    openmm_context,
     openmm_results,
     pair_lines,
+    results_in,
     topology_of,
 )
 from support.models import CASES, CONSERVATIVE_CASES, DEFAULT_CASES, SMOOTH_CASES, evaluate
 from support.structures import corner, ethanol, slab, thin, triclinic
 from torchmlip.ase import MLIPCalculator
+from torchmlip.data.batches import find_edges
+from torchmlip.data.units import KILOJOULE_PER_MOLE
+from torchmlip.deployment import torchscript
+from torchmlip.deployment.openmm_module import for_topology
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-4)])
@@ -91,3 +98,39 @@ def test_openmm_equals_ase(case, model_file, backend):
     for atoms in (triclinic(), thin(), ethanol()):
         system = create_system(model_file(case), topology_of(atoms), backend)
         assert_same_results(openmm_results(system, atoms), ase_results(calculator, atoms))
+
+
+def wandering(steps):
+    """Structures whose numbers of edges differ."""
+    atoms = triclinic()
+    for step in range(steps):
+        atoms.rattle(0.08, seed=step)
+        yield atoms
+
+
+def test_the_module_survives_what_torchforce_does_to_it(case, model_file):
+    """It freezes the module, and the optimising executor acts from the second call on."""
+    model, calculator = torchmlip.load(model_file(case)), MLIPCalculator(model_file(case))
+    assert torchscript.survives_optimising(model.module)
+    if case in DEFAULT_CASES:
+        module = for_topology(model, topology_of(triclinic()), None, True).eval()
+        with torchscript.without_deprecation_warnings():
+            frozen = torch.jit.freeze(torchscript.compile_module(module))
+        for atoms in wandering(4):
+            _, forces = frozen(torch.tensor(atoms.positions / 10), torch.tensor(atoms.cell[:] / 10))
+            found = forces.detach() * KILOJOULE_PER_MOLE / 10
+            np.testing.assert_allclose(found, calculator.get_forces(atoms), atol=1e-8)
+
+
+def test_many_steps_under_torchforce(case, model_file):
+    pytest.importorskip("openmmtorch")
+    from torchmlip.openmm import create_system
+
+    calculator, edges = MLIPCalculator(model_file(case)), set()
+    context = openmm_context(
+        create_system(model_file(case), topology_of(triclinic()), "torchforce")
+    )
+    for atoms in wandering(30):
+        edges.add(len(find_edges(atoms, 4.0)[0]))
+        assert_same_results(results_in(context, atoms), ase_results(calculator, atoms), 1e-7)
+    assert len(edges) > 5

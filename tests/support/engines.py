@@ -12,6 +12,17 @@ LAMMPS_BAR = 1 / 1.6021765e6  # eV/Å³, by LAMMPS's own constant
 VOIGT = [0, 1, 2, 5, 4, 3]  # LAMMPS's order to ASE's
 
 
+class Partial(dict):
+    """The results of an engine that is known not to give some."""
+
+    def __init__(self, lacks, **results):
+        super().__init__(results)
+        self.lacks = set(lacks)
+
+
+TOTALS_ONLY = ("energies", "stress", "stresses")
+
+
 def lammps_system(atoms, types, box_options=""):
     """Input lines that make `atoms`, whose cell must be lower triangular, off the origin."""
     origin = np.array([-1.3, 0.4, 2.1])
@@ -50,7 +61,8 @@ print "$(pe:%.17g)" file {name}.energy
 
 def read_snapshot(folder, name):
     atoms = ase.io.read(folder / f"{name}.dump", format="lammps-dump-text")
-    return atoms, {"energy": np.loadtxt(folder / f"{name}.energy"), "forces": atoms.get_forces()}
+    energy = np.loadtxt(folder / f"{name}.energy")
+    return atoms, Partial(TOTALS_ONLY, energy=energy, forces=atoms.get_forces())
 
 
 def lammps_results(folder, jobs, ranks=1, unit_style="metal", stress=True):
@@ -79,7 +91,8 @@ print "$(pe:%.17g) {pressure * stress}" file totals.{index}
     for index, (atoms, _, _) in enumerate(jobs):
         totals = np.loadtxt(folder / f"totals.{index}", ndmin=1)
         columns = np.loadtxt(folder / f"atoms.{index}", skiprows=9, ndmin=2)
-        results.append({"energy": totals[0], "forces": columns[:, 1:4], "energies": columns[:, 4]})
+        found = {"energy": totals[0], "forces": columns[:, 1:4], "energies": columns[:, 4]}
+        results.append(Partial(() if stress else ("stress", "stresses"), **found))
         if stress:
             results[-1]["stress"] = -totals[1:][VOIGT] * LAMMPS_BAR
             results[-1]["stresses"] = columns[:, 5:][:, VOIGT] * LAMMPS_BAR / atoms.get_volume()
@@ -107,11 +120,18 @@ def topology_of(atoms):
     return topology
 
 
-def openmm_results(system, atoms, platform="Reference", **parameters):
+def openmm_context(system, platform="Reference"):
     import openmm
 
     integrator = openmm.VerletIntegrator(0.001)
-    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName(platform))
+    return openmm.Context(system, integrator, openmm.Platform.getPlatformByName(platform))
+
+
+def openmm_results(system, atoms, platform="Reference", **parameters):
+    return results_in(openmm_context(system, platform), atoms, **parameters)
+
+
+def results_in(context, atoms, **parameters):
     context.setPositions(atoms.positions / 10)
     if atoms.pbc.all():
         context.setPeriodicBoxVectors(*atoms.cell.array / 10)
@@ -120,10 +140,11 @@ def openmm_results(system, atoms, platform="Reference", **parameters):
     state = context.getState(getEnergy=True, getForces=True)
     codata = units.create_units("2018")
     electronvolts = codata["kJ"] / codata["mol"]
-    return {
-        "energy": state.getPotentialEnergy()._value * electronvolts,
-        "forces": state.getForces(asNumpy=True)._value * electronvolts / 10,
-    }
+    return Partial(
+        TOTALS_ONLY,
+        energy=state.getPotentialEnergy()._value * electronvolts,
+        forces=state.getForces(asNumpy=True)._value * electronvolts / 10,
+    )
 
 
 def ase_results(calculator, atoms):
@@ -132,9 +153,10 @@ def ase_results(calculator, atoms):
 
 
 def assert_same_results(found, expected, tolerance=1e-9):
-    """Compares all that both have. Energies get the rounding of their large reference part too."""
+    """All that is expected must be there. Energies get the rounding of their reference part too."""
     assert np.abs(expected["forces"]).max() > 1e-3
-    for name in found.keys() & expected.keys():
+    assert {"energy", "forces"} <= expected.keys()
+    for name in expected.keys() - getattr(found, "lacks", set()) - {"free_energy"}:
         np.testing.assert_allclose(
             found[name], expected[name], rtol=1e-14, atol=tolerance, err_msg=name
         )

@@ -12,6 +12,7 @@ from support.programs import run
 from support.training import train
 from torchmlip import MLIPError
 from torchmlip.deployment.trained import read_trained
+from torchmlip.training.schedule import Schedule
 from torchmlip.training.trainer import Trainer
 from torchmlip.training.yaml_files import with_overrides
 
@@ -29,12 +30,14 @@ def test_a_run_is_never_overwritten_unasked(tiny_config):
     assert train(tiny_config, overwrite=True).model.read_bytes() != content
 
 
-def test_divergence_names_the_frames_and_keeps_a_model(tiny_config):
+def test_divergence_names_the_frames_and_keeps_a_model(tiny_config, monkeypatch):
+    monkeypatch.setattr(Schedule, "learning_rate", lambda self: 1e12 if self.epoch > 1 else 1e-3)
     with pytest.raises(
         MLIPError, match=r"not finite at step .*alloy\.xyz, frame \d+.*best model so far"
     ):
-        train(tiny_config, "training.learning_rate=1e12")
-    assert torchmlip.load(f"{tiny_config['output']}/model.pt").metadata["architecture"] == "pace"
+        train(tiny_config, "training.epochs=20")
+    (hazard,) = torchmlip.load(f"{tiny_config['output']}/model.pt").metadata["hazards"]
+    assert "diverged at step" in hazard
 
 
 def assert_same_weights(first, second):

@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 import torchmlip
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, explaining_shortages
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
@@ -69,7 +69,8 @@ def user_facing() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     try:
-        yield
+        with explaining_shortages("Use fewer atoms or a smaller model."):
+            yield
     except MLIPError as error:
         print(f"Error: {error}", file=sys.stderr)
         raise typer.Exit(1) from None

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,8 +16,8 @@ from torchmlip.deployment.importers.mace import read_mace
 from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.deployment.verification import compare, probe_structures
-from torchmlip.errors import MLIPError
-from torchmlip.files import PathLike, refuse_to_overwrite, replacing
+from torchmlip.errors import MLIPError, require_argument
+from torchmlip.files import PathLike, as_path, refuse_to_overwrite, replacing
 from torchmlip.nn.freezing import FreezeTarget
 
 logger = logging.getLogger(__name__)
@@ -47,6 +47,7 @@ def deploy(
         portable: Use no custom operator, so that stock PyTorch loads the file. It is much slower.
         elements: Keep only these; by default those of the source.
     """
+    require_export_arguments(path, dtype, elements)
     trained, metadata = read_trained(source)
     if not metadata:  # unlike a model file, a checkpoint holds more than the new file will
         refuse_to_overwrite(path, [Path(source), Path(source) / "checkpoint.pt"])
@@ -65,9 +66,18 @@ def import_mace(
     head: str | None = None,
 ) -> dict[str, Any]:
     """As `deploy`, from a `.model` file of mace-torch 0.3. `head` chooses among several."""
-    refuse_to_overwrite(path, [Path(source)])
+    require_export_arguments(path, dtype, elements)
+    require_argument("head", head, isinstance(head, str | None), "a name")
+    refuse_to_overwrite(path, [as_path(source, "source")])
     trained = read_mace(source, elements, head)
     return export(trained, path, dtype or trained.dtype, trained.statistics.elements, portable)
+
+
+def require_export_arguments(path: PathLike, dtype: Any, elements: Any) -> None:
+    as_path(path, "path")
+    require_argument("dtype", dtype, isinstance(dtype, str | None), "'float32' or 'float64'")
+    are_symbols = isinstance(elements, Collection) and all(isinstance(x, str) for x in elements)
+    require_argument("elements", elements, elements is None or are_symbols, "a list of symbols")
 
 
 def export(
@@ -77,7 +87,8 @@ def export(
         raise MLIPError(f"The dtype must be float32 or float64, not '{dtype}'.")
     options, statistics = trained.options, trained.statistics
     require_known(elements, statistics.elements)
-    for warning in options.hazards() + options.limits():
+    cautions = trained.hazards() + options.limits()
+    for warning in cautions:
         logger.warning(warning)
 
     potential = trained.potential()
@@ -87,7 +98,7 @@ def export(
     tolerance = TOLERANCES[dtype].tables
     potential.freeze_(FreezeTarget(tolerance, shortest, species, statistics.mean_neighbors))
     potential.set_precision_(dtype)
-    entry_points = EntryPoints(potential, elements, portable).eval()
+    entry_points = EntryPoints(potential, elements, portable, cautions).eval()
     module = torchscript.compile_module(entry_points)
 
     metadata = {
@@ -114,7 +125,7 @@ def export(
         "trained_densities": list(statistics.trained_densities or ()) or None,
         "estimated_atoms": [name for name in statistics.estimated_atoms if name in elements],
         "stress_offset": trained.provenance.get("stress_offset", 0.0),
-        "hazards": options.hazards(),
+        "hazards": trained.hazards(),
         "limits": options.limits(),
         "check": check(trained, module, dtype, elements),
         "provenance": {"torchmlip": torchmlip.__version__, "torch": str(torch.__version__)},

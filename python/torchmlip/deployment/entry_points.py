@@ -1,5 +1,7 @@
 """The module at the top of a model file, with the two ways to call it."""
 
+from collections.abc import Sequence
+
 import torch
 from ase.data import atomic_masses, atomic_numbers
 from torch import Tensor, nn
@@ -17,7 +19,13 @@ class EntryPoints(nn.Module):
     species_of_element: Tensor
     species_of_number: Tensor
 
-    def __init__(self, potential: Potential, elements: list[str], portable: bool = False) -> None:
+    def __init__(
+        self,
+        potential: Potential,
+        elements: list[str],
+        portable: bool = False,
+        cautions: Sequence[str] = (),
+    ) -> None:
         super().__init__()
         self.potential = potential
         self.architecture = potential.options.architecture
@@ -43,8 +51,7 @@ class EntryPoints(nn.Module):
         self.trained_densities = torch.jit.Attribute(densities, list[float])
         is_known = bool(statistics.shortest_distances)
         self.excursions = Excursions(statistics, self.cutoff) if is_known else None
-        cautions = potential.options.hazards() + potential.options.limits()
-        self.cautions = torch.jit.Attribute(cautions, list[str])
+        self.cautions = torch.jit.Attribute(list(cautions), list[str])
         keep_constants(self, species_of_element=species, species_of_number=by_number)
         if portable:
             use_twins_(self)

@@ -14,11 +14,15 @@ from torchmlip.data.frames import Frame, Labels, naming, volume_of
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.metadata import read_metadata
 from torchmlip.deployment.trained_region import RegionWatch
-from torchmlip.errors import MLIPError, cause_of
+from torchmlip.errors import MLIPError, cause_of, explaining_shortages, require_argument
 from torchmlip.files import PathLike
+from torchmlip.machine import fit_threads, require_memory
 from torchmlip.ops.library import resolve_device
 
 logger = logging.getLogger(__name__)
+
+MANY_ATOMS, MOST_NEIGHBORS, BYTES_PER_EDGE = 10_000, 10_000, 64
+FEWER_ATOMS = "Use fewer atoms, or LAMMPS on several nodes."
 
 
 def structure_tensors(atoms: Atoms, device: str = "cpu") -> list[Tensor]:
@@ -40,6 +44,7 @@ class Model:
         self.metadata = read_metadata(path)
         self._watch: RegionWatch | None = None
         self.device = resolve_device(device)
+        fit_threads()
         try:
             self.module = torchscript.from_bytes(Path(path).read_bytes(), self.device)
         except RuntimeError as error:
@@ -54,11 +59,15 @@ class Model:
         With `stress`, a periodic cell and a conservative model, also `stress` [3, 3] and each
         atom's share of it, `stresses` [atoms, 3, 3].
         """
+        require_argument("atoms", atoms, isinstance(atoms, Atoms), "an ase.Atoms")
+        if len(atoms) > MANY_ATOMS and self.device == "cpu":
+            self._require_room(atoms)
         volume = volume_of(atoms) if stress else 0.0
         with torch.inference_mode(False):  # which would forbid the gradients that the forces are
             try:
                 tensors = structure_tensors(atoms, self.device)
-                returned = torchscript.call(self.module, *tensors, volume > 0)
+                with explaining_shortages(FEWER_ATOMS):
+                    returned = torchscript.call(self.module, *tensors, volume > 0)
             except (RuntimeError, torch.jit.Error) as error:
                 raise self._explain(atoms, cause_of(error)) from None
         extent = returned.pop("extent", None)
@@ -73,6 +82,14 @@ class Model:
             results["stresses"] = results.pop("strain_gradients") / volume
             results["stress"] = results["stresses"].sum(0)
         return results
+
+    def _require_room(self, atoms: Atoms) -> None:
+        """For the graph and a layer's features, as pair_mlip_checks.cpp reckons."""
+        extent = np.ptp(atoms.positions, axis=0) + 2 * (reach := self.metadata["reach"])
+        volume = atoms.cell.volume if atoms.pbc.all() and atoms.cell.volume else extent.prod()
+        neighbors = min(len(atoms) / volume * 4 / 3 * np.pi * reach**3, MOST_NEIGHBORS)
+        by_atom = BYTES_PER_EDGE * neighbors + 8 * self.metadata["halo_width"]
+        require_memory(len(atoms) * by_atom, f"A structure of {len(atoms):,} atoms", FEWER_ATOMS)
 
     def _explain(self, atoms: Atoms, symptom: str) -> MLIPError:
         """The checks are left until something has gone wrong, to keep them out of each step."""

@@ -1,7 +1,7 @@
 """A model bound to an OpenMM topology, as the module that OpenMM's forces call."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from torchmlip.data.batches import require_known
 from torchmlip.data.units import KILOJOULE_PER_MOLE
 from torchmlip.deployment.model import Model
 from torchmlip.deployment.trained_region import RegionWatch
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, require_argument
 from torchmlip.ops.library import keep_constants
 
 
@@ -108,7 +108,11 @@ def for_topology(
 ) -> InOpenMMUnits:
     from openmm import unit
 
-    indices = list(range(topology.getNumAtoms())) if atoms is None else [int(i) for i in atoms]
+    listed = range(topology.getNumAtoms()) if atoms is None else atoms
+    listed = list(listed) if isinstance(listed, Iterable) else [None]
+    is_whole = all(np.asarray(i).dtype.kind in "iuf" and np.ndim(i) == 0 == i % 1 for i in listed)
+    require_argument("atoms", atoms, is_whole, "a list of particles' indices")
+    indices = [int(index) for index in listed]
     numbers = atomic_numbers_of(topology, indices)
     symbols = [chemical_symbols[number] for number in numbers]
     require_known(symbols, model.metadata["elements"])

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.build import deploy
-from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
+from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.model import Model, load_for_dynamics
 from torchmlip.deployment.openmm_module import InOpenMMUnits, for_topology
 from torchmlip.errors import MLIPError, cause_of
@@ -32,6 +32,17 @@ class EnergyAlone(nn.Module):
         # TorchForce freezes the module, which drops every detach() but keeps `data`.
         energy, forces = self.inner(positions.data, box)
         return energy.data - (forces.data * (positions - positions.data)).sum()
+
+
+def load_for_torchforce(source: PathLike, portable: bool = False) -> Model:
+    """Exports it anew if the file's own code will not do, as that of an older MABNet does not."""
+    model = load_for_dynamics(source, "cpu")
+    was_portable = model.metadata["portable"]
+    if torchscript.survives_optimising(model.module) and was_portable >= portable:
+        return model
+    with tempfile.TemporaryDirectory() as folder:
+        deploy(source, Path(folder, "model.pt"), portable=portable or was_portable)
+        return Model(Path(folder, "model.pt"), "cpu")
 
 
 def read_topology(path: PathLike) -> Any:
@@ -62,12 +73,7 @@ def write_torchforce_file(
     """Returns the record that it stores beside the module."""
     refuse_to_overwrite(path, [Path(source), Path(topology_file)])
     topology = read_topology(topology_file)
-    if portable and not read_metadata(source)["portable"]:
-        with tempfile.TemporaryDirectory() as folder:
-            deploy(source, Path(folder, "portable.pt"), portable=True)
-            model = Model(Path(folder, "portable.pt"), "cpu")
-    else:
-        model = load_for_dynamics(source, "cpu")
+    model = load_for_torchforce(source, portable)
     inner = for_topology(model, topology, None, True)
     record = {
         "format_version": FORMAT_VERSION,

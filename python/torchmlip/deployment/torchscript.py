@@ -43,6 +43,11 @@ def custom_operators(module: torch.jit.ScriptModule) -> list[str]:
     return sorted(name for name in torch.jit.export_opnames(module) if "torchmlip::" in name)
 
 
+def survives_optimising(module: torch.jit.ScriptModule) -> bool:
+    """TorchForce optimises a module, and then drops the gradient of a chunk that is not used."""
+    return not any(name.startswith("aten::chunk") for name in torch.jit.export_opnames(module))
+
+
 def call(module: nn.Module, *arguments: Any) -> Any:
     # The optimising executor specialises on shapes, and the edge count changes at every step.
     with torch.jit.optimized_execution(False):

@@ -15,10 +15,11 @@ from torchmlip.deployment.metadata import (
     not_a_model,
     read_metadata,
     read_record,
+    require_intact,
     require_readable_version,
 )
 from torchmlip.errors import MLIPError
-from torchmlip.files import PathLike, require_file
+from torchmlip.files import PathLike, as_path, require_file
 from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.potential import Potential
@@ -40,6 +41,12 @@ class TrainedModel:
             potential = Potential(self.options, self.statistics)
         potential.load_state_dict(self.weights)
         return potential.eval()
+
+    def hazards(self) -> list[str]:
+        """What makes the model unfit for dynamics."""
+        early = self.provenance.get("ended_early")
+        unfinished = f"Its training {early}, so the model may be far off. Train it to the end."
+        return self.options.hazards() + [unfinished] * bool(early)
 
     def description(self) -> dict[str, Any]:
         """All but the weights."""
@@ -66,6 +73,7 @@ class TrainedModel:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    require_intact(path)
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except (RuntimeError, pickle.UnpicklingError, EOFError):
@@ -76,9 +84,18 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return checkpoint
 
 
+def is_random_start(checkpoint: dict[str, Any]) -> bool:
+    provenance = checkpoint["description"]["provenance"]
+    training = provenance.get("config", {}).get("training", {})
+    if training.get("epochs") == 0 or training.get("start_from") or "trainer" not in checkpoint:
+        return False
+    # Without that record, the weights are those of the best validation, or else of the start.
+    return not provenance.get("learned", checkpoint["trainer"]["clock"]["best_step"])
+
+
 def read_trained(source: PathLike) -> tuple[TrainedModel, dict[str, Any]]:
     """The model in a run folder, checkpoint or model file, and the metadata if it is the last."""
-    path = Path(source)
+    path = as_path(source, "source")
     if path.is_dir():
         files = [path / name for name in ("checkpoint.pt", "model.pt") if (path / name).exists()]
         if not files:
@@ -87,6 +104,11 @@ def read_trained(source: PathLike) -> tuple[TrainedModel, dict[str, Any]]:
     require_file(path, "run folder, checkpoint or model file")
     if read_record(path, "constants.pkl") is None:  # so it is not TorchScript
         checkpoint = read_checkpoint(path)
+        if is_random_start(checkpoint):
+            raise MLIPError(
+                f"{path} holds only the random start of a run that was killed or diverged. "
+                "Continue that with 'mlip train --resume', or train anew."
+            )
         return TrainedModel.from_description(checkpoint["description"], checkpoint["weights"]), {}
     metadata = read_metadata(path)
     description, packed = (

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, require_argument
 from torchmlip.installation import built_against, library_folder
 
 
@@ -27,6 +27,7 @@ def instruction_set() -> str:
 
 def resolve_device(name: str) -> str:
     """`auto` goes where the kernels are."""
+    require_argument("device", name, isinstance(name, str), "auto, cpu or cuda")
     if name == "auto":
         usable = torch.ops.torchmlip.has_cuda_kernels() and torch.cuda.is_available()
         return "cuda" if usable else "cpu"

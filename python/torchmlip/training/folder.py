@@ -1,6 +1,7 @@
 """The run folder: its configuration, checkpoint and learning curves."""
 
 import csv
+import io
 import logging
 import shlex
 from pathlib import Path
@@ -22,6 +23,7 @@ logger = logging.getLogger(__name__)
 
 RUN_FILES = ("model.pt", "checkpoint.pt", "config.yaml", "metrics.csv", "report.html")
 MEMBER_PREFIX = "member-"
+EARLY = 0.3  # of the budget; a run that stops sooner has a model that warns of it
 # The frames of data.train must stay the same, but they may move.
 MAY_CHANGE_ON_RESUME = (
     "training.epochs",
@@ -35,13 +37,19 @@ MAY_CHANGE_ON_RESUME = (
 
 def trained_model(trainer: Trainer, weights: dict[str, Tensor]) -> TrainedModel:
     config, dataset = trainer.config, trainer.dataset
+    steps = trainer.schedule.clock.step
     provenance = {
         "config": config.as_dict(),
-        "steps": trainer.schedule.clock.step,
+        "steps": steps,
         "data_digest": dataset.digest,
         "stress_offset": trainer.stress_offset.stress,  # eV/Å³
         "frame": as_record(dataset.structure),
+        "learned": trainer.has_best_weights if trainer.has_diverged else steps > 0,
     }
+    if trainer.has_diverged:
+        provenance["ended_early"] = f"diverged at step {steps + 1}"
+    elif not trainer.is_done and (share := trainer.schedule.progress) < EARLY:
+        provenance["ended_early"] = f"stopped after {steps} step(s), {share:.0%} of its budget"
     return TrainedModel(
         config.model, dataset.statistics, weights, config.training.dtype, provenance
     )
@@ -62,8 +70,6 @@ class RunFolder:
         ]
 
     def require_unused(self) -> None:
-        if self.path.is_file():
-            raise MLIPError(f"{self.path} is a file. Name a folder with output=FOLDER.")
         if found := self.run_files():
             raise MLIPError(
                 f"{self.path} already holds {found[0].relative_to(self.path)}. Choose another "
@@ -100,15 +106,17 @@ class RunFolder:
             temporary.write_text(yaml.safe_dump(config.as_dict(), sort_keys=False), "utf-8")
 
     def save(self, trainer: Trainer, weights: dict[str, Tensor] | None = None) -> None:
-        trained = trained_model(trainer, weights or trainer.best_weights)
+        trained = trained_model(trainer, weights or trainer.weights_so_far)
         checkpoint = {
             "format_version": FORMAT_VERSION,
             "description": trained.description(),
             "weights": trained.weights,
             "trainer": trainer.state_dict(),
         }
-        with replacing(self.checkpoint) as temporary, temporary.open("wb") as file:
-            torch.save(checkpoint, file)
+        content = io.BytesIO()  # torch would turn a full disk into an error of its own
+        torch.save(checkpoint, content)
+        with replacing(self.checkpoint) as temporary:
+            temporary.write_bytes(content.getbuffer())
         self.write_config(trainer.config)
         with replacing(self.metrics) as temporary, temporary.open("w", newline="") as file:
             writer = csv.DictWriter(file, HISTORY_COLUMNS)

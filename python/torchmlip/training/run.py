@@ -1,13 +1,15 @@
 """A whole training job."""
 
 import logging
+import math
+import os
 import signal
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from time import monotonic
+from time import monotonic, process_time
 from typing import Any
 
 import torch
@@ -15,14 +17,16 @@ from torch import Tensor
 
 from torchmlip.deployment.build import export
 from torchmlip.deployment.model import load
-from torchmlip.errors import MLIPError
+from torchmlip.errors import MLIPError, explaining_shortages, require_argument
 from torchmlip.files import PathLike
 from torchmlip.fitness.verdict import is_fit
+from torchmlip.machine import fit_threads
 from torchmlip.ops.library import instruction_set
 from torchmlip.training.assessment import assess
 from torchmlip.training.config import Config, resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.folder import MEMBER_PREFIX, RunFolder, restore, trained_model
+from torchmlip.training.ownership import drop_replaced, locked, set_aside
 from torchmlip.training.processes import Processes, joined_processes
 from torchmlip.training.progress import progress_display
 from torchmlip.training.report import write_report
@@ -32,6 +36,7 @@ from torchmlip.training.yaml_files import read_config
 logger = logging.getLogger(__name__)
 
 SECONDS_PER_CHECKPOINT = 30
+FEWEST_STEPS = 500  # of a run that the clock ends
 MOST_REPORTED_TRAINING_FRAMES = 500
 
 
@@ -61,30 +66,42 @@ def train(
     """
     if resume and overwrite:
         raise MLIPError("Choose either --resume or --overwrite.")
-    resolved = resolve_config(config if isinstance(config, Mapping) else read_config(config))
-    folder = RunFolder(resolved.output)
+    is_config = isinstance(config, Mapping | str | os.PathLike)
+    require_argument("config", config, is_config, "a YAML file or a dictionary")
+    fit_threads()
+    with explaining_shortages("Lower training.batch_size, model.cutoff or model.preset."):
+        resolved = resolve_config(config if isinstance(config, Mapping) else read_config(config))
+        with joined_processes(resolved.training.device) as processes:
+            lock = locked(resolved.output) if processes.is_first else nullcontext()
+            with lock:
+                return train_members(resolved, processes, resume, overwrite)
+
+
+def train_members(
+    config: Config, processes: Processes, resume: bool, overwrite: bool
+) -> TrainingResult:
+    folder, members = RunFolder(config.output), members_of(config)
     if resume:
         folder.require_resumable()
     elif not overwrite:
         folder.require_unused()
-    members = members_of(resolved)
     if resume and not RunFolder(members[0].output).checkpoint.exists():
         raise MLIPError(
             f"Cannot resume: {folder.path} was trained with another training.committee."
         )
     results: list[TrainingResult] = []
-    with joined_processes(resolved.training.device) as processes:
-        for member in members:
-            trainer = prepare(member, processes, resume)
-            processes.wait_for_all()  # none may find the folder used by another
-            if processes.is_first and not results:
-                claim(folder, resolved, trainer, resume)
-            results.append(run(trainer))
-            if not results[-1].finished:
-                break
+    for member in members:
+        trainer = prepare(member, processes, resume)
+        processes.wait_for_all()  # none may find the folder used by another
+        if processes.is_first and not results:
+            claim(folder, config, trainer, resume)
+        results.append(run(trainer))
+        if not results[-1].finished:
+            break
+    if (finished := results[-1].finished) and processes.is_first:
+        drop_replaced(folder, [member.output for member in members])
     if len(members) == 1:
         return results[0]
-    finished = results[-1].finished
     return replace(results[0], folder=folder.path, finished=finished, members=tuple(results))
 
 
@@ -126,14 +143,12 @@ def prepare(config: Config, processes: Processes, resume: bool) -> Trainer:
 
 
 def claim(folder: RunFolder, config: Config, trainer: Trainer, resume: bool) -> None:
-    """An earlier run is removed only now that the new one is known to start."""
-    earlier = [] if resume else folder.run_files()
-    own = RunFolder(trainer.config.output)
-    own.save(trainer)
+    """An earlier run makes way only now that the new one is known to start."""
+    if not resume:
+        set_aside(folder)
+    RunFolder(trainer.config.output).save(trainer)
     if config.training.committee > 1:
         folder.write_config(config)
-    for file in set(earlier) - {own.checkpoint, own.config_file, own.metrics, folder.config_file}:
-        file.unlink()
 
 
 @contextmanager
@@ -156,6 +171,12 @@ def run(trainer: Trainer) -> TrainingResult:
         try:
             run_steps(trainer, folder, stop)
         except Divergence as error:
+            if not trainer.has_best_weights:
+                if trainer.processes.is_first:
+                    folder.save(trainer, trainer.best_weights)
+                raise MLIPError(
+                    f"{error} It had learned nothing yet, so it has no model."
+                ) from None
             finish(trainer, folder, trainer.best_weights)
             raise MLIPError(f"{error} The best model so far is in {folder.model}.") from None
         return finish(trainer, folder, trainer.weights_if_stopped())
@@ -164,6 +185,7 @@ def run(trainer: Trainer) -> TrainingResult:
 def run_steps(trainer: Trainer, folder: RunFolder, stop: threading.Event) -> None:
     processes, clock = trainer.processes, trainer.schedule.clock
     started, saved_at, is_stopped = monotonic() - clock.seconds, clock.seconds, False
+    before = monotonic(), process_time()
     with progress_display(trainer) as show_progress:
         while not trainer.is_done and not is_stopped:
             trainer.train_step()
@@ -173,11 +195,30 @@ def run_steps(trainer: Trainer, folder: RunFolder, stop: threading.Event) -> Non
             if trainer.is_due_for_validation:
                 trainer.validate()
             if processes.is_first and clock.seconds - saved_at > SECONDS_PER_CHECKPOINT:
-                folder.save(trainer)
                 saved_at = clock.seconds
+                try:
+                    folder.save(trainer)
+                except MLIPError as error:  # the disk may have room again at the end
+                    logger.warning(f"{error} The training goes on without this checkpoint.")
             show_progress()
     if trainer.is_done and trainer.schedule.progress < 1:
         logger.info(f"Stopping: no better validation loss in {trainer.settings.patience} epoch(s)")
+    share = (process_time() - before[1]) / max(monotonic() - before[0], 1e-9)
+    warn_of_few_steps(trainer, share)
+
+
+def warn_of_few_steps(trainer: Trainer, share_of_core: float) -> None:
+    schedule, settings = trainer.schedule, trainer.settings
+    is_out_of_time = schedule.progress >= 1 and schedule.epoch < (settings.epochs or math.inf)
+    if not is_out_of_time or settings.epochs == 0 or schedule.clock.step >= FEWEST_STEPS:
+        return
+    is_starved = trainer.processes.device == "cpu" and share_of_core < 0.75
+    logger.warning(
+        f"The {settings.max_minutes:g} minute(s) bought only {schedule.clock.step} steps "
+        f"({schedule.epoch:.2g} epochs), too few for a good model. "
+        + f"Other work left this process {share_of_core:.0%} of a core. " * is_starved
+        + "Raise training.max_minutes, and continue with --resume."
+    )
 
 
 def finish(trainer: Trainer, folder: RunFolder, weights: dict[str, Tensor]) -> TrainingResult:

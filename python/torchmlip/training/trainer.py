@@ -16,6 +16,7 @@ from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset, TrainingBatches
 from torchmlip.training.least_squares import fit_readout_
 from torchmlip.training.loss import LABELS, TERMS, ErrorSums, loss_weights, predict
+from torchmlip.training.memory import require_room
 from torchmlip.training.processes import Processes
 from torchmlip.training.recipes import default_batch_size
 from torchmlip.training.sampling import epoch_order, visits_by_force
@@ -90,6 +91,7 @@ class Trainer:
         self.best_weights = self.averaged_weights()
         self.stress_offset, self.offset_estimates = StressOffset(), 0
         self.fork: dict[str, Any] | None = None
+        self.has_diverged = False
         self.visits = visits_by_force(dataset.force_sizes) if settings.favour_hot_frames else None
         self._order: tuple[int, np.ndarray] = (-1, np.zeros(0))
 
@@ -107,6 +109,8 @@ class Trainer:
             potential.load_state_dict(weights)
         potential.set_precision_(self.settings.dtype)
         potential.to(device)
+        if device == "cpu":
+            require_room(potential, dataset, math.ceil(self.batch_size / self.processes.size))
         if dataset.start_weights is None:
             edges_per_frame = dataset.atoms_per_frame * dataset.statistics.mean_neighbors
             frames = dataset.train.spread(math.ceil(CALIBRATION_EDGES / edges_per_frame))
@@ -124,6 +128,15 @@ class Trainer:
     def is_due_for_validation(self) -> bool:
         within_epoch = self.schedule.clock.step % self.schedule.steps_per_epoch
         return within_epoch % MOST_STEPS_PER_VALIDATION == 0 or self.schedule.progress >= 1
+
+    @property
+    def has_best_weights(self) -> bool:
+        """Until a validation has succeeded, `best_weights` are those of the start."""
+        return self.schedule.clock.best_step > 0
+
+    @property
+    def weights_so_far(self) -> dict[str, Tensor]:
+        return self.best_weights if self.has_best_weights else self.averaged_weights()
 
     def next_indices(self) -> np.ndarray:
         """A function of the seed and the step alone, so a resumed run sees the same batches."""
@@ -161,6 +174,7 @@ class Trainer:
         norm = torch.nn.utils.clip_grad_norm_(self.parameters, limit, foreach=True)
         loss = weights @ totals[0]
         if not (loss + norm).isfinite():
+            self.has_diverged = True
             raise Divergence(
                 f"The loss or its gradient is not finite at step {schedule.clock.step + 1}, on: "
                 f"{'; '.join(frame.origin for frame in self.frames_at(indices))}. Check those "

@@ -47,7 +47,7 @@ class Attention(nn.Module):
         anchors = x[:, None] if self.anchors_at_receiver else partners
         rows = (anchors[:, :, None] * self.bias_and_gate.weight).flatten(1, 2)
         both = (rows @ keys.transpose(1, 2)).unflatten(1, [anchors.size(1), 2 * self.heads])
-        return (both + self.bias_and_gate.bias[:, None]).chunk(2, 2)
+        return (both + self.bias_and_gate.bias[:, None]).split(self.heads, 2)
 
     def forward(self, x: Tensor, partners: Weighted, keys: Weighted) -> Tensor:
         by_head = [self.heads, x.size(1) // self.heads]

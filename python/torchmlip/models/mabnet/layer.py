@@ -89,7 +89,7 @@ class TensorUpdate(nn.Module):
 
     def __init__(self, options: MABNetOptions) -> None:
         super().__init__()
-        channels = options.channels
+        self.channels = channels = options.channels
         self.on_messages = affine(channels, 2 * channels)
         self.activation = Activation()
         self.on_tensors = affine(channels, 3 * channels, False)
@@ -102,12 +102,12 @@ class TensorUpdate(nn.Module):
         # The bias fades with the message. Else each edge would add a constant up to the cutoff.
         mapped = nn.functional.linear(messages, self.on_messages.weight)
         gates = self.activation(torch.addcmul(mapped, geometry.fading, self.on_messages.bias))
-        on_neighbors, on_harmonics = gates.chunk(2, 2)
-        tensor_gate, overlap_gate, scalars = self.on_sums(messages.sum(1)).chunk(3, 1)
+        on_neighbors, on_harmonics = gates.split(self.channels, 2)
+        tensor_gate, overlap_gate, scalars = self.on_sums(messages.sum(1)).split(self.channels, 1)
         change = geometry.harmonics.transpose(1, 2) @ on_harmonics
         if all_tensors is None:
             return scalars, change
-        first, second, third = self.on_tensors(tensors).chunk(3, 2)
+        first, second, third = self.on_tensors(tensors).split(self.channels, 2)
         received = (rows_at(all_tensors, geometry.neighbors) * on_neighbors[:, :, None]).sum(1)
         scalars = torch.addcmul(scalars, (first * second).sum(1), overlap_gate)
         return scalars, torch.addcmul(change + received, third, tensor_gate[:, None])

@@ -66,7 +66,8 @@ class GatedBlock(nn.Module):
 
     def forward(self, scalars: Tensor, tensors: Tensor) -> tuple[Tensor, Tensor]:
         norms = (self.to_norms(tensors).square().sum(1) + self.norm_eps).sqrt()
-        scalars, gates = self.on_scalars(torch.cat([scalars, norms], 1)).chunk(2, 1)
+        both = self.on_scalars(torch.cat([scalars, norms], 1))
+        scalars, gates = both.split(both.size(1) // 2, 1)
         return scalars, gates[:, None] * self.to_tensors(tensors)
 
 
