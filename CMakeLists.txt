@@ -61,12 +61,12 @@ target_sources(torchmlip PRIVATE
   cpp/kernels/skin_list.cpp
   cpp/ops/cuda.cpp
   cpp/ops/instruction_set.cpp
+  cpp/ops/machine.cpp
   cpp/ops/message_passing.cpp
   cpp/ops/short_range.cpp
   cpp/ops/two_layers.cpp
   cpp/ops/verdicts.cpp
   cpp/runtime/archive.cpp
-  cpp/runtime/machine.cpp
   cpp/runtime/model.cpp)
 # With errno, a square root would not vectorise.
 set_source_files_properties(cpp/ops/message_passing.cpp PROPERTIES COMPILE_OPTIONS -fno-math-errno)

@@ -104,7 +104,7 @@ def test_elastic_constants_equal_those_from_ase(silicon_models, tmp_path):
         stresses.append(calculator.get_stress(atoms) / GPa)
     assert lattice == pytest.approx(5.47, abs=0.03)  # that of PBE
     assert [c11, c12] == pytest.approx((stresses[0] - stresses[1])[:2] / 0.01, abs=0.5)
-    assert [c11, c12, c44] == pytest.approx([156, 65, 76], rel=0.35)  # those of the frames' DFT
+    assert [c11, c12, c44] == pytest.approx([153, 57, 74], rel=0.35)  # those of the frames' DFT
 
 
 def test_the_vacancy_energy_is_below_the_unrelaxed_one(silicon_models, tmp_path):

@@ -7,7 +7,9 @@ import re
 from support.programs import REPOSITORY
 
 PACKAGE = REPOSITORY / "python/torchmlip"
-PYTHON_LAYERS = "errors files pages schema installation ops nn models data deployment fitness"
+PYTHON_LAYERS = (
+    "errors files pages schema installation ops machine nn models data deployment fitness"
+)
 PYTHON_LAYERS += " training lammps ase openmm openmm_ml calculators properties cli __main__"
 CPP_LAYERS = "kernels ops runtime"
 

@@ -7,8 +7,8 @@
 #include "ops/checks.h"
 #include "ops/cuda.h"
 #include "ops/instruction_set.h"
+#include "ops/machine.h"
 #include "ops/verdicts.h"
-#include "runtime/machine.h"
 
 namespace torchmlip {
 namespace {

@@ -17,9 +17,9 @@
 
 #include "ops/cuda.h"
 #include "ops/instruction_set.h"
+#include "ops/machine.h"
 #include "runtime/archive.h"
 #include "runtime/devices.h"
-#include "runtime/machine.h"
 
 namespace torchmlip {
 namespace {

@@ -3,6 +3,7 @@
 import gzip
 import json
 import pickle
+import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -320,3 +321,12 @@ def test_strays_in_a_folder_are_named_and_passed_over(structures, tmp_path, capl
     with caplog.at_level("INFO"):
         assert_same(read(tmp_path), structures)
     assert all(name in caplog.text for name in ("start.xyz", "bands.npz", "jobs.db", "OUTCAR"))
+
+
+def test_newer_formats_do_not_creep_into_a_folder(structures, tmp_path):
+    ase.io.write(tmp_path / "frames.xyz", structures)
+    shutil.copy(CASES / "lammps-dump/real.dump", tmp_path)
+    for name in ("ML_AB", "ML_ABN"):
+        shutil.copy(CASES / "ml-ab/ML_ABN", tmp_path / name)
+    assert len(read(tmp_path)) == len(structures) + 2
+    assert_same(read(tmp_path, all_formats=False), structures)

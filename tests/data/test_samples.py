@@ -229,6 +229,7 @@ def test_a_cp2k_run_with_missing_parts(real_data, tmp_path, caplog):
     (tmp_path / "water-1.cell").write_text("# Step Time\n" + "".join(rows))
     assert [frame.atoms.cell[0, 0] for frame in read(tmp_path)] == lengths[:3]
     output.unlink()
+    (tmp_path / "water-1.cell").unlink()
     with pytest.raises(MLIPError, match="part of a CP2K run"):
         read(tmp_path / "water-pos-1.xyz")
 

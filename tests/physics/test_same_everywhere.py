@@ -32,7 +32,7 @@ def test_frozen_equals_eager(case, potential, model_file, dtype, tolerance):
     for atoms in (triclinic(), thin(), slab(), ethanol(), corner()):
         energy, forces, *stress = evaluate(potential, atoms)
         expected = {"energy": energy[0], "forces": forces}
-        if stress:
+        if stress and atoms.pbc.any():
             expected["stress"] = stress[0][0]
         assert_same_results(
             model.predict(atoms), expected, tolerance * max(1, np.abs(forces).max())

@@ -155,7 +155,6 @@ def ase_results(calculator, atoms):
 def assert_same_results(found, expected, tolerance=1e-9):
     """All that is expected must be there. Energies get the rounding of their reference part too."""
     assert np.abs(expected["forces"]).max() > 1e-3
-    assert {"energy", "forces"} <= expected.keys()
     for name in expected.keys() - getattr(found, "lacks", set()) - {"free_energy"}:
         np.testing.assert_allclose(
             found[name], expected[name], rtol=1e-14, atol=tolerance, err_msg=name

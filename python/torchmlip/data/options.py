@@ -45,6 +45,8 @@ class ReadOptions(Schema):
     """The elements of the types 0, 1, …, such as `[Si, O]`"""
     fixed_atoms: Literal["include", "exclude"] = "include"
     """Whether the forces on fixed atoms count in the loss and the errors. OC20 excludes them."""
+    all_formats: bool = True
+    """False passes over, in folders, the formats that format version 1 did not read"""
     frame_weights: bool = True
     """Read each frame's `config_weight`, `config_energy_weight` and so on"""
 

@@ -57,7 +57,7 @@ class FrameReader:
     def __init__(self, names: Sequence[str], options: ReadOptions) -> None:
         self.names = names
         self.options = options
-        self.sources = find_sources(names)
+        self.sources = find_sources(names, options.all_formats)
         self.files: list[FileLog] = []
         self.keys: set[str] = set()
         self.doubts: list[str] = []

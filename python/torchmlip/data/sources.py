@@ -27,17 +27,17 @@ class Source(NamedTuple):
     is_named: bool  # by the user, and not just found in a folder
 
 
-def find_sources(names: Sequence[str]) -> list[Source]:
+def find_sources(names: Sequence[str], all_formats: bool) -> list[Source]:
     """A file that is named twice is read twice, but the jobs of one CP2K run only once."""
     sources, runs = [], set()
-    for source in (source for name in names for source in expand(name)):
+    for source in (source for name in names for source in expand(name, all_formats)):
         if source.format is not registry.CP2K or source.path not in runs:
             sources.append(source)
             runs.add(source.path)
     return sources
 
 
-def expand(name: str) -> list[Source]:
+def expand(name: str, all_formats: bool) -> list[Source]:
     path = Path(name).expanduser()
     if path.is_file():
         found, by_name = recognised(path, True), format_by_name(path)
@@ -51,6 +51,9 @@ def expand(name: str) -> list[Source]:
     if not matches:
         raise MLIPError(f"The data file {name} does not exist. Check the path.")
     by_path = {file: recognised(file, False) for match in matches for file in walk(match)}
+    for file, found in by_path.items():
+        if found and not all_formats and found.format.name not in registry.OF_VERSION_1:
+            by_path[file] = None
     sources = list({found.path: found for found in by_path.values() if found}.values())
     strays = [file for file, found in by_path.items() if not found]
     if not sources:
@@ -60,7 +63,7 @@ def expand(name: str) -> list[Source]:
         logger.warning(f"Passed over, since they do not start as data does: {listed(suspects)}")
     if others := [file.name for file in strays if not format_by_name(file)]:
         logger.info(f"In {name}, these are in no data format: {listed(others)}")
-    return without_repeated_runs(without_bare_structures(sources))
+    return without_repeated_runs(without_inputs_and_dumps(sources))
 
 
 def listed(names: Iterable[str]) -> str:
@@ -103,31 +106,37 @@ def recognised(path: Path, is_named: bool) -> Source | None:
     return Source(main_file(path) if found is registry.CP2K else path, found, is_named)
 
 
-def without_bare_structures(sources: list[Source]) -> list[Source]:
-    """A plain XYZ file beside other data is the input of a calculation."""
-    bare = {
-        s.path for s in sources if s.format is registry.EXTXYZ and "=" not in first_text(s.path)
-    }
-    if len(bare) in (0, len(sources)):
+def without_inputs_and_dumps(sources: list[Source]) -> list[Source]:
+    """Beside other data, a plain XYZ file is an input, and a dump has the forces of a model."""
+
+    def is_doubtful(source: Source) -> bool:
+        is_bare = source.format is registry.EXTXYZ and "=" not in first_text(source.path)
+        return is_bare or source.format is registry.LAMMPS_DUMP
+
+    doubtful = {source.path for source in sources if is_doubtful(source)}
+    if len(doubtful) in (0, len(sources)):
         return sources
-    logger.info(f"Passed over, since they have no labels: {listed(file.name for file in bare)}")
-    return [source for source in sources if source.path not in bare]
+    names = listed(file.name for file in doubtful)
+    logger.info(f"Passed over as no DFT results: {names}. To read one, name it.")
+    return [source for source in sources if source.path not in doubtful]
 
 
 def without_repeated_runs(sources: list[Source]) -> list[Source]:
-    """VASP and CASTEP write a run's frames twice. The second file has more digits."""
+    """VASP and CASTEP write a run's frames twice. The second file has more digits or more steps."""
     paths = {(source.path.parent, plain_name(source.path)) for source in sources}
 
     def is_repeated(source: Source) -> bool:
         name = plain_name(source.path)
         better = ["vasprun.xml"] * (source.format is registry.OUTCAR and name == "outcar")
+        if source.format is registry.ML_AB and name == "ml_ab":
+            better = ["ml_abn"]
         if source.format is registry.CASTEP:
             better = [name.removesuffix("castep") + ending for ending in ("md", "geom")]
         return any((source.path.parent, other) in paths for other in better)
 
     if repeated := [source.path.name for source in sources if is_repeated(source)]:
         logger.info(
-            f"{len(repeated)} file(s) are passed over for the vasprun.xml, .md or .geom beside "
-            f"them: {listed(repeated)}"
+            f"{len(repeated)} file(s) are passed over for the vasprun.xml, ML_ABN, .md or "
+            f".geom beside them: {listed(repeated)}"
         )
     return [source for source in sources if not is_repeated(source)]

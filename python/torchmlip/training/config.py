@@ -17,7 +17,7 @@ from torchmlip.training.settings import DataConfig, TrainingConfig
 CONFIG_VERSION = 2
 # The keys that version 1 lacks, with the values that it meant.
 VERSION_1: dict[str, dict[str, Any]] = {
-    "data": {"lone_atoms": "fitted", "frame_weights": False},
+    "data": {"lone_atoms": "fitted", "frame_weights": False, "all_formats": False},
     "training": {
         "favour_hot_frames": False,
         "fit_readout": False,

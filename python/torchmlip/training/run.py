@@ -185,7 +185,7 @@ def run(trainer: Trainer) -> TrainingResult:
 def run_steps(trainer: Trainer, folder: RunFolder, stop: threading.Event) -> None:
     processes, clock = trainer.processes, trainer.schedule.clock
     started, saved_at, is_stopped = monotonic() - clock.seconds, clock.seconds, False
-    before = monotonic(), process_time()
+    first_second, computed = clock.seconds, process_time()
     with progress_display(trainer) as show_progress:
         while not trainer.is_done and not is_stopped:
             trainer.train_step()
@@ -203,7 +203,7 @@ def run_steps(trainer: Trainer, folder: RunFolder, stop: threading.Event) -> Non
             show_progress()
     if trainer.is_done and trainer.schedule.progress < 1:
         logger.info(f"Stopping: no better validation loss in {trainer.settings.patience} epoch(s)")
-    share = (process_time() - before[1]) / max(monotonic() - before[0], 1e-9)
+    share = (process_time() - computed) / max(clock.seconds - first_second, 1e-9)
     warn_of_few_steps(trainer, share)
 
 

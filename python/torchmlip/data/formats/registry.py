@@ -137,6 +137,22 @@ FORMATS = (
     ),
     Format("SPICE HDF5", binary(spice.read_spice), "own", HDF5, (), spice.LABEL_NAMES),
 )
+OF_VERSION_1: tuple[str, ...] = (
+    "CP2K",
+    "extended XYZ",
+    "VASP vasprun.xml",
+    "VASP OUTCAR",
+    "Quantum ESPRESSO",
+)
+OF_VERSION_1 += (
+    "n2p2",
+    "MTP cfg",
+    "ASE trajectory",
+    "ASE database",
+    "NumPy npz",
+    "SPICE HDF5",
+    "DeePMD",
+)
 
 
 def format_by_content(path: Path) -> Format | None:

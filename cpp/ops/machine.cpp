@@ -1,4 +1,4 @@
-#include "runtime/machine.h"
+#include "ops/machine.h"
 
 #include <omp.h>
 #include <sys/resource.h>
