@@ -60,11 +60,13 @@ def showing(verb: str) -> Iterator[Callable[[float, int], None]]:
 def reading_progress(paths: Sequence[Path]) -> Iterator[Callable[[int, int], None]]:
     """Yields the function to call with the index of the file and a number of further frames."""
     starts = list(accumulate((path.stat().st_size for path in paths), initial=0))
+    done = 0
     with showing("Read") as show:
 
         def show_file(index: int, frames: int) -> None:
+            nonlocal done
             file = OPEN_FILES.get(paths[index])
-            within = 0 if file is None or file.closed else file.tell()
-            show((starts[index] + within) / max(starts[-1], 1), frames)
+            done = max(done, starts[index] + (0 if file is None or file.closed else file.tell()))
+            show(done / max(starts[-1], 1), frames)
 
         yield show_file

@@ -117,6 +117,7 @@ def runs_in(lines: Lines, program: Program) -> Iterator[tuple[int, list[str]]]:
     """Each with the number of its first line."""
     first, run, has_result, start = 1, list[str](), False, re.compile(program.start)
     while (line := lines.raw()) is not None:
+        line = line.replace("\xa0", " ")
         if lines.is_unfinished and not (program.end and program.end in line):
             break  # it may lack some digits
         if has_result and start.search(line):  # a banner may name the program twice
