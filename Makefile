@@ -68,6 +68,7 @@ bench: install peer
 	"$(BIN)/python" benchmarks/pair_style.py
 	"$(BIN)/python" benchmarks/data_memory.py
 	"$(BIN)/python" benchmarks/start_up.py
+	"$(BIN)/python" benchmarks/threads.py
 
 # mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
 peer:
