@@ -195,3 +195,12 @@ def test_the_quick_numbers_are_pythons(values, digits):
         words = list(map(form, values))
         assert plain_floats(words).tobytes() == np.array(list(map(float, words))).tobytes()
     assert all(plain_floats(["1.0", word]) is None for word in ("true", "0,25", "-0", '"1"', "1D0"))
+
+
+def test_units_in_a_dictionary_and_units_of_other_things(read):
+    listed = (
+        r'units="_JSON {\"energy\": \"meV\", \"forces\": \"ev/Ang\", \"stress\": \"ev/Ang^3\"}"'
+    )
+    others = "pressure_unit=GPa virial_unit=erg unit_cell=conventional"
+    energy, forces, stress = read(FRAME.replace("pbc", f"{listed} {others} pbc"))[0].labels
+    assert (energy, forces[0, 0], stress[0, 0]) == (-0.015, 0.25, 1)

@@ -305,6 +305,9 @@ def test_castep_keeps_its_dispersion_correction_and_its_trajectory(structures, t
     added = "Dispersion corrected final free energy* (Ecor.-TS) = -1352.5 eV\n"
     (tmp_path / "si.castep").write_text(text.replace(line, line + added))
     assert read(tmp_path)[-1].labels.energy == -1352.5
+    (tmp_path / "si.castep").write_text(text.replace(line, line.replace("eV", "Ha")))
+    with pytest.raises(MLIPError, match="line 517: Only CASTEP's default units"):
+        read(tmp_path)
     for atoms in structures:
         atoms.calc.results["free_energy"] = atoms.get_potential_energy()
     ase.io.write(tmp_path / "si.geom", structures)

@@ -84,9 +84,11 @@ def test_running_out_of_memory_is_explained(tiny_config, monkeypatch):
         train(tiny_config)
 
 
-def test_a_batch_that_cannot_fit_is_refused_at_once(tiny_config):
-    with pytest.raises(MLIPError, match=r"needs at least \S+ GB.*training\.batch_size"):
-        make_trainer(tiny_config, "training.batch_size=1000000000")
+def test_a_batch_that_cannot_fit_is_refused_at_once(tiny_config, monkeypatch):
+    monkeypatch.setattr("torchmlip.machine.usable_memory", lambda: 1e7)
+    make_trainer(tiny_config, "training.batch_size=1")
+    with pytest.raises(MLIPError, match=r"144 atoms .* needs at least \S+ GB.*batch_size"):
+        make_trainer(tiny_config, "training.batch_size=1000000")
 
 
 def test_too_short_a_time_is_warned_of(tiny_config, caplog):

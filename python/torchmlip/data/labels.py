@@ -39,10 +39,11 @@ QUANTITY_NAMES = {
     "energy": ("energy", "energies"),
     "length": ("length", "distance", "position", "positions", "pos", "coord", "coords"),
     "forces": ("forces", "force"),
-    "stress": ("stress", "stresses", "pressure"),
+    "stress": ("stress", "stresses"),
     "virial": ("virial", "virials"),
     "all": ("",),
 }
+LISTED_UNIT = re.compile(r"""["'](\w+)["']: *["']([^"']+)["']""")  # in a dictionary of them
 OUR_UNITS = re.compile(r"(?i)(metal|ase|ev|angstroms?|ang|a|å|[\W_\d])*")
 
 
@@ -88,6 +89,7 @@ def choose_keys(
     units = {
         quantity: first([*map(str.lower, labels.get(quantity, ())), *spellings], of_units)
         for quantity, spellings in QUANTITY_NAMES.items()
+        if quantity == "energy" or labels.get(quantity, True)
     }
     return Keys(
         labels,
@@ -118,6 +120,9 @@ def choose_units(
     """From what the frame states by quantity and what the user gives. Also the units' names."""
     if kind.units == "own":
         return Factors(), []
+    if listed := dict(LISTED_UNIT.findall(str(stated.get("all", "")))):
+        named = {q: listed[x] for q, names in QUANTITY_NAMES.items() for x in names if x in listed}
+        stated = named | {quantity: x for quantity, x in stated.items() if quantity != "all"}
     tables = {"energy": ENERGIES, "length": LENGTHS, "stress": STRESSES}
     given = {q: name for q in tables if (name := getattr(options, f"{q}_unit")) is not None}
     factors = {quantity: tables[quantity][name] for quantity, name in given.items()}

@@ -110,7 +110,8 @@ class Trainer:
         potential.set_precision_(self.settings.dtype)
         potential.to(device)
         if device == "cpu":
-            require_room(potential, dataset, math.ceil(self.batch_size / self.processes.size))
+            frames_per_step = min(self.batch_size, len(dataset.train))
+            require_room(potential, dataset, math.ceil(frames_per_step / self.processes.size))
         if dataset.start_weights is None:
             edges_per_frame = dataset.atoms_per_frame * dataset.statistics.mean_neighbors
             frames = dataset.train.spread(math.ceil(CALIBRATION_EDGES / edges_per_frame))

@@ -70,7 +70,7 @@ CASTEP = Program(
     "Finalisation time   =",
     r"BFGS: (starting|improving) iteration|Starting MD iteration",
     (
-        (r"(?m)^ *Final (free )?energy.*= *\S+ (?!eV)\S+", IN_OUR_UNITS),
+        (r"(?m)^ *Final (free )?energy.*= *\S+ +(?!eV)\S", IN_OUR_UNITS),
         (r"Real Lattice ?\((?!A\))|Cartesian components \((?!eV/A\)|GPa\))", IN_OUR_UNITS),
         (r"(?m)^( \* \S+ +\d+ +-?\d+\.\d.*\n)\1", "An atom's force is listed twice"),
         (r"\*  (x +-?\d.*\n(?! \*  y )|y +-?\d.*\n(?! \*  z ))", "A row of the stress is missing"),
@@ -142,7 +142,7 @@ def read_output(path: Path, program: Program) -> Iterator[Record]:
                     f"{place}: an electronic loop hit its limit, so labels may be wrong."
                 )
             is_whole = program.end in text if program.end else bool(run) and not run[-1].strip()
-            is_cut_off = not is_whole
+            is_cut_off |= not is_whole
             if not is_whole and not (text := whole_steps(text, program)):
                 continue
             for found in read_run(text, program, place):
