@@ -6,6 +6,7 @@ import torchmlip
 from ase import Atoms
 from support.engines import (
     LAMMPS_BAR,
+    Partial,
     ase_results,
     assert_same_results,
     lammps_input,
@@ -164,7 +165,8 @@ def test_hybrids(model_file, tmp_path, case):
         (excluded, ours, heavy),
     ):
         rows = {name: found[name][own] for name in ("forces", "energies", "stresses")}
-        assert_same_results(rows, ase_results(MLIPCalculator(path), atoms[own]))
+        expected = ase_results(MLIPCalculator(path), atoms[own])
+        assert_same_results(Partial(("energy", "stress"), **rows), expected)
     assert not excluded["energies"][~heavy].any()
 
 
