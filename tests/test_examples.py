@@ -17,16 +17,16 @@ def test_the_demo(tmp_path):
     pytest.importorskip("openmm")
     folder = tmp_path / "with space"
     printed = succeeded(
-        run("bash", REPOSITORY / "examples/silicon/demo.sh", folder, 0.15, 60)
+        run("bash", REPOSITORY / "examples/silicon/demo.sh", folder, 10, 60, "training.epochs=3")
     ).stdout
     differences = re.findall(r"(LAMMPS|OpenMM) forces differ from ASE's by at most (\S+)", printed)
     assert [float(value) < 1e-4 for _, value in differences] == [True, True]
-    assert abs(float(re.search(r"NVE at \d+ K for 0.06 ps: drift (\S+)", printed)[1])) < 2
+    assert abs(float(re.search(r"NVE at \d+ K for 0.06 ps: drift (\S+)", printed)[1])) < 0.6
     model, errors, forces = torchmlip.load(folder / "model.pt"), 0, 0
     for atoms in ase.io.read(folder / "test.xyz", ":"):
         errors += ((model.predict(atoms)["forces"] - atoms.get_forces()) ** 2).sum()
         forces += (atoms.get_forces() ** 2).sum()
-    assert (errors / forces) ** 0.5 < 0.35
+    assert (errors / forces) ** 0.5 < 0.1
     assert f"The report is {folder}/run/report.html" in printed
     assert (folder / "run/report.html").exists()
 

@@ -6,6 +6,8 @@ import openmm
 from openmm import app, unit
 from torchmlip.openmm import create_system
 
+SEED = 1
+
 
 def main(model: str, steps: str = "10000") -> None:
     water = app.Modeller(app.Topology(), [])
@@ -13,9 +15,10 @@ def main(model: str, steps: str = "10000") -> None:
     system = create_system(model, water.topology)
     system.addForce(openmm.MonteCarloBarostat(1 * unit.bar, 300, 10))
     integrator = openmm.LangevinMiddleIntegrator(300, 5 / unit.picosecond, 0.5 * unit.femtosecond)
+    integrator.setRandomNumberSeed(SEED)
     simulation = app.Simulation(water.topology, system, integrator)
     simulation.context.setPositions(water.positions)
-    simulation.context.setVelocitiesToTemperature(300)
+    simulation.context.setVelocitiesToTemperature(300, SEED)
 
     interval = max(1, int(steps) // 10)
     simulation.reporters.append(

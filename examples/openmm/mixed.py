@@ -9,6 +9,8 @@ import openmm
 from openmm import app, unit
 from openmmml import MLPotential
 
+SEED = 1
+
 
 def main(model: str, solute: str, steps: str = "10000") -> None:
     pdb = app.PDBFile(solute)
@@ -22,10 +24,11 @@ def main(model: str, solute: str, steps: str = "10000") -> None:
     system = potential.createMixedSystem(solvated.topology, classical, atoms)
 
     integrator = openmm.LangevinMiddleIntegrator(300, 1 / unit.picosecond, 0.5 * unit.femtosecond)
+    integrator.setRandomNumberSeed(SEED)
     simulation = app.Simulation(solvated.topology, system, integrator)
     simulation.context.setPositions(solvated.positions)
     simulation.minimizeEnergy(maxIterations=20)
-    simulation.context.setVelocitiesToTemperature(300)
+    simulation.context.setVelocitiesToTemperature(300, SEED)
     interval = max(1, int(steps) // 10)
     simulation.reporters.append(
         app.StateDataReporter(sys.stdout, interval, True, potentialEnergy=True, temperature=True)

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # The whole product on silicon: label, train, export, LAMMPS on two ranks, OpenMM.
-# Usage: demo.sh FOLDER [MINUTES OF TRAINING] [STEPS OF DYNAMICS]
+# Usage: demo.sh FOLDER [MINUTES OF TRAINING] [STEPS OF DYNAMICS] [KEY=VALUE ...]
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 minutes=${2:-1.5} steps=${3:-1500}
@@ -11,7 +11,7 @@ python "$here/label_frames.py" train.xyz 1
 python "$here/label_frames.py" test.xyz 2
 
 printf '\n== Training PACE\n'
-mlip train "$here/pace.yaml" "training.max_minutes=$minutes" --overwrite
+mlip train "$here/pace.yaml" "training.max_minutes=$minutes" "${@:4}" --overwrite
 
 printf '\n== Exporting\n'
 mlip-deploy build run -o model.pt

@@ -203,15 +203,20 @@ def test_a_broken_openmm_torch_gives_one_warning(model_file, tmp_path, monkeypat
 
 
 def test_a_box_that_is_given_later(model_file, backend):
+    def force_of(system):
+        if backend == "pythonforce":
+            return system.getForce(0)
+        return sys.modules["openmmtorch"].TorchForce.cast(system.getForce(0))
+
     atoms, without_box = triclinic(), triclinic()
     without_box.pbc = False
     system = create_system(model_file(), topology_of(without_box), backend)
-    system.getForce(0).setUsesPeriodicBoundaryConditions(True)
+    force_of(system).setUsesPeriodicBoundaryConditions(True)
     system.setDefaultPeriodicBoxVectors(*atoms.cell.array / 10)
     expected = ase_results(MLIPCalculator(model_file()), atoms)
     assert_same_results(openmm_results(system, atoms), expected)
     system = create_system(model_file(), topology_of(atoms), backend)
-    system.getForce(0).setUsesPeriodicBoundaryConditions(False)
+    force_of(system).setUsesPeriodicBoundaryConditions(False)
     with pytest.raises(Exception, match="the force gets no box"):
         openmm_results(system, atoms)
 
