@@ -133,9 +133,10 @@ class FrameReader:
                 "atoms' motion. Training and evaluation use it only with "
                 f"{option_name('stress_key')} set to 'stress'."
             )
-        for remark in checks.gaps() + checks.doubts():
+        doubts = checks.doubts()
+        for remark in checks.gaps() + doubts:
             logger.warning(f"{path}: {remark}")
-        self.doubts += [f"{path}: {doubt}" for doubt in checks.doubts()]
+        self.doubts += [f"{path}: {doubt}" for doubt in doubts]
 
     def _gather(self, source: Source, gathered: Gatherer) -> Iterator[Block]:
         path, kind, _ = source

@@ -9,10 +9,9 @@ from itertools import pairwise
 from typing import IO, Self
 
 import numpy as np
-from ase import Atoms
 
 from torchmlip.data.block import BLOCK_ATOMS, Block, as_objects
-from torchmlip.data.frames import Frame, Labels
+from torchmlip.data.frames import Frame
 from torchmlip.errors import MLIPError
 
 # A record is float64. Its head has the atom count, pbc, cell, energy and stress; then the weights,
@@ -72,26 +71,10 @@ class StoredFrames:
         return len(self.sizes)
 
     def __getitem__(self, index: int) -> Frame:
-        count = HEAD + ROW * int(self.sizes[index])
-        values = np.frombuffer(self.spool.read(int(self.starts[index]), count))
-        rows = values[HEAD:].reshape(-1, ROW)
-        *weights, file, place, config_type = values[LABELLED_HEAD:HEAD].tolist()
-        atoms = Atoms(
-            numbers=rows[:, 0],
-            positions=rows[:, 1:4],
-            cell=values[4:13].reshape(3, 3),
-            pbc=values[1:4] != 0,
-            info={"config_type": self.names[int(config_type)]},
-        )
-        labels = Labels(
-            None if np.isnan(values[13]) else float(values[13]),
-            None if np.isnan(rows[:, 4]).all() else rows[:, 4:],
-            None if np.isnan(values[14]) else values[14:LABELLED_HEAD].reshape(3, 3),
-        )
-        return Frame(atoms, labels, f"{self.names[int(file)]}, frame {int(place)}", tuple(weights))
+        return self.subset(np.array([index])).as_block().frame(0)
 
     def __iter__(self) -> Iterator[Frame]:
-        return (self[index] for index in range(len(self)))
+        return (frame for block in self.blocks() for frame in block.frames())
 
     def blocks(self) -> Iterator[Block]:
         groups = (np.cumsum(self.sizes) - self.sizes) // BLOCK_ATOMS

@@ -10,6 +10,7 @@ from torchmlip.models.potential import Potential
 from torchmlip.training.dataset import Dataset
 
 PROBED_ATOMS = 16
+SMALLER_STEP = "Lower training.batch_size, model.cutoff or model.preset."
 
 
 def kept_bytes(potential: Potential, dataset: Dataset, frame: Frame) -> tuple[int, int]:
@@ -45,5 +46,5 @@ def require_room(potential: Potential, dataset: Dataset, frames_per_step: int) -
         require_memory(
             (large - small) / (many - few) * edges / 2,  # an atom's share is high in a cluster
             f"A training step on {most_atoms:,.0f} atoms with {edges:,.0f} edges",
-            "Lower training.batch_size, model.cutoff or model.preset.",
+            SMALLER_STEP,
         )

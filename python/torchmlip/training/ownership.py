@@ -55,15 +55,13 @@ def set_aside(folder: RunFolder) -> None:
     if not (files := folder.run_files()):
         return
     kept = folder.path / REPLACED
-    is_kept = any(
-        kept.rglob(folder.model.name)
-    )  # then these are of a run that failed to replace it
+    # If a run is kept there already, these files are of one that failed to replace it.
+    is_kept = any(kept.rglob(folder.model.name))
     try:
-        for file in files:
-            if not is_kept:
-                (copy := kept / file.relative_to(folder.path)).parent.mkdir(
-                    parents=True, exist_ok=True
-                )
+        if not is_kept:
+            for file in files:
+                copy = kept / file.relative_to(folder.path)
+                copy.parent.mkdir(parents=True, exist_ok=True)
                 shutil.copy2(file, copy)
         for file in files:
             if file.name not in (folder.model.name, folder.report.name):

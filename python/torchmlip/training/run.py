@@ -26,6 +26,7 @@ from torchmlip.training.assessment import assess
 from torchmlip.training.config import Config, resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.folder import MEMBER_PREFIX, RunFolder, restore, trained_model
+from torchmlip.training.memory import SMALLER_STEP
 from torchmlip.training.ownership import drop_replaced, locked, set_aside
 from torchmlip.training.processes import Processes, joined_processes
 from torchmlip.training.progress import progress_display
@@ -69,7 +70,7 @@ def train(
     is_config = isinstance(config, Mapping | str | os.PathLike)
     require_argument("config", config, is_config, "a YAML file or a dictionary")
     fit_threads()
-    with explaining_shortages("Lower training.batch_size, model.cutoff or model.preset."):
+    with explaining_shortages(SMALLER_STEP):
         resolved = resolve_config(config if isinstance(config, Mapping) else read_config(config))
         with joined_processes(resolved.training.device) as processes:
             lock = locked(resolved.output) if processes.is_first else nullcontext()
