@@ -63,7 +63,7 @@ docs: install
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
 	"$(BIN)/python" benchmarks/kernels.py
-	"$(BIN)/python" benchmarks/twins.py
+	"$(BIN)/python" benchmarks/references.py
 	"$(BIN)/python" benchmarks/gemnet.py
 	"$(BIN)/python" benchmarks/pair_style.py
 	"$(BIN)/python" benchmarks/data_memory.py

@@ -44,9 +44,13 @@ def both_ways(
 ) -> Iterator[Work]:
     tracked = [tensor.clone().requires_grad_() for tensor in inputs]
     output = function(*tracked)
-    seed = torch.randn_like(output)
+    grad_output = torch.randn_like(output)
     yield name, lambda: function(*inputs), counts[0]
-    yield f"{name}, gradient", lambda: torch.autograd.grad(output, tracked, seed, True), counts[1]
+    yield (
+        f"{name}, gradient",
+        lambda: torch.autograd.grad(output, tracked, grad_output, True),
+        counts[1],
+    )
 
 
 def hot_kernels(layers: TwoLayers) -> Iterator[Work]:

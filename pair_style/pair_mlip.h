@@ -63,7 +63,7 @@ class PairMLIP final : public Pair {
   const Member* direct_member() const;
   void check_direct_forces() const;
   void refuse_pressure_output() const;
-  void refuse_for_direct_forces(const std::string& user, const std::string& mend) const;
+  void refuse_for_direct_forces(const std::string& user, const std::string& fix) const;
 
   // pair_mlip.cpp
   void choose_ghosts();

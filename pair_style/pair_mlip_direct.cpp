@@ -43,11 +43,11 @@ const PairMLIP::Member* PairMLIP::direct_member() const {
   return nullptr;
 }
 
-void PairMLIP::refuse_for_direct_forces(const std::string& user, const std::string& mend) const {
+void PairMLIP::refuse_for_direct_forces(const std::string& user, const std::string& fix) const {
   error->all(FLERR,
              "pair_style mlip: the forces of {} are not conservative, so {}. {}, or use a model "
              "whose forces are gradients",
-             direct_member()->path, user, mend);
+             direct_member()->path, user, fix);
 }
 
 void PairMLIP::check_direct_forces() const {

@@ -25,8 +25,8 @@ def test_wrong_variables_are_found(tmp_path):
     process = run("mlip", "doctor", env=env)
     assert process.returncode == 1
     assert "Traceback" not in process.stdout + process.stderr
-    for mend in ("Unset TORCHMLIP_ISA", "Set it to a number from 1", "Unset TORCHMLIP_TORCH_DIR"):
-        assert mend in process.stdout
+    for fix in ("Unset TORCHMLIP_ISA", "Set it to a number from 1", "Unset TORCHMLIP_TORCH_DIR"):
+        assert fix in process.stdout
 
 
 @pytest.mark.parametrize(
@@ -41,11 +41,11 @@ def test_a_foreign_program_first_on_the_path_is_found(tmp_path, monkeypatch, nam
     monkeypatch.setenv("PATH", os.pathsep.join([str(tmp_path), PATH]))
     (problem,) = (finding for finding in doctor.examine_lammps() if finding.status == "problem")
     assert found in problem.found
-    assert "first on PATH" in problem.mend
+    assert "first on PATH" in problem.fix
 
 
 def test_another_torch_is_found(monkeypatch):
     monkeypatch.setattr(doctor, "built_against", lambda _: "2.9.1")
     (problem,) = doctor.examine_torch()
     assert problem.status == "problem"
-    assert "pip install torch==2.9.1" in problem.mend
+    assert "pip install torch==2.9.1" in problem.fix

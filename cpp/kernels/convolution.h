@@ -24,19 +24,20 @@ MLIP_INLINE void add_edge_to_moments(const N& weight, const N (&source)[Rows],
   }
 }
 
-// One edge's share in the gradient of sum_j seed(j) * moments[i][j], for one row i. Returns that by
-// weight * source[i], and adds those by the harmonics to sums that the caller takes over channels.
-template <int Width, bool ByHarmonics, class N, class S, class Seed, class Sum>
-MLIP_INLINE N pull_back_row(const Seed& seed, const N& weighted, const S (&harmonics)[Width],
-                            Sum* by_harmonics) {
-  const auto first = seed(0);
+// One edge's share in the gradient of sum_j grad_output(j) * moments[i][j], for one row i. Returns
+// that by weight * source[i], and adds those by the harmonics to sums that the caller takes over
+// channels.
+template <int Width, bool WithHarmonics, class N, class S, class GradOutput, class Sum>
+MLIP_INLINE N pull_back_row(const GradOutput& grad_output, const N& weighted,
+                            const S (&harmonics)[Width], Sum* grad_harmonics) {
+  const auto first = grad_output(0);
   N projected = harmonics[0] * first;
-  if constexpr (ByHarmonics) by_harmonics[0] += weighted * first;
+  if constexpr (WithHarmonics) grad_harmonics[0] += weighted * first;
   MLIP_UNROLL
   for (int j = 1; j < Width; ++j) {
-    const auto by_moment = seed(j);
-    projected += harmonics[j] * by_moment;
-    if constexpr (ByHarmonics) by_harmonics[j] += weighted * by_moment;
+    const auto grad_moment = grad_output(j);
+    projected += harmonics[j] * grad_moment;
+    if constexpr (WithHarmonics) grad_harmonics[j] += weighted * grad_moment;
   }
   return projected;
 }

@@ -57,18 +57,18 @@ class Harmonics {
     }
   }
 
-  // The gradient of sum_j seeds[j] * Y_j by the three components, taken as independent. Y_0 is
-  // constant, so seeds[0] is not read.
-  MLIP_INLINE void pull_back(int max_degree, const N* seeds, N (&gradient)[3]) const {
+  // The gradient of sum_j grad_outputs[j] * Y_j by the three components, taken as independent. Y_0
+  // is constant, so grad_outputs[0] is not read.
+  MLIP_INLINE void pull_back(int max_degree, const N* grad_outputs, N (&gradient)[3]) const {
     gradient[0] = gradient[1] = gradient[2] = N{};
     MLIP_UNROLL
     for (int l = 1; l <= kMaxDegree; ++l) {
       if (l > max_degree) continue;
-      gradient[1] += seeds[l * l + l] * legendre_[l][1] * T(harmonic_norm(l, 0));
+      gradient[1] += grad_outputs[l * l + l] * legendre_[l][1] * T(harmonic_norm(l, 0));
       MLIP_UNROLL
       for (int m = 1; m <= l; ++m) {
-        const N cosine = seeds[l * l + l + m] * T(harmonic_norm(l, m));
-        const N sine = seeds[l * l + l - m] * T(harmonic_norm(l, m));
+        const N cosine = grad_outputs[l * l + l + m] * T(harmonic_norm(l, m));
+        const N sine = grad_outputs[l * l + l - m] * T(harmonic_norm(l, m));
         const N polar = legendre_[l][m] * T(m);
         gradient[0] += polar * (sine * real_[m - 1] - cosine * imaginary_[m - 1]);
         gradient[2] += polar * (cosine * real_[m - 1] + sine * imaginary_[m - 1]);
@@ -83,14 +83,15 @@ class Harmonics {
   N legendre_[kMaxDegree + 1][kMaxDegree + 1];
 };
 
-// The gradient by an edge vector, from those by its length (seeds[0]) and its harmonics (the rest).
+// The gradient with respect to an edge vector, from those by its length (grad_outputs[0]) and its
+// harmonics (the rest).
 template <class T, class N>
 MLIP_INLINE void edge_vector_gradient(const N (&unit)[3], const N& inverse_length, int max_degree,
-                                      const N* seeds, N (&gradient)[3]) {
+                                      const N* grad_outputs, N (&gradient)[3]) {
   N angular[3];
-  Harmonics<T, N>(unit).pull_back(max_degree, seeds, angular);
+  Harmonics<T, N>(unit).pull_back(max_degree, grad_outputs, angular);
   const N outward = angular[0] * unit[0] + angular[1] * unit[1] + angular[2] * unit[2];
-  const N radial = seeds[0] - outward * inverse_length;
+  const N radial = grad_outputs[0] - outward * inverse_length;
   MLIP_UNROLL
   for (int axis = 0; axis < 3; ++axis) {
     gradient[axis] = angular[axis] * inverse_length + unit[axis] * radial;

@@ -38,14 +38,14 @@ class HopBody {
     }
   }
 
-  MLIP_INLINE void backward(const T* seeds, const AtomGradients<T>& gradients) {
+  MLIP_INLINE void backward(const T* grad_outputs, const AtomGradients<T>& gradients) {
     for (hop_ = job_.hop_offsets[atom_]; hop_ < job_.hop_offsets[atom_ + 1]; ++hop_) {
       start_hop();
       clear(kByAll);
       HopFrame<S> by_frame{};
       for_near_edges([&](int64_t slot, int64_t first, int64_t same) {
         if (same >= 0) clear(kByOthers);
-        pull_back_near(slot, same < 0 ? kAll : kOthers, seeds + first, by_frame, gradients);
+        pull_back_near(slot, same < 0 ? kAll : kOthers, grad_outputs + first, by_frame, gradients);
         if (same < 0) return;
         for_rows([&](int row, int64_t c) { at(kByAll + row, c) += at(kByOthers + row, c); });
         pull_back_far(same, kByOthers, T(-1), by_frame, gradients);
@@ -137,18 +137,18 @@ class HopBody {
     return found;
   }
 
-  MLIP_INLINE void pull_back_direction(int64_t slot, const Direction& d, const S (&by_local)[3],
+  MLIP_INLINE void pull_back_direction(int64_t slot, const Direction& d, const S (&grad_local)[3],
                                        HopFrame<S>& by_frame,
                                        const AtomGradients<T>& gradients) const {
     MLIP_UNROLL
     for (int k = 0; k < 3; ++k) {
-      S by_unit{};
+      S grad_unit{};
       MLIP_UNROLL
       for (int row = 0; row < 3; ++row) {
-        by_unit += by_local[row] * frame_.rows[row][k];
-        by_frame.rows[row][k] += by_local[row] * d.unit[k];
+        grad_unit += grad_local[row] * frame_.rows[row][k];
+        by_frame.rows[row][k] += grad_local[row] * d.unit[k];
       }
-      lanes_.add_scalar(gradients.of[Job::kUnits] + 3 * slot + k, by_unit);
+      lanes_.add_scalar(gradients.of[Job::kUnits] + 3 * slot + k, grad_unit);
     }
   }
 
@@ -205,36 +205,36 @@ class HopBody {
     legendre_derivatives<T>(0, d.z, legendre);
     legendre_derivatives<T>(1, d.z, slopes);
     powers_of(d, s, powers);
-    Sum by_x{}, by_y{}, by_z{};
+    Sum grad_x{}, grad_y{}, grad_z{};
     lanes_.for_each([&](int64_t c) {
-      N by_term = at(part, c), along_x{}, along_y{};
+      N grad_term = at(part, c), along_x{}, along_y{};
       MLIP_UNROLL
       for (int m = 1; m < kMostDegrees; ++m) {
         if (m >= degrees_) continue;
         const N real = at(part + 2 * m - 1, c), imaginary = at(part + 2 * m, c);
         const Complex<S> slope{powers[m - 1].real * T(m), powers[m - 1].imaginary * T(m)};
-        by_term += real * powers[m].real + imaginary * powers[m].imaginary;
+        grad_term += real * powers[m].real + imaginary * powers[m].imaginary;
         along_x += real * slope.real + imaginary * slope.imaginary;
         along_y += imaginary * slope.real + real * -slope.imaginary;
       }
       const int64_t place = slot * job_.channels + c;
       const N feature = lanes_.load(job_.inputs[Job::kFeatures], place) * sign;
-      const N filter = filtered(legendre, c), by_filter = by_term * feature,
+      const N filter = filtered(legendre, c), grad_filter = grad_term * feature,
               term = feature * filter;
-      lanes_.add_shared(gradients.of[Job::kFeatures] + place, result_of(by_term * filter * sign));
-      by_x += along_x * term;
-      by_y += along_y * term;
-      by_z += by_filter * filtered(slopes, c);
+      lanes_.add_shared(gradients.of[Job::kFeatures] + place, result_of(grad_term * filter * sign));
+      grad_x += along_x * term;
+      grad_y += along_y * term;
+      grad_z += grad_filter * filtered(slopes, c);
       MLIP_UNROLL
       for (int l = 0; l < kMostDegrees; ++l) {
         if (l >= degrees_) continue;
         lanes_.add(gradients.of[Job::kFilters] + filter_place(l, c),
-                   result_of(by_filter * legendre[l]));
+                   result_of(grad_filter * legendre[l]));
       }
     });
-    const S x = lanes_.total(by_x) * s, y = lanes_.total(by_y) * s;
-    const S by_stretch = (x * d.w.real + y * d.w.imaginary) * (s * s * d.z * job_.softening);
-    pull_back_direction(slot, d, {x, y, lanes_.total(by_z) + by_stretch}, by_frame, gradients);
+    const S x = lanes_.total(grad_x) * s, y = lanes_.total(grad_y) * s;
+    const S grad_stretch = (x * d.w.real + y * d.w.imaginary) * (s * s * d.z * job_.softening);
+    pull_back_direction(slot, d, {x, y, lanes_.total(grad_z) + grad_stretch}, by_frame, gradients);
   }
 
   // The moments of one m, turned to the near edge.
@@ -267,15 +267,15 @@ class HopBody {
     }
   }
 
-  // Adds to the gradient by `part`, which lies two parts behind it.
-  MLIP_OUTLINE void pull_back_near(int64_t slot, int part, const T* seeds, HopFrame<S>& by_frame,
-                                   const AtomGradients<T>& gradients) const {
+  // Adds to the gradient with respect to `part`, which lies two parts behind it.
+  MLIP_OUTLINE void pull_back_near(int64_t slot, int part, const T* grad_outputs,
+                                   HopFrame<S>& by_frame, const AtomGradients<T>& gradients) const {
     const Direction d = direction(slot);
-    const int by_part = part + kByAll;
+    const int grad_part = part + kByAll;
     Complex<S> power{S{} + T(1), S{}}, slope{};
     S legendre[kMostDegrees], slopes[kMostDegrees];
     legendre_derivatives<T>(0, d.z, slopes);
-    Sum by_x{}, by_y{}, by_z{};
+    Sum grad_x{}, grad_y{}, grad_z{};
     MLIP_UNROLL
     for (int m = 0; m < kMostDegrees; ++m) {
       if (m >= degrees_) continue;
@@ -283,28 +283,28 @@ class HopBody {
       for (int l = 0; l < kMostDegrees; ++l) legendre[l] = slopes[l];
       legendre_derivatives<T>(m + 1, d.z, slopes);
       lanes_.for_each([&](int64_t c) {
-        N by_moment{}, along_z{};
+        N grad_moment{}, along_z{};
         MLIP_UNROLL
         for (int l = 0; l < kMostDegrees; ++l) {
           if (l < m || l >= degrees_) continue;
-          const auto seed = lanes_.load(seeds + output_place(l, m, c));
-          by_moment += legendre[l] * seed;
-          if (l > m) along_z += slopes[l] * seed;
+          const auto grad_output = lanes_.load(grad_outputs + output_place(l, m, c));
+          grad_moment += legendre[l] * grad_output;
+          if (l > m) along_z += slopes[l] * grad_output;
         }
-        by_z += along_z * turned(part, m, power, c);
+        grad_z += along_z * turned(part, m, power, c);
         if (m == 0) {
-          at(by_part, c) += by_moment;
+          at(grad_part, c) += grad_moment;
           return;
         }
-        by_x += by_moment * turned(part, m, slope, c);
-        by_y += by_moment * turned(part, m, {-slope.imaginary, slope.real}, c);
-        at(by_part + 2 * m - 1, c) += by_moment * power.real;
-        at(by_part + 2 * m, c) += by_moment * power.imaginary;
+        grad_x += grad_moment * turned(part, m, slope, c);
+        grad_y += grad_moment * turned(part, m, {-slope.imaginary, slope.real}, c);
+        at(grad_part + 2 * m - 1, c) += grad_moment * power.real;
+        at(grad_part + 2 * m, c) += grad_moment * power.imaginary;
       });
       slope = {power.real * T(m + 1), power.imaginary * T(m + 1)};
       power = power * d.w;
     }
-    pull_back_direction(slot, d, {lanes_.total(by_x), lanes_.total(by_y), lanes_.total(by_z)},
+    pull_back_direction(slot, d, {lanes_.total(grad_x), lanes_.total(grad_y), lanes_.total(grad_z)},
                         by_frame, gradients);
   }
 

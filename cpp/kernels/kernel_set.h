@@ -8,14 +8,14 @@ namespace torchmlip {
 template <class T>
 struct EdgePasses {
   void (*forward)(const Convolution<T>&, const Launch&, T* output);
-  void (*backward)(const Convolution<T>&, const Launch&, const T* seeds,
+  void (*backward)(const Convolution<T>&, const Launch&, const T* grad_outputs,
                    const ConvolutionGradients<T>&);
 };
 
 template <class T, class Job>
 struct AtomPasses {
   void (*forward)(const Job&, const Launch&, T* output);
-  void (*backward)(const Job&, const Launch&, const T* seeds, const AtomGradients<T>&);
+  void (*backward)(const Job&, const Launch&, const T* grad_outputs, const AtomGradients<T>&);
 };
 
 template <class T, class Job, class Loops>
@@ -30,7 +30,7 @@ struct Passes {
   AtomPasses<T, Triplets<T>> triplets;
   AtomPasses<T, Hops<T>> hops;
   void (*polynomial_forward)(const Polynomial<T>&, const Launch&, T* output);
-  void (*polynomial_backward)(const Polynomial<T>&, const Launch&, const T* seeds,
+  void (*polynomial_backward)(const Polynomial<T>&, const Launch&, const T* grad_outputs,
                               const PolynomialGradients<T>&);
 };
 
@@ -46,8 +46,8 @@ struct Kernels {
   void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
   void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
                          bool add);
-  void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input, const T* seeds,
-                                 T* gradient);
+  void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input,
+                                 const T* grad_outputs, T* gradient);
   void (*silu)(T gain, int64_t count, T* values, T* slopes);
   void (*silu_derivative)(T gain, int64_t count, const T* x, const T* first, const T* second,
                           T* result);

@@ -24,42 +24,43 @@ MLIP_INLINE void add_message(const Filter& filter, const Source& source, const S
   }
 }
 
-// One edge's share in the gradient of sum_k seed(k) * output[k]. `edge` loads the inputs and takes
-// the gradients by them. Those by the length (entry 0) and by Y_1 are added to `by_geometry`.
-template <int Filters, class N, class S, class Seed, class Edge, class Sum>
-MLIP_INLINE void pull_back_message(const Seed& seed, const Edge& edge, const S (&direction)[3],
-                                   Sum (&by_geometry)[kMessageWidth]) {
+// One edge's share in the gradient of sum_k grad_output(k) * output[k]. `edge` loads the inputs and
+// takes the gradients with respect to them. Those by the length (entry 0) and by Y_1 are added to
+// `grad_geometry`.
+template <int Filters, class N, class S, class GradOutput, class Edge, class Sum>
+MLIP_INLINE void pull_back_message(const GradOutput& grad_output, const Edge& edge,
+                                   const S (&direction)[3], Sum (&grad_geometry)[kMessageWidth]) {
   N filter, slope;
-  const auto finish = [&](int p, const N& by_filter) {
-    by_geometry[0] += by_filter * slope;
-    edge.add_to_filter(p, by_filter);
+  const auto finish = [&](int p, const N& grad_filter) {
+    grad_geometry[0] += grad_filter * slope;
+    edge.add_to_filter(p, grad_filter);
   };
 
   edge.load_filter(0, filter, slope);
-  edge.add_to_source(0, filter * seed(0));
-  finish(0, edge.source(0) * seed(0));
+  edge.add_to_source(0, filter * grad_output(0));
+  finish(0, edge.source(0) * grad_output(0));
 
   edge.load_filter(1, filter, slope);
   const N source = edge.source(1);
   const N directed = filter * source;
-  N along = direction[0] * seed(1);
+  N along = direction[0] * grad_output(1);
   MLIP_UNROLL
   for (int k = 0; k < 3; ++k) {
-    if (k > 0) along += direction[k] * seed(1 + k);
-    by_geometry[1 + k] += directed * seed(1 + k);
+    if (k > 0) along += direction[k] * grad_output(1 + k);
+    grad_geometry[1 + k] += directed * grad_output(1 + k);
   }
   edge.add_to_source(1, along * filter);
   finish(1, along * source);
 
   if constexpr (Filters == 3) {
     edge.load_filter(2, filter, slope);
-    N by_filter = edge.source(2) * seed(1);
+    N grad_filter = edge.source(2) * grad_output(1);
     MLIP_UNROLL
     for (int k = 0; k < 3; ++k) {
-      if (k > 0) by_filter += edge.source(2 + k) * seed(1 + k);
-      edge.add_to_source(2 + k, filter * seed(1 + k));
+      if (k > 0) grad_filter += edge.source(2 + k) * grad_output(1 + k);
+      edge.add_to_source(2 + k, filter * grad_output(1 + k));
     }
-    finish(2, by_filter);
+    finish(2, grad_filter);
   }
 }
 

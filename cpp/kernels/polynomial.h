@@ -38,38 +38,38 @@ MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coeffici
   finish_polynomial<N>(terms, x, sums, y);
 }
 
-// The gradient of sum_o seed(o) * y[o] by x; `on_term(t, gradient)` receives that by each
-// coefficient. `sums` and `slot_seeds` are scratch of slot_count entries.
-template <class N, class Array, class Coefficient, class Seed, class OnTerm>
+// The gradient of sum_o grad_output(o) * y[o] by x; `on_term(t, gradient)` receives that by each
+// coefficient. `sums` and `grad_slots` are scratch of slot_count entries.
+template <class N, class Array, class Coefficient, class GradOutput, class OnTerm>
 MLIP_INLINE void polynomial_gradient(const PolynomialTerms terms, const Coefficient& coefficient,
-                                     const Array x, const Seed& seed, Array sums, Array slot_seeds,
-                                     Array gradient, const OnTerm& on_term) {
+                                     const Array x, const GradOutput& grad_output, Array sums,
+                                     Array grad_slots, Array gradient, const OnTerm& on_term) {
   for (int i = 0; i <= terms.input_width; ++i) gradient[i] = N{};
   for (int s = 0; s < terms.slot_count; ++s) {
     sums[s] = N{};
-    slot_seeds[s] = x[terms.slots[s].third] * seed(terms.slots[s].output);
+    grad_slots[s] = x[terms.slots[s].third] * grad_output(terms.slots[s].output);
   }
   for (int p = 0, t = 0; p < terms.pair_count;) {
     const int first = terms.pairs[p].first;
-    N by_first{};  // stays in registers for as long as the pairs share this factor
+    N grad_first{};  // stays in registers for as long as the pairs share this factor
     do {
       const PolynomialPair pair = terms.pairs[p];
       const N product = x[first] * x[pair.second];
-      N product_seed{};
+      N grad_product{};
       for (; t < pair.term_end; ++t) {
         const int slot = terms.term_slots[t];
         const auto factor = coefficient(t);
-        product_seed += slot_seeds[slot] * factor;
-        on_term(t, slot_seeds[slot] * product);
+        grad_product += grad_slots[slot] * factor;
+        on_term(t, grad_slots[slot] * product);
         sums[slot] += product * factor;
       }
-      by_first += product_seed * x[pair.second];
-      gradient[pair.second] += product_seed * x[first];
+      grad_first += grad_product * x[pair.second];
+      gradient[pair.second] += grad_product * x[first];
     } while (++p < terms.pair_count && terms.pairs[p].first == first);
-    gradient[first] += by_first;
+    gradient[first] += grad_first;
   }
   for (int s = 0; s < terms.slot_count; ++s) {
-    gradient[terms.slots[s].third] += sums[s] * seed(terms.slots[s].output);
+    gradient[terms.slots[s].third] += sums[s] * grad_output(terms.slots[s].output);
   }
 }
 

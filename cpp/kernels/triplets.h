@@ -35,24 +35,24 @@ class TripletBody {
     }
   }
 
-  MLIP_INLINE void backward(const T* seeds, const AtomGradients<T>& gradients) const {
-    const auto seed = [&](int64_t e, int l, int64_t c) {
-      return lanes_.load(seeds + place(e, l, c));
+  MLIP_INLINE void backward(const T* grad_outputs, const AtomGradients<T>& gradients) const {
+    const auto grad_output = [&](int64_t e, int l, int64_t c) {
+      return lanes_.load(grad_outputs + place(e, l, c));
     };
     sum_moments(0, [&](int64_t e, int, int64_t c) { return feature(e, c); });
-    sum_moments(count_, seed);
+    sum_moments(count_, grad_output);
     for (int64_t e = begin_; e < end_; ++e) {
       lanes_.for_each([&](int64_t c) {
         N sum{};
         for (int l = 0; l < job_.degrees; ++l)
-          sum += projected(count_, e, l, c) + seed(e, l, c) * T(-1);
+          sum += projected(count_, e, l, c) + grad_output(e, l, c) * T(-1);
         lanes_.add(gradients.of[Job::kFeatures] + e * job_.channels + c, result_of(sum));
       });
       for (int l = 0, j = 0; l < job_.degrees; ++l) {
         for (; j < (l + 1) * (l + 1); ++j) {
           typename Lanes::Sum sum{};
           lanes_.for_each([&](int64_t c) {
-            sum += lanes_.scratch(j, c) * seed(e, l, c) +
+            sum += lanes_.scratch(j, c) * grad_output(e, l, c) +
                    lanes_.scratch(count_ + j, c) * feature(e, c);
           });
           lanes_.add_scalar(gradients.of[Job::kHarmonics] + e * count_ + j, lanes_.total(sum));

@@ -36,11 +36,11 @@ struct BoundSilu : BoundKernel {
     return derivative(operands.values[0], operands.tangents);
   }
 
-  Tensors backward(const Operands& operands, const at::Tensor& seed,
+  Tensors backward(const Operands& operands, const at::Tensor& grad_output,
                    const std::vector<bool>&) const override {
-    if (!operands.is_dual()) return {derivative(operands.values[0], {seed})};
+    if (!operands.is_dual()) return {derivative(operands.values[0], {grad_output})};
     if (!operands.tangents[0].defined()) return {at::Tensor()};
-    return {derivative(operands.values[0], {seed, operands.tangents[0]})};
+    return {derivative(operands.values[0], {grad_output, operands.tangents[0]})};
   }
 };
 

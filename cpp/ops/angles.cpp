@@ -19,7 +19,7 @@ struct BoundAtomKernel : BoundKernel {
                   Tensors indices)
       : job(planned),
         passes(chosen),
-        shares(work.tensor.device(), work.owned, work.first()),
+        ranges(work.tensor.device(), work.owned, work.first()),
         kernels(kernel_set(work.tensor.device()).of<T>()),
         scratch_bytes(kernels.atom_scratch_bytes(Job::kScratchRows, job.channels, work.owned)),
         shape(sizes.vec()),
@@ -32,7 +32,7 @@ struct BoundAtomKernel : BoundKernel {
 
   const Job job;
   const Member passes;
-  const Shares shares;
+  const ThreadRanges ranges;
   const Kernels<T>& kernels;
   const int64_t scratch_bytes;
   const std::vector<int64_t> shape;  // of the output
@@ -47,24 +47,25 @@ struct BoundAtomKernel : BoundKernel {
   at::Tensor forward(const Operands& operands) const override {
     const at::Tensor output = at::zeros(shape, operands.values[0].options());
     const auto kernel = (kernels.passes(operands.is_dual()).*passes).forward;
-    shares.run(scratch_bytes, [&](int64_t, const Launch& launch) {
+    ranges.run(scratch_bytes, [&](int64_t, const Launch& launch) {
       kernel(job_for(operands), launch, output.mutable_data_ptr<T>());
     });
     return output;
   }
 
   // Forces need all the gradients, so the kernels always give all.
-  Tensors backward(const Operands& operands, const at::Tensor& seed,
+  Tensors backward(const Operands& operands, const at::Tensor& grad_output,
                    const std::vector<bool>&) const override {
     std::vector<SharedSum> sums;
-    const auto copies = [&](size_t i) { return i < Job::kSharedInputs ? shares.count() : 1; };
+    const auto copies = [&](size_t i) { return i < Job::kSharedInputs ? ranges.count() : 1; };
     for (const at::Tensor& input : operands.values)
       sums.emplace_back(input, true, copies(sums.size()));
     const auto kernel = (kernels.passes(operands.is_dual()).*passes).backward;
-    shares.run(scratch_bytes, [&](int64_t share, const Launch& launch) {
+    ranges.run(scratch_bytes, [&](int64_t thread, const Launch& launch) {
       AtomGradients<T> gradients{};
-      for (size_t i = 0; i < sums.size(); ++i) gradients.of[i] = sums[i].data<T>(share % copies(i));
-      kernel(job_for(operands), launch, seed.const_data_ptr<T>(), gradients);
+      for (size_t i = 0; i < sums.size(); ++i)
+        gradients.of[i] = sums[i].data<T>(thread % copies(i));
+      kernel(job_for(operands), launch, grad_output.const_data_ptr<T>(), gradients);
     });
     Tensors totals;
     for (SharedSum& sum : sums) totals.push_back(std::move(sum).total());

@@ -1,8 +1,8 @@
 // The steps of a frozen LEIGNN that work on each atom alone, with their gradients. The modules of
-// the same names in python/torchmlip/models/leignn/layer.py are their twins.
+// the same names in python/torchmlip/models/leignn/layer.py are their references.
 //
 // Each changes a state in place, and keeps saved_numbers() for each atom. Its backward pass changes
-// the gradient by the new state into that by the old one.
+// the gradient with respect to the new state into that by the old one.
 #pragma once
 
 #include <cmath>
@@ -52,8 +52,8 @@ class Blend {
     on_vectors_.forward(atoms, shifted, state.vectors, true);
   }
 
-  // Adds to `by_other`.
-  void backward(State<T> by, double* by_other, Arrays<T> saved, Arrays<T> scratch) const {
+  // Adds to `grad_other`.
+  void backward(State<T> by, double* grad_other, Arrays<T> saved, Arrays<T> scratch) const {
     const int64_t n = channels_, atoms = scratch.atoms;
     const T *inner_slopes = saved.take(on_scalars_.hidden()), *slopes = saved.take(n);
     T *joined = scratch.take(2 * n), *change = scratch.take(n), *shifted = scratch.take(3 * n);
@@ -63,11 +63,11 @@ class Blend {
     for (int64_t a = 0; a < atoms; ++a, joined += 2 * n, shifted += 3 * n) {
       for_lanes(n, [=](int64_t c) {
         by.scalars[a * n + c] += joined[c];
-        by_other[c] += joined[n + c];
+        grad_other[c] += joined[n + c];
       });
       for_lanes(3 * n, [=](int64_t i) {
         by.vectors[3 * a * n + i] += shifted[i];
-        by_other[n + i] += shifted[i];
+        grad_other[n + i] += shifted[i];
       });
     }
   }
@@ -108,26 +108,26 @@ class Gates {
     }
   }
 
-  void backward(State<T> by, const T* by_rows, int64_t stride, Arrays<T> saved,
+  void backward(State<T> by, const T* grad_rows, int64_t stride, Arrays<T> saved,
                 Arrays<T> scratch) const {
     const int64_t n = channels_;
     const T *slopes = saved.take(maps_.hidden()), *on_vectors = saved.take(n);
     const T* vectors = saved.take(3 * n);
-    T* by_gates = scratch.take(3 * n);
-    for (int64_t a = 0; a < scratch.atoms; ++a, by_rows += stride) {
+    T* grad_gates = scratch.take(3 * n);
+    for (int64_t a = 0; a < scratch.atoms; ++a, grad_rows += stride) {
       for_lanes(n, [=](int64_t c) {
         const int64_t i = 3 * a * n + c;
-        const T x = by_rows[2 * n + c], y = by_rows[3 * n + c], z = by_rows[4 * n + c];
+        const T x = grad_rows[2 * n + c], y = grad_rows[3 * n + c], z = grad_rows[4 * n + c];
         const T gate = on_vectors[a * n + c];
-        by_gates[i] = by_rows[c];
-        by_gates[i + n] = by_rows[n + c];
-        by_gates[i + 2 * n] = x * vectors[i] + y * vectors[i + n] + z * vectors[i + 2 * n];
+        grad_gates[i] = grad_rows[c];
+        grad_gates[i + n] = grad_rows[n + c];
+        grad_gates[i + 2 * n] = x * vectors[i] + y * vectors[i + n] + z * vectors[i + 2 * n];
         by.vectors[i] += x * gate;
         by.vectors[i + n] += y * gate;
         by.vectors[i + 2 * n] += z * gate;
       });
     }
-    maps_.backward(by_gates, by.scalars, slopes, scratch, true);
+    maps_.backward(grad_gates, by.scalars, slopes, scratch, true);
   }
 
  private:
@@ -188,23 +188,24 @@ class Update {
 
   void backward(State<T> by, Arrays<T> saved, Arrays<T> scratch) const {
     const int64_t n = channels_, w = on_vectors_.outputs(), atoms = scratch.atoms;
-    const Parts all = parts(saved), by_all = parts(scratch);
+    const Parts all = parts(saved), grad_all = parts(scratch);
     for (int64_t a = 0; a < atoms; ++a) {
       pull_back_gates({by.scalars + a * n, by.vectors + 3 * a * n}, of_atom(all, a),
-                      of_atom(by_all, a));
+                      of_atom(grad_all, a));
     }
-    on_scalars_.backward(by_all.gates, by_all.joined, saved.take(on_scalars_.hidden()), scratch);
+    on_scalars_.backward(grad_all.gates, grad_all.joined, saved.take(on_scalars_.hidden()),
+                         scratch);
     for (int64_t a = 0; a < atoms; ++a) {
-      const Parts own = of_atom(all, a), by_own = of_atom(by_all, a);
+      const Parts own = of_atom(all, a), grad_own = of_atom(grad_all, a);
       for_lanes(n, [=](int64_t c) {
-        by.scalars[a * n + c] += by_own.joined[c];
-        const T by_square = by_own.joined[n + c] / own.joined[n + c];
-        by_own.mapped[c] += by_square * own.mapped[c];
-        by_own.mapped[w + c] += by_square * own.mapped[w + c];
-        by_own.mapped[2 * w + c] += by_square * own.mapped[2 * w + c];
+        by.scalars[a * n + c] += grad_own.joined[c];
+        const T grad_square = grad_own.joined[n + c] / own.joined[n + c];
+        grad_own.mapped[c] += grad_square * own.mapped[c];
+        grad_own.mapped[w + c] += grad_square * own.mapped[w + c];
+        grad_own.mapped[2 * w + c] += grad_square * own.mapped[2 * w + c];
       });
     }
-    on_vectors_.backward(atoms, by_all.mapped, by.vectors, true);
+    on_vectors_.backward(atoms, grad_all.mapped, by.vectors, true);
   }
 
  private:
@@ -228,37 +229,37 @@ class Update {
     return x[0] * y[0] + x[x_stride] * y[y_stride] + x[2 * x_stride] * y[2 * y_stride];
   }
 
-  // For one atom: the gradients by its gates, and through them by its mapped vectors.
-  void pull_back_gates(State<T> by, Parts own, Parts by_own) const {
+  // For one atom: the gradients with respect to its gates, and through them by its mapped vectors.
+  void pull_back_gates(State<T> by, Parts own, Parts grad_own) const {
     const int64_t n = channels_, w = on_vectors_.outputs();
     const T *t = own.gates + n, *v = own.mapped, *u = v + n;
-    T *by_gates = by_own.gates, *by_v = by_own.mapped, *by_u = by_v + n;
-    std::fill_n(by_v, 3 * w, T(0));
+    T *grad_gates = grad_own.gates, *grad_v = grad_own.mapped, *grad_u = grad_v + n;
+    std::fill_n(grad_v, 3 * w, T(0));
     if (is_painn_) {
       for_lanes(n, [=](int64_t c) {
-        by_gates[c] = by.scalars[c];
-        by_gates[n + c] = by.scalars[c] * dot(u + c, w, v + c, w);
+        grad_gates[c] = by.scalars[c];
+        grad_gates[n + c] = by.scalars[c] * dot(u + c, w, v + c, w);
       });
       for (int k = 0; k < 3; ++k) {
         for_lanes(n, [=](int64_t c) {
-          by_v[k * w + c] = by.scalars[c] * t[c] * u[k * w + c];
-          by_u[k * w + c] = by.scalars[c] * t[c] * v[k * w + c];
+          grad_v[k * w + c] = by.scalars[c] * t[c] * u[k * w + c];
+          grad_u[k * w + c] = by.scalars[c] * t[c] * v[k * w + c];
         });
       }
     } else {
       for_lanes(n, [=](int64_t c) {
-        by_gates[c] = by.scalars[c];
-        by_gates[n + c] = by.scalars[c] * own.joined[c] * (1 - t[c] * t[c]);
+        grad_gates[c] = by.scalars[c];
+        grad_gates[n + c] = by.scalars[c] * own.joined[c] * (1 - t[c] * t[c]);
         by.scalars[c] *= 1 + t[c];
       });
     }
     if (!keeps_vectors_) return;
     for_lanes(n, [=](int64_t c) {
       const T q = own.gates[2 * n + c];
-      by_gates[2 * n + c] = dot(by.vectors + c, n, u + c, w);
-      by_u[c] += by.vectors[c] * q;
-      by_u[w + c] += by.vectors[n + c] * q;
-      by_u[2 * w + c] += by.vectors[2 * n + c] * q;
+      grad_gates[2 * n + c] = dot(by.vectors + c, n, u + c, w);
+      grad_u[c] += by.vectors[c] * q;
+      grad_u[w + c] += by.vectors[n + c] * q;
+      grad_u[2 * w + c] += by.vectors[2 * n + c] * q;
     });
   }
 

@@ -38,16 +38,16 @@ std::vector<bool> wanted_gradients(AutogradContext* context, size_t count) {
   return wanted;
 }
 
-// A kernel's gradient as a differentiable function of its inputs and its seed, which comes last.
-// Only the wanted gradients are returned.
+// A kernel's gradient as a differentiable function of its inputs and its grad_output, which comes
+// last. Only the wanted gradients are returned.
 struct KernelGradient : torch::autograd::Function<KernelGradient> {
-  static Tensors forward(AutogradContext* context, at::TensorList inputs_and_seed,
+  static Tensors forward(AutogradContext* context, at::TensorList inputs_and_grad_output,
                          const KernelPointer& kernel, const std::vector<bool>& wanted) {
-    remember(context, kernel, inputs_and_seed.vec());
-    Tensors inputs = contiguous(inputs_and_seed);
-    const at::Tensor seed = inputs.back();
+    remember(context, kernel, inputs_and_grad_output.vec());
+    Tensors inputs = contiguous(inputs_and_grad_output);
+    const at::Tensor grad_output = inputs.back();
     inputs.pop_back();
-    const Tensors gradients = kernel->backward({inputs, {}}, seed, wanted);
+    const Tensors gradients = kernel->backward({inputs, {}}, grad_output, wanted);
     Tensors returned;
     std::vector<int64_t> positions;
     for (size_t i = 0; i < inputs.size(); ++i) {
@@ -59,14 +59,16 @@ struct KernelGradient : torch::autograd::Function<KernelGradient> {
     return returned;
   }
 
-  // The incoming gradients t act as tangents: the function to differentiate is <seed, J t>. Its
-  // gradient by the seed is J t, and by the inputs it is the Hessian of <seed, output> times t.
+  // The incoming gradients t act as tangents: the function to differentiate is <grad_output, J t>.
+  // Its gradient with respect to the grad_output is J t, and by the inputs it is the Hessian of
+  // <grad_output, output> times t.
   static Tensors backward(AutogradContext* context, const Tensors& incoming) {
-    TORCH_CHECK(!at::GradMode::is_enabled(),
-                "torchmlip's kernels have first and second derivatives only; use their plain twins "
-                "for higher orders");
+    TORCH_CHECK(
+        !at::GradMode::is_enabled(),
+        "torchmlip's kernels have first and second derivatives only; use their plain references "
+        "for higher orders");
     Tensors inputs = contiguous(context->get_saved_variables());
-    const at::Tensor seed = inputs.back();
+    const at::Tensor grad_output = inputs.back();
     inputs.pop_back();
     Tensors tangents(inputs.size());
     const std::vector<int64_t> positions = context->saved_data["positions"].toIntVector();
@@ -74,7 +76,8 @@ struct KernelGradient : torch::autograd::Function<KernelGradient> {
     const Operands operands{inputs, contiguous(tangents)};
 
     const KernelPointer kernel = recall(context);
-    Tensors gradients = kernel->backward(operands, seed, wanted_gradients(context, inputs.size()));
+    Tensors gradients =
+        kernel->backward(operands, grad_output, wanted_gradients(context, inputs.size()));
     gradients.push_back(context->needs_input_grad(inputs.size()) ? kernel->forward(operands)
                                                                  : at::Tensor());
     gradients.resize(gradients.size() + 2);  // for `kernel` and `wanted`

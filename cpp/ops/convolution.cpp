@@ -19,13 +19,13 @@ struct BoundConvolution : BoundKernel {
       : plan(std::move(made)),
         is_message(message),
         owned(graph.owned),
-        shares(graph.species.device(), owned, graph.first_edges()),
+        ranges(graph.species.device(), owned, graph.first_edges()),
         kernels(kernel_set(graph.species.device()).of<T>()) {}
 
   const ConvolutionPlan<T> plan;
   const bool is_message;
   const int64_t owned;
-  const Shares shares;
+  const ThreadRanges ranges;
   const Kernels<T>& kernels;
 
   const EdgePasses<T>& passes(const Operands& operands) const {
@@ -45,29 +45,30 @@ struct BoundConvolution : BoundKernel {
     const Convolution<T> job = job_for(operands);
     const at::Tensor output =
         at::empty({owned, job.output_width, job.channels}, operands.values[kSource].options());
-    shares.run(kernels.convolution_scratch_bytes(job, owned), [&](int64_t, const Launch& launch) {
+    ranges.run(kernels.convolution_scratch_bytes(job, owned), [&](int64_t, const Launch& launch) {
       passes(operands).forward(job, launch, data_or_null<T>(output));
     });
     return output;
   }
 
-  Tensors backward(const Operands& operands, const at::Tensor& seed,
+  Tensors backward(const Operands& operands, const at::Tensor& grad_output,
                    const std::vector<bool>& wanted) const override {
     const Convolution<T> job = job_for(operands);
-    SharedSum by_source(operands.values[kSource], wanted[kSource], shares.count());
-    // What belongs to an edge belongs to one atom, so all shares can write to one array.
-    SharedSum by_vectors(operands.values[kVectors], wanted[kVectors], 1);
+    SharedSum grad_source(operands.values[kSource], wanted[kSource], ranges.count());
+    // What belongs to an edge belongs to one atom, so all ranges can write to one array.
+    SharedSum grad_vectors(operands.values[kVectors], wanted[kVectors], 1);
     const bool tabulated = job.intervals > 0;
-    SharedSum by_weights(operands.values[kWeights], wanted[kWeights],
-                         tabulated ? shares.count() : 1);
+    SharedSum grad_weights(operands.values[kWeights], wanted[kWeights],
+                           tabulated ? ranges.count() : 1);
     const auto kernel = passes(operands).backward;
-    shares.run(kernels.convolution_scratch_bytes(job, owned), [&](int64_t share, const Launch& at) {
-      kernel(job, at, seed.const_data_ptr<T>(),
-             {by_source.data<T>(share), by_vectors.data<T>(0),
-              by_weights.data<T>(tabulated ? share : 0)});
-    });
-    return {std::move(by_source).total(), std::move(by_vectors).total(),
-            std::move(by_weights).total()};
+    ranges.run(kernels.convolution_scratch_bytes(job, owned),
+               [&](int64_t thread, const Launch& at) {
+                 kernel(job, at, grad_output.const_data_ptr<T>(),
+                        {grad_source.data<T>(thread), grad_vectors.data<T>(0),
+                         grad_weights.data<T>(tabulated ? thread : 0)});
+               });
+    return {std::move(grad_source).total(), std::move(grad_vectors).total(),
+            std::move(grad_weights).total()};
   }
 };
 

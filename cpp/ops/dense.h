@@ -55,8 +55,8 @@ class Dense {
     }
   }
 
-  void backward(int64_t atoms, const T* seeds, T* gradient, bool add = false) const {
-    multiply(transposed(job_), atoms, seeds, transposed_strips_, gradient, add);
+  void backward(int64_t atoms, const T* grad_outputs, T* gradient, bool add = false) const {
+    multiply(transposed(job_), atoms, grad_outputs, transposed_strips_, gradient, add);
   }
 
  private:
@@ -96,12 +96,12 @@ class TwoMaps {
     second_.forward(scratch.atoms, values, output);
   }
 
-  void backward(const T* seeds, T* gradient, const T* slopes, Arrays<T> scratch,
+  void backward(const T* grad_outputs, T* gradient, const T* slopes, Arrays<T> scratch,
                 bool add = false) const {
-    T* by_hidden = scratch.take(hidden());
-    second_.backward(scratch.atoms, seeds, by_hidden);
-    for_lanes(scratch.atoms * hidden(), [=](int64_t i) { by_hidden[i] *= slopes[i]; });
-    first_.backward(scratch.atoms, by_hidden, gradient, add);
+    T* grad_hidden = scratch.take(hidden());
+    second_.backward(scratch.atoms, grad_outputs, grad_hidden);
+    for_lanes(scratch.atoms * hidden(), [=](int64_t i) { grad_hidden[i] *= slopes[i]; });
+    first_.backward(scratch.atoms, grad_hidden, gradient, add);
   }
 
  private:

@@ -61,8 +61,8 @@ class FrozenMap {
     }
   }
 
-  void backward(const Tile& tile, const T* seeds, T* gradient, bool add = false) const {
-    multiply(transposed(job_), tile, seeds, transposed_strips_, gradient, add);
+  void backward(const Tile& tile, const T* grad_outputs, T* gradient, bool add = false) const {
+    multiply(transposed(job_), tile, grad_outputs, transposed_strips_, gradient, add);
   }
 
  private:
@@ -135,9 +135,10 @@ class FrozenLayer {
   void convolve(const Tile& tile, T* densities) const {
     kernels_.plain.convolution.forward(convolution_job(tile), tile.launch(), densities);
   }
-  void convolve_backward(const Tile& tile, const T* seeds, T* by_source, T* by_vectors) const {
-    kernels_.plain.convolution.backward(convolution_job(tile), tile.launch(), seeds,
-                                        {by_source, by_vectors, nullptr});
+  void convolve_backward(const Tile& tile, const T* grad_outputs, T* grad_source,
+                         T* grad_vectors) const {
+    kernels_.plain.convolution.backward(convolution_job(tile), tile.launch(), grad_outputs,
+                                        {grad_source, grad_vectors, nullptr});
   }
 
   // Returns the polynomial's input: `space`, or the densities themselves.
@@ -148,7 +149,8 @@ class FrozenLayer {
   }
 
   // With one output component, the polynomial's gradient is known up to a factor for each channel
-  // before its seed is. Then this also writes `slopes`, and apply_seeds replaces multiply_backward.
+  // before its grad_output is. Then this also writes `slopes`, and apply_seeds replaces
+  // multiply_backward.
   void multiply(const Tile& tile, const T* factors, T* output, T* slopes) const {
     if (has_one_output()) {
       return kernels_.polynomial_with_slopes(polynomial_job(tile, factors), tile.launch(), output,
@@ -159,30 +161,31 @@ class FrozenLayer {
     if (output_map_) output_map_->forward(tile, products, output);
   }
 
-  void multiply_backward(const Tile& tile, const T* factors, const T* seeds, T* by_factors) const {
+  void multiply_backward(const Tile& tile, const T* factors, const T* grad_outputs,
+                         T* grad_factors) const {
     if (output_map_) {
-      output_map_->backward(tile, seeds, unmapped_products(tile));
-      seeds = unmapped_products(tile);
+      output_map_->backward(tile, grad_outputs, unmapped_products(tile));
+      grad_outputs = unmapped_products(tile);
     }
-    kernels_.plain.polynomial_backward(polynomial_job(tile, factors), tile.launch(), seeds,
-                                       {by_factors, nullptr});
+    kernels_.plain.polynomial_backward(polynomial_job(tile, factors), tile.launch(), grad_outputs,
+                                       {grad_factors, nullptr});
   }
 
-  // Turns the slopes into the gradient by the factors.
-  void apply_seeds(const Tile& tile, const T* seeds, T* slopes) const {
+  // Turns the slopes into the gradient with respect to the factors.
+  void apply_seeds(const Tile& tile, const T* grad_outputs, T* slopes) const {
     const int64_t channels = channels_;
-    for (int64_t row = 0; row < tile.count; ++row, seeds += channels) {
+    for (int64_t row = 0; row < tile.count; ++row, grad_outputs += channels) {
       for (int i = 0; i < polynomial_->terms.input_width; ++i, slopes += channels) {
 #pragma omp simd
-        for (int64_t c = 0; c < channels; ++c) slopes[c] *= seeds[c];
+        for (int64_t c = 0; c < channels; ++c) slopes[c] *= grad_outputs[c];
       }
     }
   }
 
-  // Returns the gradient by the densities: `space`, or that by the factors itself.
-  T* factors_backward(const Tile& tile, T* by_factors, T* space) const {
-    if (!map_) return by_factors;
-    map_->backward(tile, by_factors, space);
+  // Returns the gradient with respect to the densities: `space`, or that by the factors itself.
+  T* factors_backward(const Tile& tile, T* grad_factors, T* space) const {
+    if (!map_) return grad_factors;
+    map_->backward(tile, grad_factors, space);
     return space;
   }
 

@@ -41,7 +41,7 @@ at::Tensor packed(const Linear& job, const at::Tensor& matrices, bool transpose)
 template <class T>
 struct BoundLinear : BoundKernel {
   BoundLinear(const Linear& planned, const at::Tensor& atom_species)
-      : job(planned), species(atom_species), shares(at::kCPU, species.numel()) {
+      : job(planned), species(atom_species), ranges(at::kCPU, species.numel()) {
     job.species = records_of<int64_t>(species);
     order = order_by_element(job.species, species.numel());
     job.order = order.data();
@@ -49,7 +49,7 @@ struct BoundLinear : BoundKernel {
 
   Linear job;
   const at::Tensor species;
-  const Shares shares;
+  const ThreadRanges ranges;
   const Kernels<T>& kernels = kernel_set(at::kCPU).of<T>();
   std::vector<int64_t> order;
 
@@ -61,7 +61,7 @@ struct BoundLinear : BoundKernel {
     if (!add) sum = at::empty(shape, rows.options());
     const at::Tensor strips = packed<T>(job, matrices, transpose);
     const Linear oriented = transpose ? transposed(job) : job;
-    shares.run(0, [&](int64_t, const Launch& launch) {
+    ranges.run(0, [&](int64_t, const Launch& launch) {
       kernels.linear_product(oriented, launch, rows.const_data_ptr<T>(), strips.const_data_ptr<T>(),
                              sum.mutable_data_ptr<T>(), add);
     });
@@ -82,20 +82,22 @@ struct BoundLinear : BoundKernel {
   }
 
   // The map is linear in each operand, so on duals the other one's tangent takes its place.
-  Tensors backward(const Operands& operands, const at::Tensor& seed,
+  Tensors backward(const Operands& operands, const at::Tensor& grad_output,
                    const std::vector<bool>& wanted) const override {
     const Tensors& factors = operands.is_dual() ? operands.tangents : operands.values;
-    at::Tensor by_input;
+    at::Tensor grad_input;
     if (wanted[kInput]) {
-      add_product(seed, factors[kMatrices], true, operands.values[kInput].sizes(), by_input);
+      add_product(grad_output, factors[kMatrices], true, operands.values[kInput].sizes(),
+                  grad_input);
     }
-    if (!wanted[kMatrices] || !factors[kInput].defined()) return {by_input, at::Tensor()};
-    SharedSum by_matrices(operands.values[kMatrices], true, shares.count());
-    shares.run(0, [&](int64_t share, const Launch& launch) {
+    if (!wanted[kMatrices] || !factors[kInput].defined()) return {grad_input, at::Tensor()};
+    SharedSum grad_matrices(operands.values[kMatrices], true, ranges.count());
+    ranges.run(0, [&](int64_t thread, const Launch& launch) {
       kernels.linear_matrix_gradient(job, launch, factors[kInput].const_data_ptr<T>(),
-                                     seed.const_data_ptr<T>(), by_matrices.data<T>(share));
+                                     grad_output.const_data_ptr<T>(),
+                                     grad_matrices.data<T>(thread));
     });
-    return {by_input, std::move(by_matrices).total()};
+    return {grad_input, std::move(grad_matrices).total()};
   }
 };
 

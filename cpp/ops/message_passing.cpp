@@ -54,7 +54,8 @@ struct Layer {
   std::optional<Saving<T, Blend>> aggregate;
 };
 
-// The backward pass overwrites the atoms' and the global node's states with the gradients by them.
+// The backward pass overwrites the atoms' and the global node's states with the gradients with
+// respect to them.
 template <class T>
 class MessagePassing {
  public:
@@ -111,7 +112,7 @@ class MessagePassing {
  private:
   // What one thread writes to.
   struct Space {
-    T *by_sources, *scratch;
+    T *grad_sources, *scratch;
     double* sums;  // over its atoms: scalars, vectors, and one more for their count
   };
   struct Tile {
@@ -203,7 +204,7 @@ class MessagePassing {
   }
 
   void clear_source_gradients(int64_t share) const {
-    if (layers_.size() > 1) std::fill_n(spaces_[share].by_sources, graph_.atoms * stride_, T(0));
+    if (layers_.size() > 1) std::fill_n(spaces_[share].grad_sources, graph_.atoms * stride_, T(0));
   }
 
   void send(const Layer<T>& layer) const {
@@ -218,11 +219,11 @@ class MessagePassing {
   }
 
   void send_backward(const Layer<T>& layer) const {
-    T* by_sources = spaces_[0].by_sources;
+    T* grad_sources = spaces_[0].grad_sources;
     sum_source_gradients(spaces_, graph_.atoms * stride_);
-    if (exchange_) exchange_->sum_into_owners(rows(by_sources));
+    if (exchange_) exchange_->sum_into_owners(rows(grad_sources));
     for_tiles([&](const Tile& tile) {
-      layer.gates->backward(tile.state, by_sources + tile.first * stride_, stride_,
+      layer.gates->backward(tile.state, grad_sources + tile.first * stride_, stride_,
                             saved(layer.gates, tile), tile.scratch());
       if (const auto& step = layer.distribute) {
         step->backward(tile.state, tile.space.sums, saved(step, tile), tile.scratch());
@@ -260,22 +261,22 @@ class MessagePassing {
 
   void receive_backward(const Layer<T>& layer, const Tile& tile) const {
     const int64_t n = n_;
-    const T* by_means = means_;
+    const T* grad_means = means_;
     for (int64_t a = 0; layer.aggregate && a < tile.atoms; ++a) {
       T *scalars = tile.state.scalars + a * n, *vectors = tile.state.vectors + 3 * a * n;
-      for_lanes(n, [=](int64_t c) { scalars[c] += by_means[c]; });
-      for_lanes(3 * n, [=](int64_t i) { vectors[i] += by_means[n + i]; });
+      for_lanes(n, [=](int64_t c) { scalars[c] += grad_means[c]; });
+      for_lanes(3 * n, [=](int64_t i) { vectors[i] += grad_means[n + i]; });
     }
     layer.update->backward(tile.state, saved(layer.update, tile), tile.scratch());
     for (int64_t a = 0; a < tile.atoms; ++a) {
-      T *scalars = tile.state.scalars + a * n, *seeds = tile.space.scratch + 4 * a * n;
-      for_lanes(n, [=](int64_t c) { seeds[c] = scalars[c] *= T(M_SQRT1_2); });
-      std::copy_n(tile.state.vectors + 3 * a * n, 3 * n, seeds + n);
+      T *scalars = tile.state.scalars + a * n, *grad_outputs = tile.space.scratch + 4 * a * n;
+      for_lanes(n, [=](int64_t c) { grad_outputs[c] = scalars[c] *= T(M_SQRT1_2); });
+      std::copy_n(tile.state.vectors + 3 * a * n, 3 * n, grad_outputs + n);
     }
     int64_t centers[kDenseAtoms];
     kernels_.plain.message.backward(
         message_job(layer, tile, centers), tile.launch(), tile.space.scratch,
-        {layer.gates ? tile.space.by_sources : nullptr, response(), nullptr});
+        {layer.gates ? tile.space.grad_sources : nullptr, response(), nullptr});
   }
 
   void aggregate(const Layer<T>& layer) const {
@@ -286,14 +287,14 @@ class MessagePassing {
   }
 
   // Every rank's atoms have used the node, so its gradient is a sum over ranks too. Leaves the
-  // gradient by each atom's share of the means in `means_`.
+  // gradient with respect to each atom's share of the means in `means_`.
   void aggregate_backward(const Layer<T>& layer) const {
     const double* sums = total_sums();
     for (int64_t i = 0; i < 4 * n_; ++i) node_[i] += T(sums[i]);
-    std::vector<double> by_means(4 * n_);
-    layer.aggregate->backward({node_, node_ + n_}, by_means.data(), {layer.aggregate->saved, 1},
+    std::vector<double> grad_means(4 * n_);
+    layer.aggregate->backward({node_, node_ + n_}, grad_means.data(), {layer.aggregate->saved, 1},
                               {spaces_[0].scratch, 1});
-    for (int64_t i = 0; i < 4 * n_; ++i) means_[i] = T(by_means[i] / std::max(sums[4 * n_], 1.0));
+    for (int64_t i = 0; i < 4 * n_; ++i) means_[i] = T(grad_means[i] / std::max(sums[4 * n_], 1.0));
   }
 
   // Each head's one output is the first of a block. Starts the backward pass, if there is one.
@@ -332,7 +333,7 @@ class MessagePassing {
   std::optional<Dense<T>> force_head_;
   std::deque<Layer<T>> layers_;
 
-  const Shares shares_;
+  const ThreadRanges shares_;
   const at::Tensor energies_, response_;  // the latter is the direct forces or the edge gradients
   std::vector<Space> spaces_;
   int64_t stride_;  // of exchanged rows
@@ -353,8 +354,8 @@ std::tuple<at::Tensor, at::Tensor> message_passing(
     OperandReader in(check, operands, operands[0].size(0));
     const Graph graph(check, offsets, neighbors, species, edges.size(0), in.elements);
     const Settings settings{layers, has_node, is_painn, is_direct, epsilon, cutoff};
-    const auto shares = check.optional_real(energy_shares, "energy shares", {graph.owned});
-    return MessagePassing<T>(in, graph, edges, records_or_null<T>(shares), settings).run();
+    const auto ranges = check.optional_real(energy_shares, "energy ranges", {graph.owned});
+    return MessagePassing<T>(in, graph, edges, records_or_null<T>(ranges), settings).run();
   });
 }
 

@@ -19,14 +19,14 @@ struct BoundPolynomial : BoundKernel {
   BoundPolynomial(PolynomialPlan made, const at::Tensor& atom_species)
       : plan(std::move(made)),
         species(atom_species),
-        shares(species.device(), species.numel()),
+        ranges(species.device(), species.numel()),
         kernels(kernel_set(species.device()).of<T>()) {
     if (species.is_cpu()) order = order_by_element(records_of<int64_t>(species), species.numel());
   }
 
   const PolynomialPlan plan;
   const at::Tensor species;
-  const Shares shares;
+  const ThreadRanges ranges;
   const Kernels<T>& kernels;
   std::vector<int64_t> order;
 
@@ -39,8 +39,8 @@ struct BoundPolynomial : BoundKernel {
                             records_of<int64_t>(species),
                             operands.get<T>(kFactors),
                             operands.get<T>(kCoefficients)};
-    shares.run(kernels.polynomial_scratch_bytes(job, species.numel()),
-               [&](int64_t share, const Launch& launch) { work(job, share, launch); });
+    ranges.run(kernels.polynomial_scratch_bytes(job, species.numel()),
+               [&](int64_t thread, const Launch& launch) { work(job, thread, launch); });
   }
 
   at::Tensor forward(const Operands& operands) const override {
@@ -53,18 +53,18 @@ struct BoundPolynomial : BoundKernel {
     return output;
   }
 
-  Tensors backward(const Operands& operands, const at::Tensor& seed,
+  Tensors backward(const Operands& operands, const at::Tensor& grad_output,
                    const std::vector<bool>& wanted) const override {
-    const at::Tensor by_input =
+    const at::Tensor grad_input =
         wanted[kFactors] ? at::empty_like(operands.values[kFactors]) : at::Tensor();
-    SharedSum by_coefficients(operands.values[kCoefficients], wanted[kCoefficients],
-                              shares.count());
+    SharedSum grad_coefficients(operands.values[kCoefficients], wanted[kCoefficients],
+                                ranges.count());
     const auto kernel = kernels.passes(operands.is_dual()).polynomial_backward;
-    run(operands, [&](const Polynomial<T>& job, int64_t share, const Launch& launch) {
-      kernel(job, launch, seed.const_data_ptr<T>(),
-             {data_or_null<T>(by_input), by_coefficients.data<T>(share)});
+    run(operands, [&](const Polynomial<T>& job, int64_t thread, const Launch& launch) {
+      kernel(job, launch, grad_output.const_data_ptr<T>(),
+             {data_or_null<T>(grad_input), grad_coefficients.data<T>(thread)});
     });
-    return {by_input, std::move(by_coefficients).total()};
+    return {grad_input, std::move(grad_coefficients).total()};
   }
 };
 

@@ -31,43 +31,43 @@ class FlushSubnormals {
 #endif
 };
 
-// Atoms cut into one contiguous share for each thread. A GPU takes them all as one share.
-class Shares {
+// Atoms cut into one contiguous range for each thread. A GPU takes them all as one range.
+class ThreadRanges {
  public:
-  // With `edge_offsets`, shares have equal numbers of edges, else of atoms.
-  Shares(at::Device device, int64_t atoms, const int64_t* edge_offsets = nullptr)
+  // With `edge_offsets`, ranges have equal numbers of edges, else of atoms.
+  ThreadRanges(at::Device device, int64_t atoms, const int64_t* edge_offsets = nullptr)
       : device_(device) {
     constexpr int64_t kFewestAtoms = 4;  // for less, waking a thread costs more than it saves
     const int64_t threads = device.is_cpu() ? at::get_num_threads() : 1;
     const int64_t count = std::clamp<int64_t>(atoms / kFewestAtoms, 1, threads);
-    for (int64_t share = 0; share < count; ++share) {
+    for (int64_t thread = 0; thread < count; ++thread) {
       bounds_.push_back(edge_offsets ? std::lower_bound(edge_offsets, edge_offsets + atoms,
-                                                        edge_offsets[atoms] * share / count) -
+                                                        edge_offsets[atoms] * thread / count) -
                                            edge_offsets
-                                     : atoms * share / count);
+                                     : atoms * thread / count);
     }
     bounds_.push_back(atoms);
   }
 
   int64_t count() const { return static_cast<int64_t>(bounds_.size()) - 1; }
 
-  int64_t begin(int64_t share) const { return bounds_[share]; }
-  int64_t end(int64_t share) const { return bounds_[share + 1]; }
+  int64_t begin(int64_t thread) const { return bounds_[thread]; }
+  int64_t end(int64_t thread) const { return bounds_[thread + 1]; }
 
-  // work(share, launch), with scratch of its own for each share.
+  // work(range, launch), with scratch of its own for each range.
   template <class Work>
   void run(int64_t scratch_bytes, const Work& work) const {
     const int64_t stride = (scratch_bytes + 63) / 64 * 64;
     const at::Tensor scratch =
         stride ? at::empty({count() * stride}, at::dtype(at::kByte).device(device_)) : at::Tensor();
-    const auto launch = [&](int64_t share, void* stream) {
-      void* space = stride ? scratch.mutable_data_ptr<uint8_t>() + share * stride : nullptr;
-      work(share, Launch{begin(share), end(share), space, stream});
+    const auto launch = [&](int64_t thread, void* stream) {
+      void* space = stride ? scratch.mutable_data_ptr<uint8_t>() + thread * stride : nullptr;
+      work(thread, Launch{begin(thread), end(thread), space, stream});
     };
     if (!device_.is_cpu()) return on_current_stream(device_, [&](void* on) { launch(0, on); });
     at::parallel_for(0, count(), 1, [&](int64_t first, int64_t last) {
       [[maybe_unused]] const FlushSubnormals flush;
-      for (int64_t share = first; share < last; ++share) launch(share, nullptr);
+      for (int64_t thread = first; thread < last; ++thread) launch(thread, nullptr);
     });
   }
 
@@ -76,24 +76,24 @@ class Shares {
   std::vector<int64_t> bounds_;
 };
 
-// A gradient that several atoms add to. Each share adds to its own copy; the copies are summed in
+// A gradient that several atoms add to. Each range adds to its own copy; the copies are summed in
 // order.
 class SharedSum {
  public:
-  SharedSum(const at::Tensor& like, bool wanted, int64_t shares) {
-    for (int64_t share = 0; wanted && share < shares; ++share) {
+  SharedSum(const at::Tensor& like, bool wanted, int64_t ranges) {
+    for (int64_t thread = 0; wanted && thread < ranges; ++thread) {
       copies_.push_back(at::zeros_like(like));
     }
   }
 
   template <class T>
-  T* data(int64_t share) const {
-    return copies_.empty() ? nullptr : copies_[share].mutable_data_ptr<T>();
+  T* data(int64_t thread) const {
+    return copies_.empty() ? nullptr : copies_[thread].mutable_data_ptr<T>();
   }
 
   at::Tensor total() && {
     if (copies_.empty()) return {};
-    for (size_t share = 1; share < copies_.size(); ++share) copies_[0].add_(copies_[share]);
+    for (size_t thread = 1; thread < copies_.size(); ++thread) copies_[0].add_(copies_[thread]);
     return copies_[0];
   }
 

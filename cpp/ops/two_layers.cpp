@@ -33,8 +33,8 @@ class TwoLayers {
         energy_shares_(energy_shares),
         shares_(at::kCPU, graph.owned, graph.first_edges()),
         energies_(at::empty({graph.owned}, vectors.options())),
-        by_vectors_(at::empty(vectors.sizes(), vectors.options())),
-        by_scales_(at::empty({scales ? graph.owned : 0, 2}, vectors.options())) {
+        grad_vectors_(at::empty(vectors.sizes(), vectors.options())),
+        grad_scales_(at::empty({scales ? graph.owned : 0, 2}, vectors.options())) {
     first_readout_.widen_input(first_.output_numbers());
     TORCH_CHECK(in.is_done() && to_source_.input_numbers() == first_.output_numbers() &&
                     to_source_.output_numbers() == second_.source_numbers() &&
@@ -57,15 +57,15 @@ class TwoLayers {
     if (exchange) exchange->fill_ghosts(rows(sources_));
     for_own_tiles(&TwoLayers::second_forward_and_backward);
     sum_source_gradients(spaces_, graph_.atoms * source_stride_);
-    if (exchange) exchange->sum_into_owners(rows(spaces_[0].by_sources));
+    if (exchange) exchange->sum_into_owners(rows(spaces_[0].grad_sources));
     for_any_tiles(&TwoLayers::first_backward);
-    return {energies_, by_vectors_, by_scales_};
+    return {energies_, grad_vectors_, grad_scales_};
   }
 
  private:
-  // What one thread writes to. All but `by_sources` hold one tile.
+  // What one thread writes to. All but `grad_sources` hold one tile.
   struct Space {
-    T *by_sources, *densities, *by_densities, *factors, *products, *sources;
+    T *grad_sources, *densities, *grad_densities, *factors, *products, *sources;
     void* scratch;
   };
   // `place` is the tile's first position in `order_`.
@@ -148,8 +148,8 @@ class TwoLayers {
       ordered_species_[place++] = species[range.begin + index];
     }
     const int64_t* edges = graph_.first_edges();
-    std::fill(by_vectors() + 3 * edges[range.begin], by_vectors() + 3 * edges[range.end], T(0));
-    std::fill_n(space.by_sources, graph_.atoms * source_stride_, T(0));
+    std::fill(grad_vectors() + 3 * edges[range.begin], grad_vectors() + 3 * edges[range.end], T(0));
+    std::fill_n(space.grad_sources, graph_.atoms * source_stride_, T(0));
   }
 
   void first_forward(const Tile& tile, int64_t place, const Space& space) {
@@ -183,33 +183,33 @@ class TwoLayers {
     } else {
       second_.multiply_backward(tile, factors, space.products, space.factors);
     }
-    T* by_densities = second_.factors_backward(tile, space.factors, space.by_densities);
-    scale_backward(tile, 1, space.densities, by_densities, second_.density_numbers());
-    second_.convolve_backward(tile, by_densities, space.by_sources, by_vectors());
+    T* grad_densities = second_.factors_backward(tile, space.factors, space.grad_densities);
+    scale_backward(tile, 1, space.densities, grad_densities, second_.density_numbers());
+    second_.convolve_backward(tile, grad_densities, space.grad_sources, grad_vectors());
   }
 
   void first_backward(const Tile& tile, int64_t place, const Space& space) {
     const int64_t numbers = second_.source_numbers();
     for (int64_t row = 0; row < tile.count; ++row) {
-      std::copy_n(spaces_[0].by_sources + tile.atoms[row] * source_stride_, numbers,
+      std::copy_n(spaces_[0].grad_sources + tile.atoms[row] * source_stride_, numbers,
                   space.sources + row * numbers);
     }
     to_source_.backward(tile, space.sources, space.products);
     first_readout_.backward(tile, hidden_values_ + place * hidden_, space.products, true);
     const T* densities = first_densities_ + place * first_.density_numbers();
-    T* by_factors = first_.has_one_output() ? first_slopes(place) : space.factors;
+    T* grad_factors = first_.has_one_output() ? first_slopes(place) : space.factors;
     if (first_.has_one_output()) {
-      first_.apply_seeds(tile, space.products, by_factors);
+      first_.apply_seeds(tile, space.products, grad_factors);
     } else {
       const T* factors = first_.factors(tile, densities, space.factors);
-      first_.multiply_backward(tile, factors, space.products, by_factors);
+      first_.multiply_backward(tile, factors, space.products, grad_factors);
     }
-    T* by_densities = first_.factors_backward(tile, by_factors, space.by_densities);
-    scale_backward(tile, 0, densities, by_densities, first_.density_numbers());
-    first_.convolve_backward(tile, by_densities, nullptr, by_vectors());
+    T* grad_densities = first_.factors_backward(tile, grad_factors, space.grad_densities);
+    scale_backward(tile, 0, densities, grad_densities, first_.density_numbers());
+    first_.convolve_backward(tile, grad_densities, nullptr, grad_vectors());
   }
 
-  // Writes the energies, and replaces the hidden values by the gradients by them.
+  // Writes the energies, and replaces the hidden values by the gradients with respect to them.
   void read_out(const Tile& tile, T* hidden) const {
     const T *gated = records_of<T>(output_weights_), *linear = gated + hidden_;
     for (int64_t row = 0; row < tile.count; ++row, hidden += hidden_) {
@@ -240,13 +240,13 @@ class TwoLayers {
 #pragma omp simd reduction(+ : sum)
       for (int64_t i = row * numbers; i < (row + 1) * numbers; ++i) sum += scaled[i] * gradient[i];
       const int64_t index = 2 * tile.atoms[row] + layer;
-      by_scales_.mutable_data_ptr<T>()[index] = sum / scales_[index];
+      grad_scales_.mutable_data_ptr<T>()[index] = sum / scales_[index];
     }
     scale(tile, layer, gradient, numbers);
   }
 
   T* first_slopes(int64_t place) const { return first_slopes_ + place * first_.factor_numbers(); }
-  T* by_vectors() const { return by_vectors_.mutable_data_ptr<T>(); }
+  T* grad_vectors() const { return grad_vectors_.mutable_data_ptr<T>(); }
 
   const Graph& graph_;
   // In the order of their operands.
@@ -261,8 +261,8 @@ class TwoLayers {
 
   const T* const scales_;         // [owned, 2], or null
   const T* const energy_shares_;  // [owned], or null
-  const Shares shares_;
-  const at::Tensor energies_, by_vectors_, by_scales_;
+  const ThreadRanges shares_;
+  const at::Tensor energies_, grad_vectors_, grad_scales_;
   std::vector<Space> spaces_;
   int64_t source_stride_;
   T* sources_;  // [atoms, ...], of the second layer
@@ -282,10 +282,10 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> two_layers(
     const at::Tensor edges = check.real(vectors, "vectors", {-1, 3});
     const Graph graph(check, offsets, neighbors, species, edges.size(0), elements);
     const auto factors = check.optional_real(scales, "scales", {graph.owned, 2});
-    const auto shares = check.optional_real(energy_shares, "energy shares", {graph.owned});
+    const auto ranges = check.optional_real(energy_shares, "energy ranges", {graph.owned});
     OperandReader in(check, operands, elements);
     return TwoLayers<T>(in, kernel_set(at::kCPU).of<T>(), graph, edges, records_or_null<T>(factors),
-                        records_or_null<T>(shares), cutoff)
+                        records_or_null<T>(ranges), cutoff)
         .run();
   });
 }

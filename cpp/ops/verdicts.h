@@ -1,4 +1,4 @@
-// Whether a kernel may be used. A CUDA kernel must first match its twin, once in each process.
+// Whether a kernel may be used. A CUDA kernel must first match its reference, once in each process.
 // python/torchmlip/ops/first_use.py makes the comparison.
 #pragma once
 
@@ -9,11 +9,12 @@
 
 namespace torchmlip {
 
-enum class Verdict { kUnchecked = -1, kUseTwin = 0, kUseKernel = 1 };
+enum class Verdict { kUnchecked = -1, kUseReference = 0, kUseKernel = 1 };
 
 Verdict verdict(const std::string& kernel, c10::Device device, c10::ScalarType type);
 
-// Records the kernel's largest relative deviation from its twin, and warns if that is too large.
+// Records the kernel's largest relative deviation from its reference, and warns if that is too
+// large.
 void judge(const std::string& kernel, c10::Device device, c10::ScalarType type, double deviation);
 
 }  // namespace torchmlip

@@ -58,14 +58,14 @@ int64_t spread_stride(int64_t numbers) {
   return (numbers / kLine | 1) * kLine;
 }
 
-// Adds the other threads' `by_sources` to the first one's, in order.
+// Adds the other threads' `grad_sources` to the first one's, in order.
 template <class Space>
 void sum_source_gradients(const std::vector<Space>& spaces, int64_t numbers) {
   if (spaces.size() == 1) return;
   at::parallel_for(0, numbers, 1 << 14, [&](int64_t begin, int64_t end) {
     for (size_t share = 1; share < spaces.size(); ++share) {
-      auto* total = spaces[0].by_sources;
-      const auto* part = spaces[share].by_sources;
+      auto* total = spaces[0].grad_sources;
+      const auto* part = spaces[share].grad_sources;
 #pragma omp simd
       for (int64_t i = begin; i < end; ++i) total[i] += part[i];
     }

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 
 class MLIPError(ValueError):
-    """Bad input or a mismatched installation. The message names the cause and the mend."""
+    """Bad input or a mismatched installation. The message names the cause and the fix."""
 
 
 def require_argument(name: str, value: object, is_right: bool, expected: str) -> None:
@@ -17,7 +17,7 @@ def require_argument(name: str, value: object, is_right: bool, expected: str) ->
 
 
 @contextmanager
-def explaining_shortages(mend: str) -> Iterator[None]:
+def explaining_shortages(fix: str) -> Iterator[None]:
     """A full memory or disk is no fault of the program, and gets a message too."""
     try:
         yield
@@ -25,7 +25,7 @@ def explaining_shortages(mend: str) -> Iterator[None]:
         signs = ("can't allocate memory", "out of memory", "bad_alloc")
         if isinstance(error, RuntimeError) and not any(sign in str(error) for sign in signs):
             raise
-        raise MLIPError(f"The memory ran out. {mend}") from None
+        raise MLIPError(f"The memory ran out. {fix}") from None
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

@@ -27,10 +27,10 @@ def usable_memory() -> int:
     return torch.ops.torchmlip.usable_memory()
 
 
-def require_memory(needed: float, task: str, mend: str) -> None:
+def require_memory(needed: float, task: str, fix: str) -> None:
     """`needed` is a lower bound in bytes. Beyond the limit, Linux would kill without a word."""
     if needed > usable_memory():
         raise MLIPError(
             f"{task} needs at least {needed / 1e9:.3g} GB, and this process may use "
-            f"{usable_memory() / 1e9:.3g} GB. {mend}"
+            f"{usable_memory() / 1e9:.3g} GB. {fix}"
         )

@@ -59,7 +59,7 @@ def test_outliers_and_duplicates_are_named(summary_of):
 
 
 @pytest.mark.parametrize(
-    ("factor", "doubts", "mend"),
+    ("factor", "doubts", "fix"),
     [
         (-1, ["opposite sign"], ["--stress-sign", "reversed"]),
         (1 / GPa, ["times those"], ["--stress-unit", "GPa"]),
@@ -70,10 +70,10 @@ def test_outliers_and_duplicates_are_named(summary_of):
         ),
     ],
 )
-def test_a_stress_of_the_wrong_sign_or_unit(summary_of, factor, doubts, mend):
+def test_a_stress_of_the_wrong_sign_or_unit(summary_of, factor, doubts, fix):
     found = summary_of(scale("stress", factor))["doubts"]
     assert all(part in doubt for part, doubt in zip(doubts, found, strict=True))
-    assert summary_of(scale("stress", factor), *mend)["doubts"] == []
+    assert summary_of(scale("stress", factor), *fix)["doubts"] == []
 
 
 @pytest.mark.parametrize("name", ["mlearn-si/train.xyz", "mlearn-cu/test.xyz"])

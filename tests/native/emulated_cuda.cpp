@@ -9,7 +9,7 @@ namespace {
 
 KernelSet trusted() {
   KernelSet set = cuda::kKernels;
-  set.is_cuda = false;  // so that no twin can stand in for a kernel that is wrong
+  set.is_cuda = false;  // so that no reference can stand in for a kernel that is wrong
   return set;
 }
 
@@ -17,10 +17,10 @@ KernelSet trusted() {
 KernelSet faulty() {
   KernelSet set = cuda::kKernels;
   set.double_precision.plain.convolution.backward =
-      [](const Convolution<double>& job, const Launch& launch, const double* seeds,
+      [](const Convolution<double>& job, const Launch& launch, const double* grad_outputs,
          const ConvolutionGradients<double>& gradients) {
         const Launch shorter{launch.begin, launch.end - 1, launch.scratch, nullptr};
-        cuda::convolution_backward<double, false>(job, shorter, seeds, gradients);
+        cuda::convolution_backward<double, false>(job, shorter, grad_outputs, gradients);
       };
   return set;
 }

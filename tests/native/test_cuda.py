@@ -63,16 +63,16 @@ def test_a_model_file_checks_the_kernels_and_then_uses_them(
     use_kernels("checked_cuda")
     assert_same_results(model.predict(triclinic()), expected)
     assert verdicts(model.module) == {(kernel, 1) for kernel in kernels}
-    assert "twin" not in capfd.readouterr().err
+    assert "reference" not in capfd.readouterr().err
 
 
-def test_a_faulty_kernel_is_named_and_its_twin_is_used(use_kernels, capfd):
+def test_a_faulty_kernel_is_named_and_its_reference_is_used(use_kernels, capfd):
     potential = trained_model("mace-late_envelope").potential()
     expected = evaluate(potential, triclinic())[1]
     use_kernels("faulty_cuda")
     found = evaluate(potential, triclinic())[1]
     assert re.search(
-        "CUDA convolution .* differs from its plain-torch twin", capfd.readouterr().err
+        "CUDA convolution .* differs from its plain-torch reference", capfd.readouterr().err
     )
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
     assert verdicts(potential) == {("convolution", 0), ("polynomial", 1)}

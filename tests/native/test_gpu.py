@@ -10,7 +10,7 @@ from support.structures import corner, thin, triclinic
 from torchmlip.deployment.trained import read_trained
 
 pytestmark = [
-    pytest.mark.filterwarnings("error:.*twin"),
+    pytest.mark.filterwarnings("error:.*reference"),
     pytest.mark.skipif(not torch.cuda.is_available(), reason="torch finds no GPU"),
     pytest.mark.skipif(
         torch.cuda.is_available() and not torch.ops.torchmlip.has_cuda_kernels(),
@@ -20,7 +20,7 @@ pytestmark = [
 
 
 def ran_on_kernels(modules, dtype=torch.float64):
-    """The warning comes only once for a kernel, but its verdict stays: 1 for it, 0 for its twin."""
+    """A kernel is warned of once, but its verdict stays: 1 for it, 0 for its reference."""
     like = torch.zeros(1, dtype=dtype, device="cuda")
     names = {module.name for module in modules if hasattr(module, "name")}
     assert 0 not in [torch.ops.torchmlip.verdict(name, like) for name in names]
@@ -30,15 +30,17 @@ def ran_on_kernels(modules, dtype=torch.float64):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])
 @pytest.mark.parametrize("channels", [16, 48, 128])
 @pytest.mark.parametrize("case", ["mace-foundation", "leignn", "gemnet-Q"])
-def test_each_kernel_equals_its_twin_to_second_order(case, dtype, tolerance, channels):
+def test_each_kernel_equals_its_reference_to_second_order(case, dtype, tolerance, channels):
     potential = trained_model(case).potential().to("cuda", dtype)
-    modules = [module for module in potential.modules() if hasattr(module, "deviation_from_twin")]
+    modules = [
+        module for module in potential.modules() if hasattr(module, "deviation_from_reference")
+    ]
     assert modules
     with torch.cuda.stream(torch.cuda.Stream()):
         for module in modules:
             width = getattr(module, "source_width", 0) or getattr(module, "input_width", 1)
             like = torch.zeros(1, width, channels, dtype=dtype, device="cuda")
-            assert module.deviation_from_twin(like) < tolerance
+            assert module.deviation_from_reference(like) < tolerance
 
 
 @pytest.mark.parametrize("case", CASES)

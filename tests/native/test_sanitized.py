@@ -52,7 +52,7 @@ def test_the_kernels_pass_their_tests(libraries, name):
     request = f"{libraries[name]}:{kernel_set}"
     options = ["-v", "-x", "-s", "-p", "no:cacheprovider"]
     process = sanitized_python("-m", "pytest", *options, *files, TORCHMLIP_TEST_KERNELS=request)
-    assert f"test_equals_twin_to_second_order[{kernel_set}-" in succeeded(process).stdout
+    assert f"test_equals_reference_to_second_order[{kernel_set}-" in succeeded(process).stdout
 
 
 READ_BEYOND_THE_INPUT = """

@@ -1,4 +1,4 @@
-"""The sums over triplets and quadruplets: kernel = twin = list = the definition."""
+"""The sums over triplets and quadruplets: kernel = reference = list = the definition."""
 
 import math
 
@@ -13,7 +13,7 @@ from support.derivatives import (
     assert_all_close,
     assert_threads_agree_and_repeat,
     derivatives,
-    twin_of,
+    reference_of,
 )
 from support.structures import ethanol, thin
 from torchmlip.data.batches import find_edges
@@ -81,14 +81,14 @@ def all_derivatives(problem, module, structure, channels, dtype=torch.float64):
         ("crystal", 7, 3, 0.5),
     ],
 )
-def test_equals_twin_to_second_order(
+def test_equals_reference_to_second_order(
     instruction_set, dtype, structure, degrees, channels, softening
 ):
     for problem, module in [
         (triplet_problem, Triplets(degrees)),
         (hop_problem, Hops(degrees, CUTOFF, softening)),
     ]:
-        expected = all_derivatives(problem, twin_of(module), structure, channels)
+        expected = all_derivatives(problem, reference_of(module), structure, channels)
         assert_all_close(all_derivatives(problem, module, structure, channels, dtype), expected)
 
 

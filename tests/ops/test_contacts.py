@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support.derivatives import assert_all_close, twin_of
+from support.derivatives import assert_all_close, reference_of
 from torchmlip.nn.added_core import AddedCore, Floors, crowding
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.extent import Extent
@@ -19,9 +19,9 @@ def problem():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_search_equals_its_twin(problem, dtype):
+def test_the_search_equals_its_reference(problem, dtype):
     floors, vectors, graph = problem
-    expected = twin_of(floors.close_edges)(vectors, graph)
+    expected = reference_of(floors.close_edges)(vectors, graph)
     assert 20 < len(expected) < 180
     assert torch.equal(floors.to(dtype).close_edges(vectors.to(dtype), graph), expected)
     assert floors(100 * vectors.to(dtype), graph) is None
@@ -54,10 +54,10 @@ def test_the_network_stays_near_its_trained_distances_and_is_left_alone_there():
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_crowding_and_its_gradients_equal_the_twin(problem, dtype):
+def test_the_crowding_and_its_gradients_equal_the_reference(problem, dtype):
     _, vectors, graph = problem
     density = crowding(ELEMENTS, FLOORS, 3.0)
-    expected = twin_of(density)(vectors.requires_grad_(), graph)
+    expected = reference_of(density)(vectors.requires_grad_(), graph)
     gradients = torch.autograd.grad(expected.sum(), vectors)[0]
     density, vectors = density.to(dtype), vectors.detach().to(dtype)
     found = [density(vectors, graph), density.gradients(vectors, graph)]
@@ -75,10 +75,10 @@ def test_a_neighbour_counts_from_one_at_its_floor_to_none_by_the_cutoff(length, 
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_the_extent_equals_its_twin(problem, dtype):
+def test_the_extent_equals_its_reference(problem, dtype):
     _, vectors, graph = problem
     extent = Extent(pair_table(ELEMENTS, FLOORS), 3.0)
-    expected = twin_of(extent)(vectors, graph)
+    expected = reference_of(extent)(vectors, graph)
     assert expected[0] > 1
     found = extent.to(dtype)(vectors.to(dtype), graph)
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=0)

@@ -29,8 +29,8 @@ class Problem(EdgeProblem):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("intervals", [0, 9])
 @pytest.mark.parametrize("degrees", [(0, 0), (1, 3), (4, 4)])
-def test_equals_twin_to_second_order(instruction_set, dtype, intervals, degrees):
-    Problem([3, 0, 16, 65, 1, 17], 21, *degrees, intervals).assert_equals_twin(dtype)
+def test_equals_reference_to_second_order(instruction_set, dtype, intervals, degrees):
+    Problem([3, 0, 16, 65, 1, 17], 21, *degrees, intervals).assert_equals_reference(dtype)
 
 
 @given(
@@ -41,25 +41,27 @@ def test_equals_twin_to_second_order(instruction_set, dtype, intervals, degrees)
     intervals=st.sampled_from([0, 1, 20]),
     apart=st.booleans(),
 )
-def test_any_shape_equals_twin(edge_counts, channels, source_degree, edge_degree, intervals, apart):
+def test_any_shape_equals_reference(
+    edge_counts, channels, source_degree, edge_degree, intervals, apart
+):
     Problem(
         edge_counts, channels, source_degree, edge_degree, intervals, apart
-    ).assert_equals_twin()
+    ).assert_equals_reference()
 
 
 def test_more_atoms_than_a_gpu_has_warps():
-    Problem([1, 0] * 600, 48, 0, 1).assert_equals_twin()
+    Problem([1, 0] * 600, 48, 0, 1).assert_equals_reference()
 
 
 def test_one_source_row_serves_all_atoms():
     problem = Problem([4, 9, 2], 5, intervals=6)
     problem.inputs[0] = problem.inputs[0][:1]
-    problem.assert_equals_twin()
+    problem.assert_equals_reference()
 
 
-@pytest.mark.parametrize("twin", [False, True])
+@pytest.mark.parametrize("reference", [False, True])
 @pytest.mark.parametrize("degrees", [(2, 3), (1, 4)])
-def test_equals_e3nn(twin, degrees):
+def test_equals_e3nn(reference, degrees):
     problem = Problem([5, 7], 3, *degrees, apart=True)
     (source, vectors, weights), graph = problem.inputs, problem.graph
     expected = []
@@ -70,16 +72,16 @@ def test_equals_e3nn(twin, degrees):
         gathered = source[graph.neighbors, components(l1)]
         messages = torch.einsum("ijk,eic,ej,ec->ekc", coupling, gathered, harmonics, weight)
         expected.append(sum_by_index(messages, graph.centers, 2))
-    assert_all_close([problem.function(twin)(*problem.inputs)], [torch.cat(expected, 1)])
+    assert_all_close([problem.function(reference)(*problem.inputs)], [torch.cat(expected, 1)])
 
 
-@pytest.mark.parametrize("twin", [False, True])
+@pytest.mark.parametrize("reference", [False, True])
 @pytest.mark.parametrize("intervals", [0, 3])
-def test_derivatives_equal_finite_differences(twin, intervals):
-    problem = Problem([2, 0, 3], 2, 1, 1 if twin else 3, intervals)
+def test_derivatives_equal_finite_differences(reference, intervals):
+    problem = Problem([2, 0, 3], 2, 1, 1 if reference else 3, intervals)
     inputs = [tensor.requires_grad_() for tensor in problem.inputs]
-    assert torch.autograd.gradcheck(problem.function(twin), inputs, fast_mode=twin)
-    assert torch.autograd.gradgradcheck(problem.function(twin), inputs, fast_mode=twin)
+    assert torch.autograd.gradcheck(problem.function(reference), inputs, fast_mode=reference)
+    assert torch.autograd.gradgradcheck(problem.function(reference), inputs, fast_mode=reference)
 
 
 @pytest.mark.parametrize("intervals", [0, 9])
@@ -93,7 +95,7 @@ def test_threads_agree_and_repeat(set_threads, intervals):
 def test_strided_inputs():
     problem = Problem([4, 9], 16)
     problem.inputs = [tensor.mT.contiguous().mT for tensor in problem.inputs]
-    problem.assert_equals_twin()
+    problem.assert_equals_reference()
 
 
 def test_a_third_derivative_is_refused():

@@ -4,7 +4,7 @@ import functools
 import pytest
 import torch
 from ase import Atoms
-from support.derivatives import assert_all_close, assert_threads_agree_and_repeat, twin_of
+from support.derivatives import assert_all_close, assert_threads_agree_and_repeat, reference_of
 from support.models import CASES, batch_of, randomised
 from support.structures import corner, thin, triclinic
 from torchmlip.nn.freezing import FreezeTarget
@@ -51,10 +51,12 @@ def structures():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("case", FUSED_CASES)
-def test_equals_twin(instruction_set, case, dtype):
+def test_equals_reference(instruction_set, case, dtype):
     potential = copy.deepcopy(frozen(case))
     potential.set_precision_(dtype)
-    assert_all_close(respond(potential, structures()), respond(twin_of(frozen(case)), structures()))
+    assert_all_close(
+        respond(potential, structures()), respond(reference_of(frozen(case)), structures())
+    )
 
 
 @pytest.mark.parametrize("case", ["mace-densities", "leignn", "leignn-direct"])
@@ -79,7 +81,7 @@ def test_activations_hold_far_from_zero(instruction_set, size):
     for dtype, tolerance in (("float64", 1e-11), ("float32", 1e-4)):
         potential.set_precision_(dtype)
         for found, exact in zip(
-            *(respond(p, [thin()]) for p in (potential, twin_of(potential))), strict=True
+            *(respond(p, [thin()]) for p in (potential, reference_of(potential))), strict=True
         ):
             scale = float(exact.nan_to_num().abs().max())
             torch.testing.assert_close(found, exact, rtol=0, atol=tolerance * scale, equal_nan=True)

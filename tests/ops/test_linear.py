@@ -6,7 +6,7 @@ from support.derivatives import (
     assert_all_close,
     assert_threads_agree_and_repeat,
     derivatives,
-    twin_of,
+    reference_of,
 )
 from torchmlip.ops.linear import ChannelMap
 
@@ -21,19 +21,19 @@ class Problem:
             torch.randn(elements, sum(counts), channels, width).double(),
         ]
 
-    def function(self, twin=False):
-        module = twin_of(self.module) if twin else self.module
+    def function(self, reference=False):
+        module = reference_of(self.module) if reference else self.module
         return lambda x, matrices: module(x, matrices, self.species)
 
-    def assert_equals_twin(self, dtype=torch.float64):
+    def assert_equals_reference(self, dtype=torch.float64):
         found = derivatives(self.function(), [tensor.to(dtype) for tensor in self.inputs])
-        assert_all_close(found, derivatives(self.function(twin=True), self.inputs))
+        assert_all_close(found, derivatives(self.function(reference=True), self.inputs))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("elements", [1, 3])
-def test_equals_twin_to_second_order(instruction_set, dtype, elements):
-    Problem(83, [2, 1, 3, 1, 1], 21, 112, elements).assert_equals_twin(dtype)
+def test_equals_reference_to_second_order(instruction_set, dtype, elements):
+    Problem(83, [2, 1, 3, 1, 1], 21, 112, elements).assert_equals_reference(dtype)
 
 
 @given(
@@ -43,8 +43,8 @@ def test_equals_twin_to_second_order(instruction_set, dtype, elements):
     width=st.integers(1, 130),
     elements=st.sampled_from([1, 3]),
 )
-def test_any_shape_equals_twin(atoms, counts, channels, width, elements):
-    Problem(atoms, counts, channels, width, elements).assert_equals_twin()
+def test_any_shape_equals_reference(atoms, counts, channels, width, elements):
+    Problem(atoms, counts, channels, width, elements).assert_equals_reference()
 
 
 def test_each_component_meets_the_matrices_of_its_degree_and_element():

@@ -17,8 +17,8 @@ def problem_of(edge_counts, channels, has_vectors=True, intervals=0):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("intervals", [0, 9])
 @pytest.mark.parametrize("has_vectors", [False, True])
-def test_equals_twin_to_second_order(instruction_set, dtype, intervals, has_vectors):
-    problem_of([3, 0, 16, 65, 1, 17], 37, has_vectors, intervals).assert_equals_twin(dtype)
+def test_equals_reference_to_second_order(instruction_set, dtype, intervals, has_vectors):
+    problem_of([3, 0, 16, 65, 1, 17], 37, has_vectors, intervals).assert_equals_reference(dtype)
 
 
 @given(
@@ -27,8 +27,8 @@ def test_equals_twin_to_second_order(instruction_set, dtype, intervals, has_vect
     has_vectors=st.booleans(),
     intervals=st.sampled_from([0, 1, 20]),
 )
-def test_any_shape_equals_twin(edge_counts, channels, has_vectors, intervals):
-    problem_of(edge_counts, channels, has_vectors, intervals).assert_equals_twin()
+def test_any_shape_equals_reference(edge_counts, channels, has_vectors, intervals):
+    problem_of(edge_counts, channels, has_vectors, intervals).assert_equals_reference()
 
 
 def test_it_is_the_convolution_of_its_paths():
@@ -42,9 +42,9 @@ def test_it_is_the_convolution_of_its_paths():
 def test_each_gradient_alone(instruction_set, wanted):
     problem = problem_of([5, 0, 70], 20, intervals=7)
     found = []
-    for twin in (False, True):
+    for reference in (False, True):
         inputs = [x.clone().requires_grad_(n in wanted) for n, x in enumerate(problem.inputs)]
-        total = problem.function(twin)(*inputs).sin().sum()
+        total = problem.function(reference)(*inputs).sin().sum()
         found.append(torch.autograd.grad(total, [inputs[n] for n in wanted]))
     assert_all_close(*found)
 

@@ -9,7 +9,7 @@ from support.derivatives import (
     assert_all_close,
     assert_threads_agree_and_repeat,
     derivatives,
-    twin_of,
+    reference_of,
 )
 from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.channels import to_blocks
@@ -31,31 +31,31 @@ class Problem:
             torch.randn(3, len(self.module.monomials), channels).double(),
         ]
 
-    def function(self, twin=False):
-        module = twin_of(self.module) if twin else self.module
+    def function(self, reference=False):
+        module = reference_of(self.module) if reference else self.module
         return lambda x, coefficients: module(x, to_blocks(coefficients), self.species)
 
-    def assert_equals_twin(self, dtype=torch.float64):
+    def assert_equals_reference(self, dtype=torch.float64):
         found = derivatives(self.function(), [tensor.to(dtype) for tensor in self.inputs])
-        assert_all_close(found, derivatives(self.function(twin=True), self.inputs))
+        assert_all_close(found, derivatives(self.function(reference=True), self.inputs))
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_equals_twin_to_second_order(instruction_set, dtype):
-    Problem(23, 21).assert_equals_twin(dtype)
+def test_equals_reference_to_second_order(instruction_set, dtype):
+    Problem(23, 21).assert_equals_reference(dtype)
 
 
 @given(atoms=st.integers(0, 30), channels=st.integers(1, 70), terms=st.integers(1, 200))
-def test_any_shape_equals_twin(atoms, channels, terms):
-    Problem(atoms, channels, terms).assert_equals_twin()
+def test_any_shape_equals_reference(atoms, channels, terms):
+    Problem(atoms, channels, terms).assert_equals_reference()
 
 
-@pytest.mark.parametrize("twin", [False, True])
-def test_derivatives_equal_finite_differences(twin):
+@pytest.mark.parametrize("reference", [False, True])
+def test_derivatives_equal_finite_differences(reference):
     problem = Problem(5, 2, terms=20)
     inputs = [tensor.requires_grad_() for tensor in problem.inputs]
-    assert torch.autograd.gradcheck(problem.function(twin), inputs)
-    assert torch.autograd.gradgradcheck(problem.function(twin), inputs)
+    assert torch.autograd.gradcheck(problem.function(reference), inputs)
+    assert torch.autograd.gradgradcheck(problem.function(reference), inputs)
 
 
 def test_threads_agree_and_repeat(set_threads):
@@ -79,15 +79,17 @@ def couple(first, second, degree):
     return torch.einsum("ijk,aic,ajc->akc", coupling, first, second)
 
 
-@pytest.mark.parametrize("twin", [False, True])
+@pytest.mark.parametrize("reference", [False, True])
 @pytest.mark.parametrize("copies", [1, 3])
-def test_each_path_of_the_product_basis_equals_e3nn(twin, copies):
+def test_each_path_of_the_product_basis_equals_e3nn(reference, copies):
     paths = product_paths(2, 2)
     # Channel p has the weight 1 on path p and 0 on the others.
     basis = ProductBasis(paths, 2, 1, len(paths), copies)
     basis.weight.data = torch.eye(len(paths)).double()[None]
     x = torch.randn(2, 9, copies, len(paths)).double()
-    found = (twin_of(basis) if twin else basis)(x.flatten(2), torch.zeros(2).long()).detach()
+    found = (reference_of(basis) if reference else basis)(
+        x.flatten(2), torch.zeros(2).long()
+    ).detach()
     middles = {}
     for number, (degrees, degree, _) in enumerate(paths):
         factors = [x[:, components(d), k % copies, number, None] for k, d in enumerate(degrees)]

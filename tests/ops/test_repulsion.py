@@ -1,6 +1,6 @@
 import pytest
 import torch
-from support.derivatives import assert_all_close, twin_of
+from support.derivatives import assert_all_close, reference_of
 from torchmlip.nn.added_core import AddedCore
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.graph import make_graph
@@ -8,13 +8,13 @@ from torchmlip.ops.graph import make_graph
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("order", [1, 5, 6])
-def test_equals_twin(dtype, order):
+def test_equals_reference(dtype, order):
     torch.manual_seed(0)
     centers, neighbors = torch.randint(5, [200]).sort().values, torch.randint(7, [200])
     graph = make_graph(torch.arange(7) % 3, centers, neighbors, torch.zeros(6).long(), 1)
     module = AddedCore(["H", "O", "Si"], 2.0, order, {}, False, None)
     vectors = torch.randn(200, 3).double()
-    expected = twin_of(module)(vectors, graph)
+    expected = reference_of(module)(vectors, graph)
     assert 20 < expected[1].any(1).sum() < 180  # edges on both sides of the range
     assert_all_close(module.to(dtype)(vectors.to(dtype), graph), expected)
 

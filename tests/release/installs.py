@@ -85,8 +85,8 @@ def test_without_the_extras(shell, source, alloy_frames, tmp_path):
         assert "warning" not in succeeded(job).stderr.lower()
 
     findings = json.loads(succeeded(run("mlip doctor --json")).stdout)["findings"]
-    mends = {finding["name"]: finding["mend"] for finding in findings}
-    assert mends["LAMMPS"] == 'pip install "torchmlip[lammps]"'
+    fixes = {finding["name"]: finding["fix"] for finding in findings}
+    assert fixes["LAMMPS"] == 'pip install "torchmlip[lammps]"'
     for extra, refused in (
         ("openmm", run("mlip-deploy openmm model.pt -o force.pt", PDB)),
         ("openmm", run("python -c", "import torchmlip.openmm")),

@@ -1,21 +1,21 @@
-"""Comparing a kernel with its twin, to second order."""
+"""Comparing a kernel with its reference, to second order."""
 
 import copy
 
 import torch
-from torchmlip.ops.library import use_twins_
+from torchmlip.ops.library import use_references_
 
 TOLERANCES = {torch.float32: 3e-5, torch.float64: 1e-12}
 
 
-def twin_of(module):
-    twin = copy.deepcopy(module)
-    use_twins_(twin)
-    return twin
+def reference_of(module):
+    reference = copy.deepcopy(module)
+    use_references_(reference)
+    return reference
 
 
 def derivatives(function, inputs):
-    """The value, its gradients for a random seed, and the gradients of a random sum of those."""
+    """The value, its gradients for a random grad_output, and those of a random sum of them."""
     generator = torch.Generator().manual_seed(1)
 
     def random_like(tensor):
@@ -23,10 +23,12 @@ def derivatives(function, inputs):
 
     inputs = [tensor.detach().requires_grad_() for tensor in inputs]
     value = function(*inputs)
-    seed = random_like(value).requires_grad_()
-    first = torch.autograd.grad(value, inputs, seed, create_graph=True, materialize_grads=True)
+    grad_output = random_like(value).requires_grad_()
+    first = torch.autograd.grad(
+        value, inputs, grad_output, create_graph=True, materialize_grads=True
+    )
     total = sum((gradient * random_like(gradient)).sum() for gradient in first)
-    second = torch.autograd.grad(total, [*inputs, seed], materialize_grads=True)
+    second = torch.autograd.grad(total, [*inputs, grad_output], materialize_grads=True)
     return [tensor.detach() for tensor in (value, *first, *second)]
 
 

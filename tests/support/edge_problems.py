@@ -7,7 +7,7 @@ from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights
 from torchmlip.ops.graph import make_graph
 
-from support.derivatives import assert_all_close, derivatives, twin_of
+from support.derivatives import assert_all_close, derivatives, reference_of
 
 CUTOFF = 4.0
 PAIR_TABLES = torch.tensor([[0, 1], [2, 1]])
@@ -31,8 +31,8 @@ class EdgeProblem:
             torch.randn(rows, len(module.paths), channels).double(),
         ]
 
-    def function(self, twin=False):
-        module = twin_of(self.module) if twin else copy.deepcopy(self.module)
+    def function(self, reference=False):
+        module = reference_of(self.module) if reference else copy.deepcopy(self.module)
 
         def convolve(source, vectors, weights):
             tables = PAIR_TABLES if self.intervals else None
@@ -41,7 +41,9 @@ class EdgeProblem:
 
         return convolve
 
-    def assert_equals_twin(self, dtype=torch.float64):
+    def assert_equals_reference(self, dtype=torch.float64):
         inputs = [tensor.to(dtype) for tensor in self.inputs]
-        expected = derivatives(self.function(twin=True), [tensor.double() for tensor in inputs])
+        expected = derivatives(
+            self.function(reference=True), [tensor.double() for tensor in inputs]
+        )
         assert_all_close(derivatives(self.function(), inputs), expected)

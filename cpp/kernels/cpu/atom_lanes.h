@@ -72,9 +72,10 @@ struct AtomLoops {
   }
 
   __attribute__((flatten)) static void backward(const Job& job, const Launch& launch,
-                                                const T* seeds, const AtomGradients<T>& gradients) {
+                                                const T* grad_outputs,
+                                                const AtomGradients<T>& gradients) {
     for (int64_t atom = launch.begin; atom < launch.end; ++atom) {
-      Body<T, Lanes>(job, lanes(job, launch), atom).backward(seeds, gradients);
+      Body<T, Lanes>(job, lanes(job, launch), atom).backward(grad_outputs, gradients);
     }
   }
 };

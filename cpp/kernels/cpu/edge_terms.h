@@ -1,12 +1,13 @@
-// What the kernels over edges share: reading weights, and the gradients by them and by the vectors.
+// What the kernels over edges share: reading weights, and the gradients with respect to them and by
+// the vectors.
 #pragma once
 
 #include "kernels/cpu/edge_chunk.h"
 
 namespace torchmlip::MLIP_TARGET {
 
-// Without `General` this serves dynamics: the weights are tables, and no gradient by them is
-// wanted.
+// Without `General` this serves dynamics: the weights are tables, and no gradient with respect to
+// them is wanted.
 template <class T, bool IsDual, bool General>
 struct EdgeWeights {
   using V = Channels<T, IsDual>;
@@ -48,18 +49,18 @@ struct EdgeWeights {
   }
 
   // `gradient` is shaped like the weights, or null.
-  MLIP_INLINE void add_gradient(int e, int64_t index, const N& by_weight, T* gradient) const {
+  MLIP_INLINE void add_gradient(int e, int64_t index, const N& grad_weight, T* gradient) const {
     if (!General || !gradient) return;
-    if (!job.intervals) return result_of(by_weight).add_to(gradient + index);
+    if (!job.intervals) return result_of(grad_weight).add_to(gradient + index);
     MLIP_UNROLL
     for (int k = 0; k < kSplineTaps; ++k) {
-      result_of(by_weight * chunk.taps[k][e]).add_to(gradient + index + k * row_numbers);
+      result_of(grad_weight * chunk.taps[k][e]).add_to(gradient + index + k * row_numbers);
     }
   }
 };
 
-// The gradients by each edge's length (entry 0, as Y_0 is constant) and harmonics, not yet summed
-// over lanes.
+// The gradients with respect to each edge's length (entry 0, as Y_0 is constant) and harmonics, not
+// yet summed over lanes.
 template <class T, bool IsDual, int MostHarmonics>
 struct GeometryGradient {
   using Sum = Number<Vector<T>, IsDual>;
@@ -76,21 +77,22 @@ struct GeometryGradient {
   // Sums over channels, which turns the lanes from channels into edges, then applies the chain
   // rule.
   MLIP_INLINE void add_to_vectors(const EdgeChunk<T, IsDual>& chunk, int max_degree,
-                                  T* by_vectors) const {
+                                  T* grad_vectors) const {
     for (int e = 0; e < chunk.count; e += kLanes<T>) {
-      Sum seeds[kMaxHarmonics];
+      Sum grad_outputs[kMaxHarmonics];
       for (int j = 0; j < first_harmonic(max_degree + 1); ++j) {
         const auto value = sum_each<T>([&](int k) { return value_of(sums[e + k][j]); });
         if constexpr (IsDual) {
-          seeds[j] = {value, sum_each<T>([&](int k) { return sums[e + k][j].tangent; })};
+          grad_outputs[j] = {value, sum_each<T>([&](int k) { return sums[e + k][j].tangent; })};
         } else {
-          seeds[j] = value;
+          grad_outputs[j] = value;
         }
       }
       const Sum unit[3] = {chunk.unit[0].lanes(e), chunk.unit[1].lanes(e), chunk.unit[2].lanes(e)};
       Sum gradient[3];
-      edge_vector_gradient<T>(unit, chunk.inverse_length.lanes(e), max_degree, seeds, gradient);
-      T* to = by_vectors + 3 * (chunk.first_edge + e);
+      edge_vector_gradient<T>(unit, chunk.inverse_length.lanes(e), max_degree, grad_outputs,
+                              gradient);
+      T* to = grad_vectors + 3 * (chunk.first_edge + e);
       for (int lane = 0; lane < kLanes<T> && e + lane < chunk.count; ++lane) {
         for (int axis = 0; axis < 3; ++axis) to[3 * lane + axis] += result_of(gradient[axis])[lane];
       }

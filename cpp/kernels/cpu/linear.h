@@ -91,15 +91,15 @@ void linear_product(const Linear& job, const Launch& launch, const T* input, con
 }
 
 template <int Rows, int Vectors, class T>
-__attribute__((noinline)) void add_outer_products(const T* input, const T* seeds,
+__attribute__((noinline)) void add_outer_products(const T* input, const T* grad_outputs,
                                                   const RowList& rows, T* to, int64_t width) {
   using V = Pack<T, Vectors>;
   V sums[Rows] = {};
   for (int row = 0; row < rows.count; ++row) {
-    const V seed = V::at(seeds + rows.output[row]);
+    const V grad_output = V::at(grad_outputs + rows.output[row]);
     const T* factors = input + rows.input[row];
     MLIP_UNROLL
-    for (int r = 0; r < Rows; ++r) sums[r] += seed * factors[r];
+    for (int r = 0; r < Rows; ++r) sums[r] += grad_output * factors[r];
   }
   MLIP_UNROLL
   for (int r = 0; r < Rows; ++r) sums[r].add_to(to + r * width);
@@ -107,13 +107,13 @@ __attribute__((noinline)) void add_outer_products(const T* input, const T* seeds
 
 // Adds to `gradient`, in which each matrix is laid out as [depth, width].
 template <class T>
-void linear_matrix_gradient(const Linear& job, const Launch& launch, const T* input, const T* seeds,
-                            T* gradient) {
+void linear_matrix_gradient(const Linear& job, const Launch& launch, const T* input,
+                            const T* grad_outputs, T* gradient) {
   for_each_run(job, launch, [&](const LinearBlock& block, const RowList& rows, int64_t matrix) {
     in_pieces<kTileVectors>(block.width / kLanes<T>, [&](auto vectors, int64_t vector) {
       const int64_t column = vector * kLanes<T>;
       in_pieces<kTileRows>(block.depth, [&](auto count, int64_t k) {
-        add_outer_products<count, vectors>(input + k, seeds + column, rows,
+        add_outer_products<count, vectors>(input + k, grad_outputs + column, rows,
                                            gradient + matrix + k * block.width + column,
                                            block.width);
       });

@@ -70,7 +70,8 @@ __attribute__((flatten)) void add_messages(const Convolution<T> job,
 
 template <class T, bool IsDual, int Filters, bool General>
 __attribute__((flatten)) void pull_back_messages(const Convolution<T> job,
-                                                 const EdgeChunk<T, IsDual>& chunk, const T* seeds,
+                                                 const EdgeChunk<T, IsDual>& chunk,
+                                                 const T* grad_outputs,
                                                  const ConvolutionGradients<T> gradients) {
   using Edge = MessageEdge<T, IsDual, Filters, General>;
   using V = typename Edge::V;
@@ -80,8 +81,10 @@ __attribute__((flatten)) void pull_back_messages(const Convolution<T> job,
     Number<Vector<T>, IsDual> sums[kMessageWidth] = {};
     for (int64_t channel = 0; channel < job.channels; channel += V::kNumbers) {
       const Edge edge(job, chunk, e, channel, gradients);
-      const auto seed = [&](int k) { return V::at(seeds + k * job.channels + channel); };
-      pull_back_message<Filters, typename Edge::N>(seed, edge, edge.direction, sums);
+      const auto grad_output = [&](int k) {
+        return V::at(grad_outputs + k * job.channels + channel);
+      };
+      pull_back_message<Filters, typename Edge::N>(grad_output, edge, edge.direction, sums);
     }
     MLIP_UNROLL
     for (int k = 0; k < kMessageWidth; ++k) geometry.sums[e][k] = sums[k];
@@ -116,15 +119,15 @@ void message_forward(const Convolution<T>& job, const Launch& launch, T* output)
 }
 
 template <class T, bool IsDual>
-void message_backward(const Convolution<T>& job, const Launch& launch, const T* seeds,
+void message_backward(const Convolution<T>& job, const Launch& launch, const T* grad_outputs,
                       const ConvolutionGradients<T>& gradients) {
   EdgeChunk<T, IsDual> chunk;
   const bool is_general = !job.intervals || gradients.weights;
   for (int64_t row = launch.begin; row < launch.end; ++row) {
-    const T* seed = seeds + row * kMessageWidth * job.channels;
+    const T* grad_output = grad_outputs + row * kMessageWidth * job.channels;
     chunk.for_each(job, row, [&] {
       with_filters<IsDual>(job.path_count, is_general, [&](auto filters, auto general) {
-        pull_back_messages<T, IsDual, filters, general>(job, chunk, seed, gradients);
+        pull_back_messages<T, IsDual, filters, general>(job, chunk, grad_output, gradients);
       });
     });
   }

@@ -22,8 +22,8 @@ class PolynomialPass {
         x_(static_cast<N*>(scratch)),
         x_gradient_(x_ + job.terms.input_width + 1),
         sums_(x_gradient_ + job.terms.input_width + 1),
-        slot_seeds_(sums_ + job.terms.slot_count),
-        y_(slot_seeds_ + job.terms.slot_count) {}
+        grad_slots_(sums_ + job.terms.slot_count),
+        y_(grad_slots_ + job.terms.slot_count) {}
 
   void forward(int64_t begin, int64_t end, T* output) {
     for_each_tile(begin, end, [&](int64_t, const auto& coefficient) {
@@ -32,16 +32,16 @@ class PolynomialPass {
     });
   }
 
-  void backward(int64_t begin, int64_t end, const T* seeds,
+  void backward(int64_t begin, int64_t end, const T* grad_outputs,
                 const PolynomialGradients<T>& gradients) {
-    V* seed = reinterpret_cast<V*>(y_);
+    V* grad_output = reinterpret_cast<V*>(y_);
     for_each_tile(begin, end, [&](int64_t block, const auto& coefficient) {
       for (int o = 0; o < job_.terms.output_width; ++o) {
-        seed[o] = gather(seeds, job_.terms.output_width, o);
+        grad_output[o] = gather(grad_outputs, job_.terms.output_width, o);
       }
       const auto run = [&](const auto& on_term) {
         polynomial_gradient<N>(
-            job_.terms, coefficient, x_, [&](int o) { return seed[o]; }, sums_, slot_seeds_,
+            job_.terms, coefficient, x_, [&](int o) { return grad_output[o]; }, sums_, grad_slots_,
             x_gradient_, on_term);
       };
       if (gradients.coefficients) {
@@ -60,7 +60,7 @@ class PolynomialPass {
   void with_slopes(int64_t begin, int64_t end, T* output, T* slopes) {
     for_each_tile(begin, end, [&](int64_t, const auto& coefficient) {
       polynomial_gradient<N>(
-          job_.terms, coefficient, x_, [](int) { return T(1); }, sums_, slot_seeds_, x_gradient_,
+          job_.terms, coefficient, x_, [](int) { return T(1); }, sums_, grad_slots_, x_gradient_,
           [](int, const N&) {});
       finish_polynomial<N>(job_.terms, x_, sums_, y_);
       scatter(y_, job_.terms.output_width, output);
@@ -132,7 +132,7 @@ class PolynomialPass {
   N* const x_;
   N* const x_gradient_;
   N* const sums_;
-  N* const slot_seeds_;
+  N* const grad_slots_;
   N* const y_;
   const int64_t* atoms_ = nullptr;  // of the current tile
   int count_ = 0;
@@ -152,11 +152,11 @@ void polynomial_forward(const Polynomial<T>& job, const Launch& launch, T* outpu
 }
 
 template <class T, bool IsDual>
-void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* seeds,
+void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* grad_outputs,
                          const PolynomialGradients<T>& gradients) {
   constexpr int size = kGradientAtoms / (IsDual ? 2 : 1);
   PolynomialPass<T, IsDual, size>(job, launch.scratch)
-      .backward(launch.begin, launch.end, seeds, gradients);
+      .backward(launch.begin, launch.end, grad_outputs, gradients);
 }
 
 template <class T>

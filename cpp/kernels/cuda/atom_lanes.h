@@ -45,31 +45,31 @@ int64_t atom_scratch_bytes(int64_t rows, int64_t channels, int64_t atoms) {
   return warps_for(atoms, channels) * kWarp * rows * int64_t{sizeof(Dual<T>)};
 }
 
-// Without `seeds` it is the forward pass.
+// Without `grad_outputs` it is the forward pass.
 template <class T, bool IsDual, template <class, class> class Body, class Job>
-MLIP_DEVICE void run_atoms(const Job& job, const Launch& launch, T* output, const T* seeds,
+MLIP_DEVICE void run_atoms(const Job& job, const Launch& launch, T* output, const T* grad_outputs,
                            const AtomGradients<T>& gradients) {
   using Lanes = AtomLanes<T, IsDual>;
   for_each_task(launch, job.channels, [&](const Task task) {
     if (!task.is_active) return;
     const Lanes lanes{task.channel, own_scratch<typename Lanes::N>(launch, Job::kScratchRows)};
     Body<T, Lanes> body(job, lanes, task.row);
-    seeds ? body.backward(seeds, gradients) : body.forward(output);
+    grad_outputs ? body.backward(grad_outputs, gradients) : body.forward(output);
   });
 }
 
 template <class T, bool IsDual>
 __global__ void __launch_bounds__(kWarp)
-    triplets_kernel(const Triplets<T> job, const Launch launch, T* output, const T* seeds,
+    triplets_kernel(const Triplets<T> job, const Launch launch, T* output, const T* grad_outputs,
                     const AtomGradients<T> gradients) {
-  run_atoms<T, IsDual, TripletBody>(job, launch, output, seeds, gradients);
+  run_atoms<T, IsDual, TripletBody>(job, launch, output, grad_outputs, gradients);
 }
 
 template <class T, bool IsDual>
 __global__ void __launch_bounds__(kWarp)
-    hops_kernel(const Hops<T> job, const Launch launch, T* output, const T* seeds,
+    hops_kernel(const Hops<T> job, const Launch launch, T* output, const T* grad_outputs,
                 const AtomGradients<T> gradients) {
-  run_atoms<T, IsDual, HopBody>(job, launch, output, seeds, gradients);
+  run_atoms<T, IsDual, HopBody>(job, launch, output, grad_outputs, gradients);
 }
 
 template <class T, class Job, auto Kernel>
@@ -77,9 +77,9 @@ struct AtomLoops {
   static void forward(const Job& job, const Launch& launch, T* output) {
     start(Kernel, job, launch, output, static_cast<const T*>(nullptr), AtomGradients<T>{});
   }
-  static void backward(const Job& job, const Launch& launch, const T* seeds,
+  static void backward(const Job& job, const Launch& launch, const T* grad_outputs,
                        const AtomGradients<T>& gradients) {
-    if (seeds) start(Kernel, job, launch, static_cast<T*>(nullptr), seeds, gradients);
+    if (grad_outputs) start(Kernel, job, launch, static_cast<T*>(nullptr), grad_outputs, gradients);
   }
 };
 

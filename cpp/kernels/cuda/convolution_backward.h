@@ -1,5 +1,5 @@
-// The convolution's gradients in CUDA. Paths are innermost, so that an edge's gradients by its
-// geometry are summed over the warp only once.
+// The convolution's gradients in CUDA. Paths are innermost, so that an edge's gradients with
+// respect to its geometry are summed over the warp only once.
 #pragma once
 
 #include "kernels/convolution.h"
@@ -12,23 +12,24 @@ struct ConvolutionBackward {
   using N = Scalar<T, IsDual>;
   // By the length (entry 0, as Y_0 is constant) and the harmonics, for each lane. The extra column
   // lets the lanes read a row each without a bank conflict.
-  using ByGeometry = N[kMaxHarmonics][kWarp + 1];
+  using GradGeometry = N[kMaxHarmonics][kWarp + 1];
 
   const Convolution<T>& job;
   const ConvolutionGradients<T>& gradients;
   WarpEdges<T, IsDual>& edges;
-  ByGeometry& by_geometry;
-  LaneArray<T> seeds;  // of all paths' moments
+  GradGeometry& grad_geometry;
+  LaneArray<T> grad_outputs;  // of all paths' moments
   Task task;
 
-  // `seed` is the gradient by this thread's channel of the row.
-  MLIP_DEVICE void seed_moments(const T* seed) const {
-    for (int m = 0; m < job.moment_count; ++m) seeds[m] = 0;
+  // `grad_output` is the gradient with respect to this thread's channel of the row.
+  MLIP_DEVICE void pull_back_coupling(const T* grad_output) const {
+    for (int m = 0; m < job.moment_count; ++m) grad_outputs[m] = 0;
     for (int p = 0; p < job.path_count; ++p) {
       const ConvolutionPath path = job.paths[p];
       for (int t = path.term_begin; t < path.term_end; ++t) {
         const CouplingTerm<T> term = job.terms[t];
-        seeds[path.moment_first + term.moment] += term.value * seed[term.output * job.channels];
+        grad_outputs[path.moment_first + term.moment] +=
+            term.value * grad_output[term.output * job.channels];
       }
     }
   }
@@ -36,12 +37,12 @@ struct ConvolutionBackward {
   MLIP_DEVICE void pull_back_edges(int64_t first_edge, int count) const {
     const int lane = threadIdx.x, harmonic_count = (job.max_degree + 1) * (job.max_degree + 1);
     for (int e = 0; e < count; ++e) {
-      for (int j = 0; j < harmonic_count; ++j) by_geometry[j][lane] = N{};
+      for (int j = 0; j < harmonic_count; ++j) grad_geometry[j][lane] = N{};
       for (int p = 0; task.is_active && p < job.path_count; ++p) {
         with_degree(job.paths[p].edge_degree,
                     [&](auto degree) { pull_back_path<decltype(degree)::value>(e, p); });
       }
-      if (gradients.vectors) edges.keep_geometry_gradient(e, by_geometry, harmonic_count);
+      if (gradients.vectors) edges.keep_geometry_gradient(e, grad_geometry, harmonic_count);
     }
     if (gradients.vectors && lane < count) {
       edges.add_vector_gradient(lane, job.max_degree, gradients.vectors + 3 * (first_edge + lane));
@@ -54,42 +55,45 @@ struct ConvolutionBackward {
     const ConvolutionPath path = job.paths[index];
     const int64_t first_weight =
         blocked_index(task.channel, job.weight_rows * job.path_count) + index * kChannelBlock;
-    N weight, slope, harmonics[width], by_weight{}, by_harmonics[width] = {};
+    N weight, slope, harmonics[width], grad_weight{}, grad_harmonics[width] = {};
     edges.load_weight(job, e, first_weight, weight, slope);
     edges.template load_harmonics<Degree>(e, harmonics);
     for (int i = 0; i < path.source_width; ++i) {
       const int64_t at =
           edges.source_index[e] + (path.source_first + i) * job.channels + task.channel;
       const N source = load<IsDual>(job.source, at);
-      const auto seed = [&](int j) { return seeds[path.moment_first + i * width + j]; };
+      const auto grad_output = [&](int j) {
+        return grad_outputs[path.moment_first + i * width + j];
+      };
       const N projected =
-          pull_back_row<width, true>(seed, weight * source, harmonics, by_harmonics);
-      by_weight += projected * source;
+          pull_back_row<width, true>(grad_output, weight * source, harmonics, grad_harmonics);
+      grad_weight += projected * source;
       if (gradients.source) atomicAdd(gradients.source + at, result_of(projected * weight));
     }
-    by_geometry[0][threadIdx.x] += by_weight * slope;
+    grad_geometry[0][threadIdx.x] += grad_weight * slope;
     if constexpr (Degree > 0) {
       MLIP_UNROLL
       for (int j = 0; j < width; ++j)
-        by_geometry[Degree * Degree + j][threadIdx.x] += by_harmonics[j];
+        grad_geometry[Degree * Degree + j][threadIdx.x] += grad_harmonics[j];
     }
     if (gradients.weights) {
-      edges.add_weight_gradient(job, e, gradients.weights + first_weight, by_weight);
+      edges.add_weight_gradient(job, e, gradients.weights + first_weight, grad_weight);
     }
   }
 };
 
 template <class T, bool IsDual>
 __global__ void __launch_bounds__(kWarp)
-    convolution_backward_kernel(const Convolution<T> job, const Launch launch, const T* seeds,
-                                const ConvolutionGradients<T> gradients) {
+    convolution_backward_kernel(const Convolution<T> job, const Launch launch,
+                                const T* grad_outputs, const ConvolutionGradients<T> gradients) {
   using Pass = ConvolutionBackward<T, IsDual>;
   __shared__ WarpEdges<T, IsDual> edges;
-  __shared__ typename Pass::ByGeometry by_geometry;
+  __shared__ typename Pass::GradGeometry grad_geometry;
   for_each_task(launch, job.channels, [&](const Task task) {
-    const Pass pass{job, gradients, edges, by_geometry, own_scratch<T>(launch, job.moment_count),
+    const Pass pass{job, gradients, edges, grad_geometry, own_scratch<T>(launch, job.moment_count),
                     task};
-    pass.seed_moments(seeds + task.row * job.output_width * job.channels + task.channel);
+    pass.pull_back_coupling(grad_outputs + task.row * job.output_width * job.channels +
+                            task.channel);
     edges.for_each(job, task.row,
                    [&](int64_t first, int count) { pass.pull_back_edges(first, count); });
   });
@@ -101,9 +105,9 @@ int64_t convolution_scratch_bytes(const Convolution<T>& job, int64_t atoms) {
 }
 
 template <class T, bool IsDual>
-void convolution_backward(const Convolution<T>& job, const Launch& launch, const T* seeds,
+void convolution_backward(const Convolution<T>& job, const Launch& launch, const T* grad_outputs,
                           const ConvolutionGradients<T>& gradients) {
-  start(convolution_backward_kernel<T, IsDual>, job, launch, seeds, gradients);
+  start(convolution_backward_kernel<T, IsDual>, job, launch, grad_outputs, gradients);
 }
 
 }  // namespace torchmlip::MLIP_TARGET

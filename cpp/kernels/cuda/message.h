@@ -1,4 +1,4 @@
-// The message in CUDA. A thread keeps its channel's four sums, or their seeds, in registers.
+// The message in CUDA. A thread keeps its channel's four sums, or their grad_outputs, in registers.
 #pragma once
 
 #include "kernels/cuda/warp_edges.h"
@@ -67,31 +67,31 @@ __global__ void __launch_bounds__(kWarp)
 
 template <class T, bool IsDual>
 __global__ void __launch_bounds__(kWarp)
-    message_backward_kernel(const Convolution<T> job, const Launch launch, const T* seeds,
+    message_backward_kernel(const Convolution<T> job, const Launch launch, const T* grad_outputs,
                             const ConvolutionGradients<T> gradients) {
   using N = Scalar<T, IsDual>;
   __shared__ WarpEdges<T, IsDual> edges;
-  __shared__ N by_geometry[kMessageWidth][kWarp + 1];
+  __shared__ N grad_geometry[kMessageWidth][kWarp + 1];
   const int lane = threadIdx.x;
   for_each_task(launch, job.channels, [&](const Task task) {
-    const T* own = seeds + task.row * kMessageWidth * job.channels + task.channel;
-    T own_seeds[kMessageWidth];
+    const T* own = grad_outputs + task.row * kMessageWidth * job.channels + task.channel;
+    T own_grad_outputs[kMessageWidth];
     MLIP_UNROLL
-    for (int k = 0; k < kMessageWidth; ++k) own_seeds[k] = own[k * job.channels];
-    const auto seed = [&](int k) { return own_seeds[k]; };
+    for (int k = 0; k < kMessageWidth; ++k) own_grad_outputs[k] = own[k * job.channels];
+    const auto grad_output = [&](int k) { return own_grad_outputs[k]; };
     edges.for_each(job, task.row, [&](int64_t first, int count) {
       for (int e = 0; e < count; ++e) {
         const MessageEdge<T, IsDual> edge{job, edges, gradients, task.channel, e};
         N direction[3], sums[kMessageWidth] = {};
         edges.template load_harmonics<1>(e, direction);
         if (task.is_active) {
-          job.path_count == 3 ? pull_back_message<3, N>(seed, edge, direction, sums)
-                              : pull_back_message<2, N>(seed, edge, direction, sums);
+          job.path_count == 3 ? pull_back_message<3, N>(grad_output, edge, direction, sums)
+                              : pull_back_message<2, N>(grad_output, edge, direction, sums);
         }
         if (!gradients.vectors) continue;
         MLIP_UNROLL
-        for (int k = 0; k < kMessageWidth; ++k) by_geometry[k][lane] = sums[k];
-        edges.keep_geometry_gradient(e, by_geometry, kMessageWidth);
+        for (int k = 0; k < kMessageWidth; ++k) grad_geometry[k][lane] = sums[k];
+        edges.keep_geometry_gradient(e, grad_geometry, kMessageWidth);
       }
       if (gradients.vectors && lane < count)
         edges.add_vector_gradient(lane, 1, gradients.vectors + 3 * (first + lane));
@@ -105,9 +105,9 @@ void message_forward(const Convolution<T>& job, const Launch& launch, T* output)
 }
 
 template <class T, bool IsDual>
-void message_backward(const Convolution<T>& job, const Launch& launch, const T* seeds,
+void message_backward(const Convolution<T>& job, const Launch& launch, const T* grad_outputs,
                       const ConvolutionGradients<T>& gradients) {
-  start(message_backward_kernel<T, IsDual>, job, launch, seeds, gradients);
+  start(message_backward_kernel<T, IsDual>, job, launch, grad_outputs, gradients);
 }
 
 }  // namespace torchmlip::MLIP_TARGET

@@ -52,23 +52,26 @@ __global__ void __launch_bounds__(kWarp)
 
 template <class T, bool IsDual>
 __global__ void __launch_bounds__(kWarp)
-    polynomial_backward_kernel(const Polynomial<T> job, const Launch launch, const T* seeds,
+    polynomial_backward_kernel(const Polynomial<T> job, const Launch launch, const T* grad_outputs,
                                const PolynomialGradients<T> gradients) {
   using N = Scalar<T, IsDual>;
   for_each_task(launch, job.channels, [&](const Task task) {
     if (!task.is_active) return;
     const PolynomialThread<T, IsDual> thread(job, launch, task);
     const auto sums = thread.x.after(job.terms.input_width + 1);
-    const auto slot_seeds = sums.after(job.terms.slot_count);
-    const auto by_x = slot_seeds.after(job.terms.slot_count);
-    const auto seed = [&](int o) { return seeds[thread.index_of(o, job.terms.output_width)]; };
+    const auto grad_slots = sums.after(job.terms.slot_count);
+    const auto grad_x = grad_slots.after(job.terms.slot_count);
+    const auto grad_output = [&](int o) {
+      return grad_outputs[thread.index_of(o, job.terms.output_width)];
+    };
     const auto on_term = [&](int term, const N& gradient) {
       if (!gradients.coefficients) return;
       atomicAdd(gradients.coefficients + thread.first_coefficient + term * kChannelBlock,
                 result_of(gradient));
     };
-    polynomial_gradient<N>(job.terms, thread, thread.x, seed, sums, slot_seeds, by_x, on_term);
-    if (gradients.input) thread.write(by_x, job.terms.input_width, gradients.input);
+    polynomial_gradient<N>(job.terms, thread, thread.x, grad_output, sums, grad_slots, grad_x,
+                           on_term);
+    if (gradients.input) thread.write(grad_x, job.terms.input_width, gradients.input);
   });
 }
 
@@ -84,9 +87,9 @@ void polynomial_forward(const Polynomial<T>& job, const Launch& launch, T* outpu
 }
 
 template <class T, bool IsDual>
-void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* seeds,
+void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* grad_outputs,
                          const PolynomialGradients<T>& gradients) {
-  start(polynomial_backward_kernel<T, IsDual>, job, launch, seeds, gradients);
+  start(polynomial_backward_kernel<T, IsDual>, job, launch, grad_outputs, gradients);
 }
 
 }  // namespace torchmlip::MLIP_TARGET

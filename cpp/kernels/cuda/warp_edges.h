@@ -59,20 +59,21 @@ struct WarpEdges {
     for (int j = 0; j <= 2 * Degree; ++j) values[j] = harmonics[Degree * Degree + j][e];
   }
 
-  // `first` is the gradient by the path's weight in row 0.
+  // `first` is the gradient with respect to the path's weight in row 0.
   MLIP_DEVICE void add_weight_gradient(const Convolution<T>& job, int e, T* first,
-                                       const N& by_weight) const {
+                                       const N& grad_weight) const {
     T* rows = first + weight_index[e];
     if (!job.intervals) {
-      *rows += result_of(by_weight);
+      *rows += result_of(grad_weight);
       return;
     }
     for (int k = 0; k < kSplineTaps; ++k) {
-      atomicAdd(rows + k * row_numbers(job), result_of(by_weight * taps[k][e]));
+      atomicAdd(rows + k * row_numbers(job), result_of(grad_weight * taps[k][e]));
     }
   }
 
-  // Sums each lane's gradients by an edge's length and harmonics, in place of its spent harmonics.
+  // Sums each lane's gradients with respect to an edge's length and harmonics, in place of its
+  // spent harmonics.
   MLIP_DEVICE void keep_geometry_gradient(int e, const N (*by_lane)[kWarp + 1], int count) {
     __syncwarp();
     if (const int j = threadIdx.x; j < count) {
@@ -84,14 +85,14 @@ struct WarpEdges {
   }
 
   // From the sums that were kept.
-  MLIP_DEVICE void add_vector_gradient(int e, int max_degree, T* by_vector) const {
+  MLIP_DEVICE void add_vector_gradient(int e, int max_degree, T* grad_vector) const {
     const N direction[3] = {unit[0][e], unit[1][e], unit[2][e]};
     N sums[kMaxHarmonics], gradient[3];
     MLIP_UNROLL
     for (int j = 0; j < kMaxHarmonics; ++j) sums[j] = harmonics[j][e];
     edge_vector_gradient<T>(direction, inverse_length[e], max_degree, sums, gradient);
     MLIP_UNROLL
-    for (int axis = 0; axis < 3; ++axis) atomicAdd(by_vector + axis, result_of(gradient[axis]));
+    for (int axis = 0; axis < 3; ++axis) atomicAdd(grad_vector + axis, result_of(gradient[axis]));
   }
 
   static MLIP_DEVICE int64_t row_numbers(const Convolution<T>& job) {

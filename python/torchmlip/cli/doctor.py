@@ -48,7 +48,7 @@ class Finding(NamedTuple):
     name: str
     status: Literal["ok", "absent", "problem"]
     found: str
-    mend: str = ""
+    fix: str = ""
 
 
 class Outcome(NamedTuple):
@@ -88,15 +88,15 @@ def installed(package: str) -> str | None:
 def examine_torch() -> Iterator[Finding]:
     found, wanted = installed("torch") or "none", built_against("torch")
     if found.partition("+")[0] != wanted:
-        mend = f"Run 'pip install torch=={wanted}', or {REBUILD}."
-        yield Finding("torch", "problem", f"{found}, but torchmlip was built for {wanted}", mend)
+        fix = f"Run 'pip install torch=={wanted}', or {REBUILD}."
+        yield Finding("torch", "problem", f"{found}, but torchmlip was built for {wanted}", fix)
         return
     yield Finding("torch", "ok", f"{found}, as at the build")
     kernels = outcome_of(sys.executable, "-c", KERNELS)
     if not kernels.succeeded:
         cause = kernels.last_line.removeprefix("torchmlip.errors.MLIPError: ")
-        mend = "Unset TORCHMLIP_ISA." if "TORCHMLIP_ISA" in cause else f"Please {REBUILD}."
-        yield Finding("kernels", "problem", cause, mend)
+        fix = "Unset TORCHMLIP_ISA." if "TORCHMLIP_ISA" in cause else f"Please {REBUILD}."
+        yield Finding("kernels", "problem", cause, fix)
         return
     instructions, gpus, has_kernels = kernels.last_line.split()
     chosen = ", chosen by TORCHMLIP_ISA" if os.environ.get("TORCHMLIP_ISA") else ""
@@ -106,8 +106,8 @@ def examine_torch() -> Iterator[Finding]:
     elif has_kernels == "True":
         yield Finding("GPU", "ok", f"{gpus} visible, and the CUDA kernels are built")
     else:
-        mend = f"Set CUDACXX to an nvcc of torch's CUDA version, and {REBUILD}."
-        yield Finding("GPU", "problem", f"{gpus} visible, but no CUDA kernels are built", mend)
+        fix = f"Set CUDACXX to an nvcc of torch's CUDA version, and {REBUILD}."
+        yield Finding("GPU", "problem", f"{gpus} visible, but no CUDA kernels are built", fix)
 
 
 def examine_threads() -> Finding:
@@ -146,14 +146,14 @@ def examine_lammps() -> Iterator[Finding]:
     serial = try_lammps(lmp)
     if REACHED_THE_FILE not in serial.text:
         if not built_against("lammps"):
-            mend = f"The plugin was not built. Run {INSTALL_LAMMPS}, and {REBUILD}."
+            fix = f"The plugin was not built. Run {INSTALL_LAMMPS}, and {REBUILD}."
         elif "TORCHMLIP_TORCH_DIR" in os.environ and "torch " in lammps_complaint(serial):
-            mend = "Unset TORCHMLIP_TORCH_DIR."
+            fix = "Unset TORCHMLIP_TORCH_DIR."
         elif Path(lmp).parent.resolve() == Path(sysconfig.get_path("scripts")).resolve():
-            mend = f"Run {INSTALL_LAMMPS}, which installs the versions of the build."
+            fix = f"Run {INSTALL_LAMMPS}, which installs the versions of the build."
         else:
-            mend = f"{ACTIVATE} Or build the plugin for this lmp with CMake (docs/clusters.md)."
-        yield Finding("LAMMPS", "problem", f"{lmp}: {lammps_complaint(serial)}", mend)
+            fix = f"{ACTIVATE} Or build the plugin for this lmp with CMake (docs/clusters.md)."
+        yield Finding("LAMMPS", "problem", f"{lmp}: {lammps_complaint(serial)}", fix)
         return
     yield Finding("LAMMPS", "ok", f"{lmp}, {serial.text.splitlines()[0]}, loads pair_style mlip")
 
@@ -166,20 +166,20 @@ def examine_lammps() -> Iterator[Finding]:
     else:
         is_foreign = "ranks 1" in parallel.text
         cause = "starts separate copies of lmp" if is_foreign else lammps_complaint(parallel)
-        mend = f"Use the mpirun of the MPI that lmp was built with. {ACTIVATE}"
-        yield Finding("MPI", "problem", f"{mpirun}: {cause}", mend)
+        fix = f"Use the mpirun of the MPI that lmp was built with. {ACTIVATE}"
+        yield Finding("MPI", "problem", f"{mpirun}: {cause}", fix)
 
 
 def examine_mpi4py() -> Finding:
     version = installed("mpi4py")
     if version is None or installed("lammps") is None:
-        mend = f"For torchmlip.lammps.create(comm=...): {INSTALL_LAMMPS} mpi4py"
-        return Finding("mpi4py", "absent", "it or LAMMPS's module is not installed", mend)
+        fix = f"For torchmlip.lammps.create(comm=...): {INSTALL_LAMMPS} mpi4py"
+        return Finding("mpi4py", "absent", "it or LAMMPS's module is not installed", fix)
     shared = outcome_of(sys.executable, "-c", MPI4PY)
     if shared.succeeded:
         return Finding("mpi4py", "ok", f"{version}, shares {shared.last_line} with LAMMPS")
-    mend = "Its wheel uses this environment's MPI: pip install --force-reinstall 'mpi4py>=4.1'"
-    return Finding("mpi4py", "problem", shared.last_line, mend)
+    fix = "Its wheel uses this environment's MPI: pip install --force-reinstall 'mpi4py>=4.1'"
+    return Finding("mpi4py", "problem", shared.last_line, fix)
 
 
 def examine_openmm() -> Iterator[Finding]:
@@ -198,8 +198,8 @@ def examine_openmm() -> Iterator[Finding]:
     elif (force := outcome_of(sys.executable, "-c", "import torch, openmmtorch")).succeeded:
         yield Finding("TorchForce", "ok", f"openmm-torch {version}")
     else:
-        mend = "It was built for another torch or OpenMM. Uninstall it, and PythonForce is used."
-        yield Finding("TorchForce", "problem", force.last_line, mend)
+        fix = "It was built for another torch or OpenMM. Uninstall it, and PythonForce is used."
+        yield Finding("TorchForce", "problem", force.last_line, fix)
 
 
 def examine() -> Iterator[Finding]:

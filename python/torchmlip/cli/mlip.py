@@ -206,15 +206,15 @@ def bench(
 
 @app.command()
 def doctor(as_json: JsonFlag = False) -> None:
-    """Try this installation and its engines, and say how to mend what does not fit."""
+    """Try this installation and its engines, and say how to fix what does not fit."""
     from torchmlip.cli.doctor import examine
 
     findings = []
     for finding in examine():
         findings.append(finding)
         if not as_json:
-            mend = f"\n{'':<21}{finding.mend}" if finding.mend else ""
-            print(f"{finding.status:<9}{finding.name:<12}{finding.found}{mend}", flush=True)
+            fix = f"\n{'':<21}{finding.fix}" if finding.fix else ""
+            print(f"{finding.status:<9}{finding.name:<12}{finding.found}{fix}", flush=True)
     is_healthy = all(finding.status != "problem" for finding in findings)
     if as_json:
         print(json.dumps({"healthy": is_healthy, "findings": [f._asdict() for f in findings]}))

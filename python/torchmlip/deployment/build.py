@@ -152,10 +152,10 @@ def check(
     )
     allowed = TOLERANCES[dtype].check * max(largest, 1.0)
     if not (energy <= allowed and force <= allowed):
-        mend = "Try --dtype float64." if dtype == "float32" else "Did the training diverge?"
+        fix = "Try --dtype float64." if dtype == "float32" else "Did the training diverge?"
         raise MLIPError(
             f"The exported model differs from the trained one by {summary}, "
-            f"so no file was written. {mend}"
+            f"so no file was written. {fix}"
         )
     logger.info(f"The exported model differs from the trained one by at most {summary}")
     return found

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmlip.deployment.trained_region import Excursions, shortest_distances
 from torchmlip.models.potential import Potential, total_forces
 from torchmlip.ops.graph import make_graph, strain_gradients_from
-from torchmlip.ops.library import keep_constants, use_twins_
+from torchmlip.ops.library import keep_constants, use_references_
 from torchmlip.ops.neighbors import NeighborSearch
 
 
@@ -54,7 +54,7 @@ class EntryPoints(nn.Module):
         self.cautions = torch.jit.Attribute(list(cautions), list[str])
         keep_constants(self, species_of_element=species, species_of_number=by_number)
         if portable:
-            use_twins_(self)
+            use_references_(self)
 
     @torch.jit.export
     def evaluate_edges(

@@ -61,7 +61,7 @@ class Floors(nn.Module):
         return Lifted(vectors.index_copy(0, close, seen * units), close, jacobians)
 
 
-class Blend(NamedTuple):
+class WallSwitch(NamedTuple):
     loads: Tensor  # [owned], the crowding over its limit
     kept: Tensor  # [owned], the network's share of the energy
     slopes: Tensor  # [owned], of `kept` by `loads`
@@ -78,22 +78,22 @@ class Wall(nn.Module):
         self.width = 0.5
         keep_constants(self, bases=torch.zeros_like(crowding.by_pair[0, :, 0]))
 
-    def forward(self, vectors: Tensor, graph: Graph) -> Blend | None:
+    def forward(self, vectors: Tensor, graph: Graph) -> WallSwitch | None:
         crowding = self.crowding(vectors, graph)
         if crowding.numel() == 0 or float(crowding.max()) <= self.limit:
             return None
         loads = crowding / self.limit
         x = ((loads - 1) / self.width).clamp(0.0, 1.0)
-        return Blend(loads, envelope(x, 3), -30 / self.width * (x * (1 - x)) ** 2)
+        return WallSwitch(loads, envelope(x, 3), -30 / self.width * (x * (1 - x)) ** 2)
 
     def blended(
-        self, blend: Blend, energies: Tensor, vectors: Tensor, graph: Graph
+        self, switch: WallSwitch, energies: Tensor, vectors: Tensor, graph: Graph
     ) -> tuple[Tensor, Tensor]:
         """The atoms' energies from the network's, and the gradient through their crowding."""
-        loads, kept, slopes = blend
+        loads, kept, slopes = switch
         wall = self.height * loads + self.bases[owned_species(graph)]
-        by_crowding = (slopes * (energies - wall) + (1 - kept) * self.height) / self.limit
-        gradients = by_crowding[graph.centers, None] * self.crowding.gradients(vectors, graph)
+        grad_crowding = (slopes * (energies - wall) + (1 - kept) * self.height) / self.limit
+        gradients = grad_crowding[graph.centers, None] * self.crowding.gradients(vectors, graph)
         return kept * energies + (1 - kept) * wall, gradients
 
 
@@ -101,7 +101,7 @@ class Shown(NamedTuple):
     vectors: Tensor
     graph: Graph
     lifted: Lifted | None
-    blend: Blend | None
+    switch: WallSwitch | None
 
 
 class AddedCore(Repulsion):
@@ -127,30 +127,30 @@ class AddedCore(Repulsion):
 
     def show(self, vectors: Tensor, graph: Graph) -> Shown:
         lifted: Lifted | None = None
-        blend: Blend | None = None
+        switch: WallSwitch | None = None
         if self.floors is not None:
             lifted = self.floors(vectors, graph)
         if self.wall is not None:
-            blend = self.wall(vectors, graph)
+            switch = self.wall(vectors, graph)
         return Shown(
             vectors if lifted is None else lifted.vectors,
-            graph if blend is None else with_shares(graph, blend.kept),
+            graph if switch is None else with_shares(graph, switch.kept),
             lifted,
-            blend,
+            switch,
         )
 
     def complete(
         self, shown: Shown, energies: Tensor, gradients: Tensor, vectors: Tensor
     ) -> tuple[Tensor, Tensor]:
-        _, graph, lifted, blend = shown
+        _, graph, lifted, switch = shown
         if lifted is not None:
             changed = (lifted.jacobians * gradients[lifted.close][:, None]).sum(2)
             gradients = gradients.index_copy(0, lifted.close, changed)
-        if self.wall is not None and blend is not None:
-            energies, by_crowding = self.wall.blended(blend, energies, vectors, graph)
-            gradients = gradients + by_crowding
-        repulsion, by_repulsion = self.forward(vectors, graph)
-        return energies + repulsion, by_repulsion.add_(gradients)
+        if self.wall is not None and switch is not None:
+            energies, grad_crowding = self.wall.blended(switch, energies, vectors, graph)
+            gradients = gradients + grad_crowding
+        repulsion, grad_repulsion = self.forward(vectors, graph)
+        return energies + repulsion, grad_repulsion.add_(gradients)
 
     def shift_(self, offsets: Tensor) -> None:
         """From now on the network's energies come higher by `offsets` [elements], in eV."""

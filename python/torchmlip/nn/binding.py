@@ -44,10 +44,10 @@ class MeanBinding(nn.Module):
             return energies - depths, gradients
         x = (densities / self.onset).clamp(max=1)
         kept = 1 - (1 - x) ** 3 * (1 + 2 * x + 3 * x * x)
-        by_density = -depths / self.onset * (1 - x) ** 2 * (1 + 2 * x + 15 * x * x)
+        grad_density = -depths / self.onset * (1 - x) ** 2 * (1 + 2 * x + 15 * x * x)
         edges = (x < 1)[graph.centers].nonzero()[:, 0]
         lengths = torch.linalg.vector_norm(vectors[edges], dim=1)
-        by_length = -3 / self.cutoff * (1 - lengths / self.cutoff).clamp(min=0).square()
-        slopes = by_density[graph.centers[edges]] * by_length / lengths
+        density_slopes = -3 / self.cutoff * (1 - lengths / self.cutoff).clamp(min=0).square()
+        slopes = grad_density[graph.centers[edges]] * density_slopes / lengths
         pulls = slopes[:, None] * vectors[edges]
         return energies - depths * kept, gradients.index_add(0, edges, pulls)

@@ -32,8 +32,8 @@ class Changed(NamedTuple):
     units: Tensor
     lengths: Tensor  # r
     seen: Tensor  # r̃
-    by_length: Tensor  # ∂r̃/∂r at a fixed λ
-    by_factor: Tensor  # ∂r̃/∂λ, of the edge's centre
+    seen_per_length: Tensor  # ∂r̃/∂r at a fixed λ
+    seen_per_factor: Tensor  # ∂r̃/∂λ, of the edge's centre
     factor_slopes: Tensor  # ∂λ/∂r
 
 
@@ -126,7 +126,7 @@ class Handover(nn.Module):
         changed, graph = shown.changed, shown.graph
         if changed is None:
             return energies, gradients
-        edges, units, lengths, seen, by_length, by_factor, factor_slopes = changed
+        edges, units, lengths, seen, seen_per_length, seen_per_factor, factor_slopes = changed
         centers, constants = graph.centers[edges], of_edges(self.zbl.by_pair, graph, edges)
         at_true, true_slopes = self.zbl(lengths, constants)
         at_seen, seen_slopes = self.zbl(seen, constants)
@@ -134,9 +134,9 @@ class Handover(nn.Module):
         own = gradients[edges]
         along = (own * units).sum(1)
         across = (own - along[:, None] * units) * (seen / lengths)[:, None]
-        by_seen = along - seen_slopes
-        of_factor = sum_by_index(by_seen * by_factor, centers, energies.size(0))[centers]
-        radial = true_slopes + by_seen * by_length + of_factor * factor_slopes
+        grad_seen = along - seen_slopes
+        grad_factor = sum_by_index(grad_seen * seen_per_factor, centers, energies.size(0))[centers]
+        radial = true_slopes + grad_seen * seen_per_length + grad_factor * factor_slopes
         return (
             energies.index_add(0, centers, at_true - at_seen),
             gradients.index_copy(0, edges, across + radial[:, None] * units),

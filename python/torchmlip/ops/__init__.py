@@ -1,4 +1,4 @@
-"""The Python face of each kernel, beside its plain-torch twin. Importing this loads the kernels."""
+"""Each kernel beside its plain-torch reference. Importing this loads the kernels."""
 
 from torchmlip.ops.library import load_library
 

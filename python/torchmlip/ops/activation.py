@@ -7,7 +7,7 @@ from torchmlip.ops.library import Operator
 
 
 class Activation(Operator):
-    """gain · SiLU(x). On a GPU the twin runs."""
+    """gain · SiLU(x). On a GPU the reference runs."""
 
     def __init__(self, gain: float = 1.0) -> None:
         super().__init__()

@@ -103,10 +103,10 @@ class Convolution(Operator):
     ) -> Tensor:
         if self.native:
             if torch.ops.torchmlip.verdict(self.name, source) < 0:
-                torch.ops.torchmlip.judge(self.name, source, self.deviation_from_twin(source))
+                torch.ops.torchmlip.judge(self.name, source, self.deviation_from_reference(source))
             if torch.ops.torchmlip.verdict(self.name, source) > 0:
                 return self.kernel(source, vectors, weights, graph)
-        return self.twin(source, vectors, weights, graph)
+        return self.reference(source, vectors, weights, graph)
 
     def kernel(self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
         return torch.ops.torchmlip.convolution(
@@ -123,7 +123,7 @@ class Convolution(Operator):
             self.cutoff,
         )
 
-    def deviation_from_twin(self, like: Tensor) -> float:
+    def deviation_from_reference(self, like: Tensor) -> float:
         """On a small graph, with weights by edge and by table."""
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)
@@ -135,12 +135,14 @@ class Convolution(Operator):
         found: list[Tensor] = []
         for weights in [EdgeWeights(blocks), EdgeWeights(blocks, edges[:4].view(2, 2), 8)]:
             fast = self.kernel(source, vectors, weights, graph)
-            plain = self.twin(source, vectors, weights, graph)
+            plain = self.reference(source, vectors, weights, graph)
             found.append(deviation(fast, plain, [source, vectors, blocks]))
         torch.set_grad_enabled(was_enabled)
         return float(torch.stack(found).max())
 
-    def twin(self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
+    def reference(
+        self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
+    ) -> Tensor:
         paths: list[list[int]] = self.paths.tolist()
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         angular = harmonics(vectors / lengths[:, None], self.coupling.size(2) // 2)

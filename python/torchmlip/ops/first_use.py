@@ -1,4 +1,4 @@
-"""Comparing a CUDA kernel with its twin before its first use. This runs in TorchScript too.
+"""Comparing a CUDA kernel with its reference before its first use. This runs in TorchScript too.
 
 The operator `verdict` is negative until `judge` has been told the deviation, then 1 or 0.
 """
@@ -24,10 +24,10 @@ def gradients(total: Tensor, inputs: list[Tensor], again: bool) -> list[Tensor]:
 
 def derivatives(value: Tensor, inputs: list[Tensor]) -> list[Tensor]:
     """The value, and what each of a kernel's other three passes gives."""
-    seed = pattern(list(value.shape), value).requires_grad_()
-    first = gradients((value * seed).sum(), inputs, True)
+    grad_output = pattern(list(value.shape), value).requires_grad_()
+    first = gradients((value * grad_output).sum(), inputs, True)
     total = torch.stack([(part * pattern(list(part.shape), part)).sum() for part in first]).sum()
-    return [value] + first + gradients(total, inputs + [seed], False)  # noqa: RUF005 (TorchScript)
+    return [value] + first + gradients(total, inputs + [grad_output], False)  # noqa: RUF005 (TorchScript)
 
 
 def deviation(found: Tensor, expected: Tensor, inputs: list[Tensor]) -> Tensor:

@@ -1,4 +1,4 @@
-"""Real spherical harmonics in plain torch: the twin of cpp/kernels/harmonics.h."""
+"""Real spherical harmonics in plain torch: the reference of cpp/kernels/harmonics.h."""
 
 import math
 

@@ -90,13 +90,13 @@ class Hops(Operator):
         if self.native:
             padded = pad_channels(features)
             if torch.ops.torchmlip.verdict(self.name, padded) < 0:
-                torch.ops.torchmlip.judge(self.name, padded, self.deviation_from_twin(padded))
+                torch.ops.torchmlip.judge(self.name, padded, self.deviation_from_reference(padded))
             if torch.ops.torchmlip.verdict(self.name, padded) > 0:
                 sums = self.kernel(padded, pad_channels(filters), prepared, graph)
                 return (
                     sums if padded.size(2) == features.size(2) else sums[:, :, : features.size(2)]
                 )
-        return self.twin(features, filters, prepared, graph)
+        return self.reference(features, filters, prepared, graph)
 
     def kernel(
         self, features: Tensor, filters: Tensor, prepared: list[Tensor], graph: HopGraph
@@ -116,7 +116,7 @@ class Hops(Operator):
             self.softening,
         )
 
-    def deviation_from_twin(self, like: Tensor) -> float:
+    def deviation_from_reference(self, like: Tensor) -> float:
         """On five atoms that are all each other's neighbours."""
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)
@@ -130,12 +130,12 @@ class Hops(Operator):
         features = pattern([5, 4, like.size(-1)], like).requires_grad_()
         filters = pattern([20, self.degrees, like.size(-1)], like).requires_grad_()
         fast = self.kernel(features, filters, prepared, graph)
-        plain = self.twin(features, filters, prepared, graph)
+        plain = self.reference(features, filters, prepared, graph)
         found = deviation(fast, plain, [features, filters, prepared[0], prepared[1]])
         torch.set_grad_enabled(was_enabled)
         return float(found)
 
-    def twin(
+    def reference(
         self, features: Tensor, filters: Tensor, prepared: list[Tensor], graph: HopGraph
     ) -> Tensor:
         units, frames = prepared[0], prepared[1].transpose(1, 2)

@@ -1,4 +1,4 @@
-"""Loading the compiled operators, and switching modules between them and their twins."""
+"""Loading the compiled operators, and switching modules between them and their references."""
 
 import torch
 from torch import Tensor, nn
@@ -39,7 +39,7 @@ def resolve_device(name: str) -> str:
 
 
 class Operator(nn.Module):
-    """A module that calls a compiled operator where there is one, and else its twin."""
+    """A module that calls a compiled operator where there is one, and else its reference."""
 
     # A constant: under a bare `if self.native:` the operator stays out of portable files.
     __constants__ = ("native",)
@@ -49,7 +49,7 @@ class Operator(nn.Module):
         self.native = True
 
 
-def use_twins_(module: nn.Module) -> None:
+def use_references_(module: nn.Module) -> None:
     """Make every operator inside `module` run in plain torch."""
     for child in module.modules():
         if isinstance(child, Operator):

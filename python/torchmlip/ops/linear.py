@@ -19,7 +19,7 @@ def pad_matrices(matrices: Tensor, block: int = BLOCK) -> Tensor:
 class ChannelMap(Operator):
     """y[a, (l, m), :] = Σ_n x[a, (l, m, n), :] @ matrices[element(a), (l, n)]
 
-    Degree l has `counts[l]` inputs n. On a GPU the twin runs, as torch's own products suit it.
+    Degree l has `counts[l]` inputs n. On a GPU the reference runs, as torch's own products suit it.
     """
 
     def __init__(self, counts: Sequence[int]) -> None:
@@ -39,9 +39,9 @@ class ChannelMap(Operator):
                 padded = pad_matrices(matrices)
                 y = torch.ops.torchmlip.linear(pad_channels(x), padded, species, self.counts)
                 return y if y.size(2) == width else y[:, :, :width]
-        return self.twin(x, matrices, species)
+        return self.reference(x, matrices, species)
 
-    def twin(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
+    def reference(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
         parts: list[Tensor] = []
         row, first = 0, 0
         for degree, count in enumerate(self.counts):

@@ -37,7 +37,9 @@ class Message(Convolution):
             self.cutoff,
         )
 
-    def twin(self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
+    def reference(
+        self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
+    ) -> Tensor:
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         filters = self.weights_by_edge(lengths, weights, graph)
         gathered = source.expand(graph.species.size(0), -1, -1).index_select(0, graph.neighbors)

@@ -49,15 +49,17 @@ class Operand(nn.Module):
 class MessagePassing(Operator):
     """Returns the energies, then direct forces or None, then edge gradients or None.
 
-    `twin` does the same in separate operators, and leaves the gradients to autograd. It serves
+    `reference` does the same in separate operators, and leaves the gradients to autograd. It serves
     batches and GPUs.
     """
 
-    def __init__(self, operands: Sequence[Tensor], settings: Settings, twin: nn.Module) -> None:
+    def __init__(
+        self, operands: Sequence[Tensor], settings: Settings, reference: nn.Module
+    ) -> None:
         super().__init__()
         self.operands = nn.ModuleList(map(Operand, operands))
         self.settings = tuple(settings)
-        self.twin = twin
+        self.reference = reference
 
     def forward(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor | None, Tensor | None]:
         if self.native:
@@ -75,4 +77,4 @@ class MessagePassing(Operator):
                 if self.settings[3]:
                     return energies, response, None
                 return energies, None, response
-        return self.twin(vectors, graph)
+        return self.reference(vectors, graph)

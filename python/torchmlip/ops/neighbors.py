@@ -10,7 +10,7 @@ class NeighborSearch(Operator):
     """Centres (sorted), neighbours and float64 vectors of all directed edges within the cutoff.
 
     Each periodic image is an edge of its own. Positions need not be wrapped. The CPU's operator
-    keeps candidates within a skin between calls; the twin, which serves GPUs, searches anew.
+    keeps candidates within a skin between calls; the reference, which serves GPUs, searches anew.
     """
 
     def __init__(self, cutoff: float) -> None:
@@ -24,9 +24,9 @@ class NeighborSearch(Operator):
         if self.native:
             if positions.is_cpu:
                 return torch.ops.torchmlip.neighbors(positions, cell, periodic, self.cutoff)
-        return self.twin(positions, cell, periodic)
+        return self.reference(positions, cell, periodic)
 
-    def twin(
+    def reference(
         self, positions: Tensor, cell: Tensor, periodic: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Surrounds the cell with explicit images, then searches cubic bins of that cluster."""

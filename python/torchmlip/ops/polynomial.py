@@ -58,27 +58,29 @@ class Polynomial(Operator):
     def evaluate(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
         if self.native:
             if torch.ops.torchmlip.verdict(self.name, x) < 0:
-                torch.ops.torchmlip.judge(self.name, x, self.deviation_from_twin(x))
+                torch.ops.torchmlip.judge(self.name, x, self.deviation_from_reference(x))
             if torch.ops.torchmlip.verdict(self.name, x) > 0:
                 return self.kernel(x, coefficients, species)
-        return self.twin(x, coefficients, species)
+        return self.reference(x, coefficients, species)
 
     def kernel(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
         return torch.ops.torchmlip.polynomial(
             x, coefficients, species, self.pairs, self.slots, self.term_slots, self.output_width
         )
 
-    def deviation_from_twin(self, like: Tensor) -> float:
+    def deviation_from_reference(self, like: Tensor) -> float:
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)
         species = torch.arange(5, device=like.device) % 2
         x = pattern([5, like.size(1), like.size(2)], like).requires_grad_()
         table = pattern([2, like.size(2) // 16, self.factors.size(0), 16], like).requires_grad_()
-        found = deviation(self.kernel(x, table, species), self.twin(x, table, species), [x, table])
+        found = deviation(
+            self.kernel(x, table, species), self.reference(x, table, species), [x, table]
+        )
         torch.set_grad_enabled(was_enabled)
         return float(found)
 
-    def twin(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
+    def reference(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
         extended = torch.nn.functional.pad(x, [0, 0, 0, 1], value=1.0)
         terms = from_blocks(coefficients)[species]
         for position in range(3):

@@ -42,9 +42,9 @@ class Repulsion(Operator):
                     self.screening,
                     self.order,
                 )
-        return self.twin(vectors.requires_grad_(), graph)
+        return self.reference(vectors.requires_grad_(), graph)
 
-    def twin(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+    def reference(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         pair = self.by_pair[graph.species[graph.centers], graph.species[graph.neighbors]]
         terms = torch.exp(-(lengths * pair[:, 2])[:, None] * self.screening[1])

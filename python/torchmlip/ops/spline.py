@@ -1,4 +1,4 @@
-"""Uniform quintic B-splines on [0, cutoff]: fitting, and the twin of cpp/kernels/spline.h."""
+"""Uniform quintic B-splines on [0, cutoff]: fitting, and the reference of cpp/kernels/spline.h."""
 
 import functools
 

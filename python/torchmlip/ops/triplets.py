@@ -27,7 +27,7 @@ class Triplets(Operator):
         if self.native:
             padded = pad_channels(features)
             if torch.ops.torchmlip.verdict(self.name, padded) < 0:
-                torch.ops.torchmlip.judge(self.name, padded, self.deviation_from_twin(padded))
+                torch.ops.torchmlip.judge(self.name, padded, self.deviation_from_reference(padded))
             if torch.ops.torchmlip.verdict(self.name, padded) > 0:
                 sums = torch.ops.torchmlip.triplets(
                     padded, prepared[0], graph.offsets, self.degrees
@@ -35,9 +35,9 @@ class Triplets(Operator):
                 return (
                     sums if padded.size(1) == features.size(1) else sums[:, :, : features.size(1)]
                 )
-        return self.twin(features, prepared[0], graph)
+        return self.reference(features, prepared[0], graph)
 
-    def deviation_from_twin(self, like: Tensor) -> float:
+    def deviation_from_reference(self, like: Tensor) -> float:
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)
         edges = torch.arange(11, device=like.device)
@@ -45,11 +45,11 @@ class Triplets(Operator):
         features = pattern([11, like.size(-1)], like).requires_grad_()
         harmonics = pattern([11, self.degrees * self.degrees], like).requires_grad_()
         fast = torch.ops.torchmlip.triplets(features, harmonics, graph.offsets, self.degrees)
-        found = deviation(fast, self.twin(features, harmonics, graph), [features, harmonics])
+        found = deviation(fast, self.reference(features, harmonics, graph), [features, harmonics])
         torch.set_grad_enabled(was_enabled)
         return float(found)
 
-    def twin(self, features: Tensor, harmonics: Tensor, graph: Graph) -> Tensor:
+    def reference(self, features: Tensor, harmonics: Tensor, graph: Graph) -> Tensor:
         sums: list[Tensor] = []
         for degree in range(self.degrees):
             of_degree = harmonics.narrow(1, degree * degree, 2 * degree + 1)[:, :, None]

@@ -140,7 +140,7 @@ class TwoLayers(Operator):
         if self.native:
             if torch.ops.torchmlip.verdict("fused", vectors) > 0:
                 return self.fused(vectors, graph, scales)
-        return self.twin(vectors, graph, scales), None
+        return self.reference(vectors, graph, scales), None
 
     def fused(self, vectors: Tensor, graph: Graph, scales: Tensor | None) -> tuple[Tensor, Tensor]:
         operands = self.first.operands() + self.to_source.operands()
@@ -164,7 +164,7 @@ class TwoLayers(Operator):
             gradients = gradients.add_(through_scales)
         return energies, gradients
 
-    def twin(self, vectors: Tensor, graph: Graph, scales: Tensor | None) -> Tensor:
+    def reference(self, vectors: Tensor, graph: Graph, scales: Tensor | None) -> Tensor:
         species = owned_species(graph)
         rows = self.sources if self.sources.size(0) == 1 else self.sources[graph.species]
         first = self.first(rows[:, None], vectors, graph, None if scales is None else scales[:, 0])

@@ -76,9 +76,9 @@ def read_config(path: PathLike) -> dict[str, Any]:
         place = f", line {mark.line + 1}" if mark else ""
         if isinstance(error, BeyondLimit):
             raise MLIPError(f"{path}{place}: too much for a configuration: {problem}.") from None
-        mend = " Indent with spaces only." if re.search(r"(?m)^ *\t", text) else ""
+        fix = " Indent with spaces only." if re.search(r"(?m)^ *\t", text) else ""
         raise MLIPError(
-            f"{path}{place}: not valid YAML: {problem or 'unreadable text'}.{mend}"
+            f"{path}{place}: not valid YAML: {problem or 'unreadable text'}.{fix}"
         ) from None
     if not isinstance(values, dict | None):
         raise MLIPError(

@@ -88,10 +88,10 @@ def read_mace(
     except (ForeignName, Unsupported) as error:
         if str(error).startswith(SCRIPTED):
             raise MLIPError(f"{path} is compiled TorchScript. {SAVED_MODEL}") from None
-        mend = "Convert it to e3nn with mace-torch first." if "equivariance" in str(error) else ""
+        fix = "Convert it to e3nn with mace-torch first." if "equivariance" in str(error) else ""
         raise MLIPError(
             f"{path} uses {error}, which import-mace does not support. "
-            + (mend or "docs/mace.md lists what it does.")
+            + (fix or "docs/mace.md lists what it does.")
         ) from None
     except (*DAMAGE, *STRANGENESS) as error:
         raise MLIPError(

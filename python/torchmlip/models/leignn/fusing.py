@@ -6,7 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.leignn.layer import Blend, Layer, TwoMaps, Update
+from torchmlip.models.leignn.layer import Layer, StateMixer, TwoMaps, Update
 from torchmlip.models.leignn.stack import Layers
 from torchmlip.nn.edge_weights import RadialTables
 from torchmlip.ops.channels import pad_channels, padded_parts
@@ -28,7 +28,7 @@ def of_two_maps(maps: TwoMaps, inputs: int, factors: list[float]) -> list[Tensor
     return dense(first.weight.T, first.bias, inputs) + outer
 
 
-def of_blend(blend: Blend | None) -> list[Tensor]:
+def of_blend(blend: StateMixer | None) -> list[Tensor]:
     if blend is None:
         return []
     return of_two_maps(blend.on_scalars, 2, [1.0]) + of_vector_map(blend.on_vectors)

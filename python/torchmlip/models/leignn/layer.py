@@ -38,7 +38,7 @@ class TwoMaps(nn.Module):
         return self.second(self.activation(self.first(x)))
 
 
-class Blend(nn.Module):
+class StateMixer(nn.Module):
     """Updates one state from another: the atoms' from the global node's, or the reverse."""
 
     def __init__(self, channels: int, has_vectors: bool = True) -> None:
@@ -105,13 +105,13 @@ class Layer(nn.Module):
         super().__init__()
         self.channels = channels = options.channels
         self.is_first, is_last = index == 0, index == options.layers - 1
-        self.distribute = Blend(channels, not self.is_first) if options.global_node else None
+        self.distribute = StateMixer(channels, not self.is_first) if options.global_node else None
         self.gates = TwoMaps(channels, channels // 2, channels * (2 if self.is_first else 3))
         self.halo = Halo()
         self.message = Message(options.cutoff, has_vectors=not self.is_first)
         self.update = Update(options, keeps_vectors=not (is_last and options.conservative))
         self.means = StructureMeans()
-        self.aggregate = Blend(channels) if options.global_node and not is_last else None
+        self.aggregate = StateMixer(channels) if options.global_node and not is_last else None
 
     def sources(self, atoms: State, node: State, structures: Tensor) -> tuple[State, Tensor]:
         """The state once the global node has been distributed, and a^s ‖ a^u ‖ a^v ∘ v."""

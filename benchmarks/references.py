@@ -1,4 +1,4 @@
-"""Kernels against their plain-torch twins, on 216 silicon atoms. Prints a Markdown table."""
+"""Kernels against their plain-torch references, on 216 silicon atoms. Prints a Markdown table."""
 
 import copy
 import os
@@ -12,7 +12,7 @@ from torchmlip.data.batches import find_edges
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights
 from torchmlip.ops.graph import Graph, make_graph
-from torchmlip.ops.library import use_twins_
+from torchmlip.ops.library import use_references_
 from torchmlip.ops.message import Message
 
 INTERVALS = 100
@@ -43,8 +43,8 @@ def message(rounds: int) -> Iterator[Row]:
     """ms for LEIGNN's message"""
     vectors, graph = silicon_graph(5.0)
     kernel = Message(5.0, has_vectors=True).float()
-    twin = copy.deepcopy(kernel)
-    use_twins_(twin)
+    reference = copy.deepcopy(kernel)
+    use_references_(reference)
 
     def bound(module: Message, intervals: int) -> Callable[..., Tensor]:
         tables = torch.zeros(1, 1).long() if intervals else None
@@ -57,9 +57,9 @@ def message(rounds: int) -> Iterator[Row]:
         )
         for order, work in ((1, "with gradient"), (2, "to second order")):
             calls = {
-                "twin": passes(bound(twin, INTERVALS), [source, vectors, table], order),
-                "twin, given each edge's filters": passes(
-                    bound(twin, 0), [source, vectors, rows], order
+                "reference": passes(bound(reference, INTERVALS), [source, vectors, table], order),
+                "reference, given each edge's filters": passes(
+                    bound(reference, 0), [source, vectors, rows], order
                 ),
                 "kernel": passes(bound(kernel, INTERVALS), [source, vectors, table], order),
             }
