@@ -25,56 +25,64 @@ endif()
 
 include(cmake/dependencies.cmake)
 
+set(CMAKE_INSTALL_RPATH $ORIGIN)
+find_package(OpenMP REQUIRED)
+
+# The engine and the kernels: all that a model file with a plan needs.
+add_library(torchmlip_engine SHARED
+  cpp/engine/archive.cpp
+  cpp/engine/array.cpp
+  cpp/engine/array_math.cpp
+  cpp/engine/backend.cpp
+  cpp/engine/cell_list.cpp
+  cpp/engine/derivation.cpp
+  cpp/engine/instruction_set.cpp
+  cpp/engine/json.cpp
+  cpp/engine/machine.cpp
+  cpp/engine/model.cpp
+  cpp/engine/model_file.cpp
+  cpp/engine/neighbor_list.cpp
+  cpp/engine/network.cpp
+  cpp/engine/radial.cpp
+  cpp/engine/schedule.cpp
+  cpp/engine/steps/registry.cpp
+  cpp/engine/structure.cpp)
+set_target_properties(torchmlip_engine PROPERTIES CXX_VISIBILITY_PRESET default VISIBILITY_INLINES_HIDDEN ON)
+target_compile_options(torchmlip_engine PRIVATE -fno-math-errno -fno-semantic-interposition)
+target_link_libraries(torchmlip_engine PRIVATE OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
+# Its threads may outlive a plugin that LAMMPS unloads.
+target_link_options(torchmlip_engine PRIVATE LINKER:-z,nodelete)
+install(TARGETS torchmlip_engine DESTINATION ${LIBRARY_FOLDER})
+install(FILES cpp/engine/torchmlip.h DESTINATION ${HEADER_FOLDER})
+
 # The kernels, once for each instruction set. The choice between them is made at run time.
-add_library(torchmlip SHARED)
 function(add_cpu_kernels name)
-  add_library(kernels_${name} OBJECT cpp/kernels/cpu/kernels.cpp)
+  add_library(kernels_${name} OBJECT cpp/kernels/cpu/kernels.cpp cpp/kernels/cpu/step_kernels.cpp)
   target_compile_definitions(kernels_${name} PRIVATE MLIP_TARGET=${name})
   target_compile_options(kernels_${name} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})
-  target_link_libraries(torchmlip PRIVATE kernels_${name})
+  target_link_libraries(torchmlip_engine PRIVATE kernels_${name})
 endfunction()
 add_cpu_kernels(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_cpu_kernels(avx2 -mavx2 -mfma -mtune=skylake)
   add_cpu_kernels(avx512 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512
                   -mprefer-vector-width=512)
-  target_compile_definitions(torchmlip PRIVATE MLIP_X86_KERNELS)
+  set_source_files_properties(cpp/engine/instruction_set.cpp PROPERTIES
+    COMPILE_DEFINITIONS MLIP_X86_KERNELS)
 endif()
 
-# Most of their time to compile goes into torch's autograd headers, so they are compiled as one.
-set(AUTOGRAD_SOURCES
-  cpp/ops/activation.cpp
-  cpp/ops/angles.cpp
-  cpp/ops/autograd.cpp
-  cpp/ops/convolution.cpp
-  cpp/ops/exchange.cpp
-  cpp/ops/library.cpp
-  cpp/ops/linear.cpp
-  cpp/ops/polynomial.cpp
-  cpp/ops/survey.cpp)
-set_target_properties(torchmlip PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
-set_source_files_properties(${AUTOGRAD_SOURCES} PROPERTIES UNITY_GROUP autograd)
+if(SKBUILD)
+  pybind11_add_module(_engine NO_EXTRAS cpp/python/module.cpp)
+  set_target_properties(_engine PROPERTIES INSTALL_RPATH $ORIGIN/lib)
+  target_link_libraries(_engine PRIVATE torchmlip_engine)
+  install(TARGETS _engine DESTINATION torchmlip)
+endif()
 
-target_sources(torchmlip PRIVATE
-  ${AUTOGRAD_SOURCES}
-  cpp/kernels/neighbors.cpp
-  cpp/kernels/skin_list.cpp
-  cpp/ops/cuda.cpp
-  cpp/ops/instruction_set.cpp
-  cpp/ops/machine.cpp
-  cpp/ops/message_passing.cpp
-  cpp/ops/short_range.cpp
-  cpp/ops/two_layers.cpp
-  cpp/ops/verdicts.cpp
-  cpp/runtime/archive.cpp
-  cpp/runtime/model.cpp)
-# With errno, a square root would not vectorise.
-set_source_files_properties(cpp/ops/message_passing.cpp PROPERTIES COMPILE_OPTIONS -fno-math-errno)
-target_link_libraries(torchmlip PRIVATE libtorch)
-include(cmake/cuda.cmake)
-install(TARGETS torchmlip DESTINATION ${LIBRARY_FOLDER})
+if(MLIP_TORCH_DIR)
+  include(cmake/operators.cmake)
+endif()
 
-# The plugin links neither LAMMPS nor MPI: it uses those of the process that loads it.
+# The plugin links neither LAMMPS nor MPI, which the process that loads it has, nor torch.
 if(MLIP_LAMMPS_INCLUDE)
   add_library(torchmlipplugin MODULE
     cpp/runtime/loader.cpp
@@ -93,17 +101,25 @@ if(MLIP_LAMMPS_INCLUDE)
   target_compile_definitions(torchmlipplugin PRIVATE
     LAMMPS_${MLIP_LAMMPS_SIZES}
     MPICH_SKIP_MPICXX OMPI_SKIP_MPICXX
-    MLIP_LAMMPS_VERSION=${MLIP_LAMMPS_VERSION}
-    MLIP_TORCH_DIR="${MLIP_TORCH_DIR}"
-    MLIP_TORCH_VERSION="${MLIP_TORCH_VERSION}")
+    MLIP_LAMMPS_VERSION=${MLIP_LAMMPS_VERSION})
+  if(MLIP_TORCH_DIR)
+    target_compile_definitions(torchmlipplugin PRIVATE
+      MLIP_TORCH_DIR="${MLIP_TORCH_DIR}"
+      MLIP_TORCH_VERSION="${MLIP_TORCH_VERSION}"
+      $<$<TARGET_EXISTS:kernels_cuda>:MLIP_CUDA_KERNELS>)
+  endif()
   # LAMMPS's headers choose their formatting library by the language version, and it uses C++17.
   set_target_properties(torchmlipplugin PROPERTIES CXX_STANDARD 17)
-  target_link_libraries(torchmlipplugin PRIVATE ${CMAKE_DL_LIBS})
+  target_link_libraries(torchmlipplugin PRIVATE torchmlip_engine ${CMAKE_DL_LIBS})
   install(TARGETS torchmlipplugin DESTINATION ${LIBRARY_FOLDER})
-else()
+elseif(SKBUILD)
   message(WARNING "LAMMPS's headers were not found, so pair_style mlip is not built.")
 endif()
 
+if(TARGET kernels_cuda)
+  set(built_cuda ${CMAKE_CUDA_COMPILER_VERSION})
+endif()
 file(WRITE ${CMAKE_BINARY_DIR}/build.json
-  "{\"torch\": \"${MLIP_TORCH_VERSION}\", \"lammps\": \"${MLIP_LAMMPS_VERSION}\"}\n")
+  "{\"torch\": \"${MLIP_TORCH_VERSION}\", \"lammps\": \"${MLIP_LAMMPS_VERSION}\", "
+  "\"cuda\": \"${built_cuda}\"}\n")
 install(FILES ${CMAKE_BINARY_DIR}/build.json DESTINATION ${LIBRARY_FOLDER})

@@ -33,7 +33,7 @@ test-installs: install
 torchforce-install:
 	test -x "$(TORCHFORCE_VENV)/bin/pip" || $(PYTHON) -m venv "$(TORCHFORCE_VENV)"
 	"$(TORCHFORCE_VENV)/bin/pip" install --quiet --no-compile torch==2.9.1 openmm==8.5.2 \
-		openmmtorch==1.5 scikit-build-core cmake ninja pytest pytest-xdist hypothesis
+		openmmtorch==1.5 scikit-build-core pybind11 cmake ninja pytest pytest-xdist hypothesis
 	rm -rf build/sdist
 	"$(TORCHFORCE_VENV)/bin/python" -c "import scikit_build_core.build as b; b.build_sdist('build/sdist')"
 	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation --no-cache-dir build/sdist/*

@@ -14,7 +14,7 @@ from kernels import peak
 from speed import Row, burst_timer, in_turns, print_table
 from torchmlip.data.batches import find_edges
 from torchmlip.deployment.entry_points import EntryPoints
-from torchmlip.deployment.model import structure_tensors
+from torchmlip.deployment.torchscript import structure_tensors
 from torchmlip.deployment.trained import read_trained
 from torchmlip.models.gemnet.lists import use_lists_
 from workloads import run_lammps, silicon

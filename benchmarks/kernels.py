@@ -15,7 +15,6 @@ from torchmlip.data.batches import find_edges
 from torchmlip.deployment.trained import read_trained
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.ops.graph import make_graph
-from torchmlip.ops.two_layers import TwoLayers
 from workloads import FOLDER, HERE, Size
 
 ATOMS = 48
@@ -53,14 +52,15 @@ def both_ways(
     )
 
 
-def hot_kernels(layers: TwoLayers) -> Iterator[Work]:
+def hot_kernels(network: torch.nn.Module) -> Iterator[Work]:
     """The second layer's convolution and map, and the first layer's polynomial: the larger ones."""
-    atoms, first, second = workloads.silicon(), layers.first, layers.second
+    atoms, first, second = workloads.silicon(), network.first, network.second
     centers, neighbors, vectors = find_edges(atoms, 5.0)
     kept, species = centers < ATOMS, torch.zeros(len(atoms)).long()
     graph = make_graph(species, centers[kept], neighbors[kept], species[:ATOMS], 1)
-    channels, edges, owned = first.factor_shape[1], int(kept.sum()), species[:ATOMS]
+    channels, edges, owned = first.product.channels, int(kept.sum()), species[:ATOMS]
 
+    tables = network.radial(vectors, graph)[1]
     convolution, paths = second.convolution, second.convolution.paths
     rows, moments = int(paths[:, 1].sum()), int((paths[:, 1] * (2 * paths[:, 2] + 1)).sum())
     coupling = ATOMS * int(convolution.coupling.count_nonzero())
@@ -68,26 +68,28 @@ def hot_kernels(layers: TwoLayers) -> Iterator[Work]:
     inputs = [torch.randn(len(atoms), convolution.source_width, channels), vectors[kept].float()]
     yield from both_ways(
         "Convolution",
-        lambda source, vectors: convolution(source, vectors, second.tables(), graph),
+        lambda source, vectors: convolution(source, vectors, tables, graph),
         inputs,
         (channels * (edges * counts[0] + coupling), channels * (edges * counts[1] + coupling)),
     )
 
-    polynomial = first.polynomial
+    polynomial = first.product.polynomial
     terms, pairs, slots = map(len, (polynomial.term_slots, polynomial.pairs, polynomial.slots))
     yield from both_ways(
         "Polynomial",
-        lambda x: polynomial(x, first.coefficients, owned),
-        [torch.randn(ATOMS, *first.factor_shape)],
+        lambda x: polynomial(x, first.product.coefficients, owned),
+        [torch.randn(ATOMS, first.product.width, channels)],
         (
             ATOMS * channels * (terms + pairs + slots),
             ATOMS * channels * (2 * terms + 3 * pairs + 2 * slots),
         ),
     )
 
-    densities = convolution(*inputs, second.tables(), graph)
-    products = densities.numel() * second.to_factors.matrices.size(3)
-    yield "Matrix product", lambda: second.to_factors(densities, owned), products
+    densities = convolution(*inputs, tables, graph)
+    linear = second.linear if hasattr(second, "linear") else second.self_interaction
+    matrices = linear.matrices()
+    products = densities.numel() * matrices.size(3)
+    yield "Matrix product", lambda: linear.apply_to(densities, matrices, owned), products
 
 
 def main() -> None:
@@ -98,7 +100,7 @@ def main() -> None:
         potential = read_trained(workloads.our_model(size, architecture))[0].potential()
         potential.freeze_(FreezeTarget(3e-7, 1.6, [0], 28.0))
         potential.set_precision_("float32")
-        for name, call, count in hot_kernels(potential.network.layers):
+        for name, call, count in hot_kernels(potential.network):
             rates.setdefault(name, []).append(count / fastest(call))
     most = peak()
     names = [f"{architecture.upper()} {size.channels}" for architecture, size in MODELS]

@@ -18,6 +18,7 @@ import ase.units
 import torch
 import workloads
 from ase.md.verlet import VelocityVerlet
+from one_step import in_openmm
 from torchmlip.ase import MLIPCalculator
 from torchmlip.training.config import resolve_config
 from torchmlip.training.dataset import load_dataset
@@ -29,7 +30,7 @@ IN_DYNAMICS = [SMALL, Size("silicon", 128, 0), Size("silicon", 128, 1), Size("wa
 IN_TRAINING = [Size(system, n, 1) for system in ("acetylacetone", "silicon") for n in (32, 128)]
 ARCHITECTURES = ["mace", "pace", "ictp"]  # those that have the peer's sizes
 SCALED = ["mace", "pace"]
-UNFUSED = ["GemNet-T", "GemNet-Q", "MABNet"]
+WITHOUT_PLAN = ["GemNet-T", "GemNet-Q", "MABNet"]
 
 Timer = Callable[[], float]
 Row = tuple[str, dict[str, list[float]]]  # the work, and each contender's time in each round
@@ -61,7 +62,7 @@ def presets(rounds: int) -> Iterator[Row]:
         atoms = workloads.structure(system)
         timers = {
             name: lammps_timer(
-                workloads.small_model(system, name), atoms, 5 if name in UNFUSED else 200
+                workloads.small_model(system, name), atoms, 5 if name in WITHOUT_PLAN else 200
             )
             for name in workloads.SMALL_MODELS
         }
@@ -87,23 +88,6 @@ def molecule(rounds: int) -> Iterator[Row]:
         yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6)
 
 
-def openmm_timer(model: Path, atoms: ase.Atoms, steps: int) -> Timer:
-    import openmm
-    from openmm import app
-    from torchmlip.openmm import create_system
-
-    topology = app.Topology()
-    residue = topology.addResidue("ALL", topology.addChain())
-    for symbol in atoms.symbols:
-        topology.addAtom(symbol, app.Element.getBySymbol(symbol), residue)
-    topology.setPeriodicBoxVectors(atoms.cell.array / 10)
-    platform = openmm.Platform.getPlatformByName("Reference")
-    integrator = openmm.VerletIntegrator(0.0001)
-    context = openmm.Context(create_system(model, topology), integrator, platform)
-    context.setPositions(atoms.positions / 10)
-    return burst_timer(lambda: context.getIntegrator().step(1), steps)
-
-
 def engines(rounds: int) -> Iterator[Row]:
     """µs per atom-step, 1,536 atoms of water"""
     for name in ("PACE", "LEIGNN"):
@@ -113,7 +97,7 @@ def engines(rounds: int) -> Iterator[Row]:
         steps = VelocityVerlet(moving, 0.1 * ase.units.fs)
         timers = {
             "LAMMPS": lammps_timer(model, atoms, 10),
-            "OpenMM": openmm_timer(model, atoms, 10),
+            "OpenMM": burst_timer(in_openmm(str(model), atoms), 10),
             "ASE": burst_timer(steps.step, 10),
         }
         yield f"{name} small", in_turns(timers, rounds, 1e-6 * len(atoms))
@@ -170,7 +154,7 @@ def memory(_: int) -> Iterator[Row]:
 def growth(rounds: int) -> Iterator[Row]:
     """Preset small, per atom"""
     crystals = [silicon(cells) for cells in ((3, 3, 3), (5, 5, 5), (7, 6, 6))]
-    for name in UNFUSED:
+    for name in WITHOUT_PLAN:
         model = workloads.small_model("silicon", name)
         idle = run_lammps(model, silicon((1, 1, 1)), 1).peak_bytes
         times: dict[str, list[float]] = {f"{len(atoms):,} atoms": [] for atoms in crystals}

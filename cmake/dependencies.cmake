@@ -1,7 +1,8 @@
-# Finds torch, LAMMPS and MPI, and defines the target `libtorch`. Under pip they are those of the
-# building Python; otherwise they are the site's.
+# Finds torch, LAMMPS and MPI. Under pip they are those of the building Python; otherwise they are
+# the site's.
 if(SKBUILD)
-  find_package(Python REQUIRED COMPONENTS Interpreter)
+  find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+  find_package(pybind11 CONFIG REQUIRED)
   execute_process(
     COMMAND ${Python_EXECUTABLE} ${CMAKE_CURRENT_LIST_DIR}/dependencies.py
     OUTPUT_FILE ${CMAKE_BINARY_DIR}/found.cmake
@@ -9,15 +10,9 @@ if(SKBUILD)
   include(${CMAKE_BINARY_DIR}/found.cmake)
   set(MLIP_LAMMPS_SIZES SMALLBIG)
   set(LIBRARY_FOLDER torchmlip/lib)
+  set(HEADER_FOLDER torchmlip/include)
 else()
   include(${CMAKE_CURRENT_LIST_DIR}/site.cmake)
   set(LIBRARY_FOLDER lib/torchmlip)
+  set(HEADER_FOLDER include)
 endif()
-
-# Torch's own CMake package demands a CUDA toolkit wherever torch was built with one.
-find_package(OpenMP REQUIRED)
-add_library(libtorch INTERFACE)
-target_include_directories(libtorch SYSTEM INTERFACE
-  ${MLIP_TORCH_DIR}/include ${MLIP_TORCH_DIR}/include/torch/csrc/api/include)
-target_link_libraries(libtorch INTERFACE
-  ${MLIP_TORCH_DIR}/lib/libc10.so ${MLIP_TORCH_DIR}/lib/libtorch_cpu.so OpenMP::OpenMP_CXX)

@@ -1,5 +1,6 @@
-# A build against a site's own libtorch, LAMMPS and MPI, without Python. See docs/clusters.md.
-set(MLIP_TORCH_DIR "" CACHE PATH "libtorch: the folder with include/ and lib/")
+# A build against a site's own LAMMPS and MPI, without Python. See docs/clusters.md.
+set(MLIP_TORCH_DIR "" CACHE PATH "libtorch, for files without a plan: it has include/ and lib/")
+option(MLIP_PLUGIN "Build the LAMMPS plugin, and not the engine alone" ON)
 set(MLIP_LAMMPS_INCLUDE "" CACHE PATH "LAMMPS's src folder, or its installed headers")
 set(MLIP_LAMMPS_VERSION "" CACHE STRING "As 20250722; read from version.h where that exists")
 set(MLIP_LAMMPS_SIZES SMALLBIG CACHE STRING "LAMMPS_SIZES of the LAMMPS build")
@@ -25,7 +26,9 @@ match_in_files("define TORCH_VERSION[^0-9_]+([0-9.]+)"
   ${MLIP_TORCH_DIR}/include/torch/headeronly/version.h
   ${MLIP_TORCH_DIR}/include/torch/csrc/api/include/torch/version.h)
 set(MLIP_TORCH_VERSION "${CMAKE_MATCH_1}")
-if(NOT MLIP_TORCH_VERSION)
+if(NOT MLIP_TORCH_DIR)
+  message(STATUS "MLIP_TORCH_DIR is not set, so only model files with a plan will run.")
+elseif(NOT MLIP_TORCH_VERSION)
   message(FATAL_ERROR "There is no libtorch in '${MLIP_TORCH_DIR}'. Set -D MLIP_TORCH_DIR to the "
     "folder that holds its include/ and lib/.")
 elseif(MLIP_TORCH_VERSION VERSION_LESS 2.9 OR MLIP_TORCH_VERSION VERSION_GREATER_EQUAL 2.15)
@@ -39,7 +42,10 @@ if(EXISTS ${MLIP_TORCH_DIR}/lib/libc10_cuda.so)
   string(REGEX MATCH "[0-9]+$" MLIP_TORCH_CUDA "${runtime}")
 endif()
 
-if(NOT EXISTS ${MLIP_LAMMPS_INCLUDE}/pair.h)
+if(NOT MLIP_PLUGIN)
+  set(MLIP_LAMMPS_INCLUDE "")
+  return()
+elseif(NOT EXISTS ${MLIP_LAMMPS_INCLUDE}/pair.h)
   message(FATAL_ERROR "There is no pair.h in '${MLIP_LAMMPS_INCLUDE}'. Set -D MLIP_LAMMPS_INCLUDE "
     "to LAMMPS's src folder, or to its installed include/lammps.")
 endif()
@@ -57,5 +63,5 @@ endif()
 set(MPI_CXX_SKIP_MPICXX ON)
 find_package(MPI REQUIRED COMPONENTS CXX)
 set(MLIP_MPI_INCLUDE ${MPI_CXX_INCLUDE_DIRS})
-message(STATUS "Building for torch ${MLIP_TORCH_VERSION}, LAMMPS ${MLIP_LAMMPS_VERSION} "
+message(STATUS "Building for LAMMPS ${MLIP_LAMMPS_VERSION} "
   "(${MLIP_LAMMPS_SIZES}) and the MPI of ${MPI_CXX_COMPILER}")

@@ -4,7 +4,7 @@
 #include <map>
 #include <vector>
 
-#include "ops/exchange.h"
+#include "engine/torchmlip.h"
 #include "pair.h"
 
 namespace LAMMPS_NS {

@@ -1,10 +1,12 @@
-// One step of pair_style mlip: neighbour list to graph, model, edge gradients to forces.
+// One step of pair_style mlip: from the neighbour list to edges, and from the models to forces.
 #include "pair_mlip.h"
 
+#include <algorithm>
 #include <cmath>
 
 #include "atom.h"
 #include "comm.h"
+#include "engine/structure.h"
 #include "neigh_list.h"
 #include "neighbor.h"
 #include "ranks.h"
@@ -20,6 +22,7 @@ void PairMLIP::compute(int eflag, int vflag) {
   try {
     if (neighbor->ago == 0 || neighbor->ncalls != chosen_at_) choose_ghosts();
     select_atoms();
+    build_edges();
     member_forces_.assign(3 * atom_of_row_.size() * members_.size(), 0);
     member_energies_.assign(members_.size(), 0);
     for (size_t index = 0; index < members_.size(); ++index) evaluate(index);
@@ -67,87 +70,79 @@ void PairMLIP::select_atoms() {
     atom_of_row_.push_back(i);
   };
   for (int ii = 0; ii < list->inum; ++ii) add_row(list->ilist[ii]);
-  graph_.owned = static_cast<int64_t>(atom_of_row_.size());
+  owned_ = static_cast<int64_t>(atom_of_row_.size());
   for (int i = atom->nlocal; i < nall; ++i) {
     if (halo_.carries(i)) add_row(i);
   }
 }
 
-void PairMLIP::build_graph(const Member& member) {
-  graph_.species.clear();
-  for (const int i : atom_of_row_) graph_.species.push_back(member.species_of_type[atom->type[i]]);
-  graph_.centers.clear();
-  graph_.neighbors.clear();
-  graph_.vectors.clear();
-  const double reach_squared = member.info().reach * member.info().reach;
+// The one walk over LAMMPS's list, for all members.
+void PairMLIP::build_edges() {
+  edges_.clear();
+  const double reach_squared = reach_ * reach_;
   double** x = atom->x;
-  for (int64_t row = 0; row < graph_.owned; ++row) {
+  for (int64_t row = 0; row < owned_; ++row) {
     const int i = atom_of_row_[row];
     const int* jlist = list->firstneigh[i];
     for (int jj = 0, jnum = list->numneigh[i]; jj < jnum; ++jj) {
       const int j = jlist[jj] & NEIGHMASK;
-      const double d[3] = {x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
+      const torchmlip::Vector3 d{x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
       const double squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
       if (squared >= reach_squared || row_of_atom_[j] < 0) continue;
-      graph_.centers.push_back(row);
-      graph_.neighbors.push_back(row_of_atom_[j]);
-      for (const double component : d) graph_.vectors.push_back(component);
+      edges_.add(row_of_atom_[j], d);
     }
+    edges_.finish_atom();
   }
 }
 
 void PairMLIP::evaluate(size_t index) {
-  build_graph(members_[index]);
-  watch_graph(index);
-  const torchmlip::Evaluation result = [&] {
+  Member& member = members_[index];
+  member.species.clear();
+  for (const int i : atom_of_row_) member.species.push_back(member.species_of_type[atom->type[i]]);
+  const torchmlip::Edges& edges =
+      torchmlip::edges_within(member.info().reach, reach_, edges_, shorter_edges_);
+  watch_edges(index, edges);
+  {
     const double exchanging = halo_.traffic.seconds;
     const Stopwatch watch(cost_.in_models);
-    const torchmlip::Evaluation evaluation = members_[index].model->evaluate(graph_, halo_);
+    const torchmlip::Wanted wanted{vflag_global != 0, vflag_atom || cvflag_atom, false};
+    member.model->evaluate(edges, member.species, results_, wanted, &halo_);
     cost_.in_models -= halo_.traffic.seconds - exchanging;
-    return evaluation;
-  }();
+  }
 
-  const std::vector<double>& references = members_[index].info().reference_energies;
+  const std::vector<double>& references = member.info().reference_energies;
   const double weight = per_electronvolt_ / members_.size();
-  for (int64_t row = 0; row < graph_.owned; ++row) {
+  for (int64_t row = 0; row < owned_; ++row) {
     const double energy =
-        result.energies[row] - (has_references_ ? 0 : references[graph_.species[row]]);
+        results_.energies[row] - (has_references_ ? 0 : references[member.species[row]]);
     member_energies_[index] += energy * per_electronvolt_;
     if (eflag_atom) eatom[atom_of_row_[row]] += energy * weight;
-    for (int axis = 0; result.direct_forces && axis < 3; ++axis) {
-      member_force(row, index)[axis] = result.direct_forces[3 * row + axis];
-    }
   }
   if (eflag_global) eng_vdwl += member_energies_[index] / members_.size();
-  for (size_t edge = 0; edge < graph_.centers.size(); ++edge) {
-    double* on_center = member_force(graph_.centers[edge], index);
-    double* on_neighbor = member_force(graph_.neighbors[edge], index);
-    for (int axis = 0; axis < 3; ++axis) {
-      on_center[axis] += result.edge_gradients[3 * edge + axis];
-      on_neighbor[axis] -= result.edge_gradients[3 * edge + axis];
-    }
+  for (size_t row = 0; row < atom_of_row_.size(); ++row) {
+    std::copy_n(results_.forces[row].begin(), 3, member_force(row, index));
   }
-  if (vflag_either) tally_virial(result.edge_gradients, weight);
+  tally_virial(weight);
   // Direct forces have no virial. NaN keeps a pressure from being silently wrong.
-  for (int k = 0; result.direct_forces && vflag_global && k < 6; ++k) virial[k] = NAN;
+  for (int k = 0; !member.info().conservative && vflag_global && k < 6; ++k) virial[k] = NAN;
 }
 
-void PairMLIP::tally_virial(const double* gradients, double weight) {
-  for (size_t edge = 0; edge < graph_.centers.size(); ++edge) {
-    const int i = atom_of_row_[graph_.centers[edge]];
-    const int j = atom_of_row_[graph_.neighbors[edge]];
-    const double *d = &graph_.vectors[3 * edge], *g = gradients + 3 * edge;
-    const auto w = [&](int a, int b) { return -weight * d[a] * g[b]; };
-    // In LAMMPS's order. The neighbour takes it all, as compute heat/flux needs.
-    const double whole[9] = {w(0, 0), w(1, 1), w(2, 2), w(0, 1), w(0, 2),
-                             w(1, 2), w(1, 0), w(2, 0), w(2, 1)};
-    for (int k = 0; cvflag_atom && k < 9; ++k) cvatom[j][k] += whole[k];
-    for (int k = 0; k < 6; ++k) {
-      const double symmetric = k < 3 ? whole[k] : 0.5 * (whole[k] + whole[k + 3]);
-      if (vflag_global) virial[k] += symmetric;
-      if (!vflag_atom) continue;
-      vatom[i][k] += 0.5 * symmetric;
-      vatom[j][k] += 0.5 * symmetric;
+void PairMLIP::tally_virial(double weight) {
+  // LAMMPS's order: xx, yy, zz, xy, xz, yz, yx, zx, zy.
+  constexpr int kPlace[9] = {0, 4, 8, 1, 2, 5, 3, 6, 7};
+  const auto symmetric = [&](const double* tensor, int k) {
+    return -weight *
+           (k < 3 ? tensor[kPlace[k]] : 0.5 * (tensor[kPlace[k]] + tensor[kPlace[k + 3]]));
+  };
+  for (int k = 0; vflag_global && k < 6; ++k) virial[k] += symmetric(results_.virial.data(), k);
+  for (size_t row = 0; row < results_.center_virials.size() / 9; ++row) {
+    const int i = atom_of_row_[row];
+    const double* as_center = &results_.center_virials[9 * row];
+    const double* as_neighbor = &results_.neighbor_virials[9 * row];
+    // An edge's neighbour takes it all, as compute heat/flux needs.
+    for (int k = 0; cvflag_atom && k < 9; ++k) cvatom[i][k] -= weight * as_neighbor[kPlace[k]];
+    for (int k = 0; vflag_atom && k < 6; ++k) {
+      vatom[i][k] += 0.5 * (symmetric(as_center, k) + symmetric(as_neighbor, k));
     }
   }
 }

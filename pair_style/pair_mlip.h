@@ -39,12 +39,14 @@ class PairMLIP final : public Pair {
     std::string path;
     std::unique_ptr<torchmlip::Model> model;
     std::vector<int> species_of_type;  // -1 for NULL
+    std::vector<int64_t> species;      // by row of the current step
     const torchmlip::ModelInfo& info() const { return model->info(); }
   };
 
   // pair_mlip_setup.cpp
   void load_members();
   Member load_member(const std::string& name) const;
+  void stop_if_any_failed(const std::string& own_failure) const;
   std::vector<int> map_types(const Member& member) const;
   void set_missing_masses();
   void log_members() const;
@@ -68,9 +70,9 @@ class PairMLIP final : public Pair {
   // pair_mlip.cpp
   void choose_ghosts();
   void select_atoms();
-  void build_graph(const Member& member);
+  void build_edges();
   void evaluate(size_t index);
-  void tally_virial(const double* gradients, double weight);
+  void tally_virial(double weight);
   bool add_mean_forces();
   double* member_force(int64_t row, size_t index) {
     return &member_forces_[3 * (row * members_.size() + index)];
@@ -83,7 +85,7 @@ class PairMLIP final : public Pair {
     int i = -1, j = -1;
     double trained = 0;  // the pair's shortest distance
   };
-  void watch_graph(size_t index);
+  void watch_edges(size_t index, const torchmlip::Edges& edges);
   std::string describe(int kind, const Excursion& found) const;
   void summarize_region();
   void review_step(bool is_finite);
@@ -103,7 +105,9 @@ class PairMLIP final : public Pair {
   bool warned_of_masses_ = false;
 
   // The current step's graph, whose rows are the atoms that the models see, owned ones first.
-  torchmlip::LocalGraph graph_;
+  int64_t owned_ = 0;
+  torchmlip::Edges edges_, shorter_edges_;  // of the longest reach, and of a member with less
+  torchmlip::Results results_;
   std::vector<int> row_of_atom_;
   std::vector<int> atom_of_row_;
   MLIPHalo halo_;

@@ -30,7 +30,7 @@ void PairMLIP::tally_deviations() {
   halo_.sum_into_owners({member_forces_.data(), width, width, true});
   deviations_.assign(atom->nlocal + 1, 0);
   double largest = 0, sum = 0;
-  for (int64_t row = 0; row < graph_.owned; ++row) {
+  for (int64_t row = 0; row < owned_; ++row) {
     double squared = 0;
     for (int axis = 0; axis < 3; ++axis) squared += variance(member_force(row, 0) + axis, count, 3);
     const double deviation = deviations_[atom_of_row_[row]] =
@@ -43,7 +43,7 @@ void PairMLIP::tally_deviations() {
   // steps that tally the energy.
   if (!eflag_global) return;
   std::vector<double> sums = member_energies_;
-  sums.insert(sums.end(), {sum, double(graph_.owned)});
+  sums.insert(sums.end(), {sum, double(owned_)});
   halo_.sum_over_ranks(sums.data(), sums.size());
   MPI_Allreduce(MPI_IN_PLACE, &largest, 1, MPI_DOUBLE, MPI_MAX, world);
   deviation_summary_ = {largest, sums[count] / std::max(1.0, sums[count + 1]),

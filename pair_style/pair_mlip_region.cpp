@@ -6,6 +6,7 @@
 
 #include "atom.h"
 #include "comm.h"
+#include "engine/structure.h"
 #include "error.h"
 #include "pair_mlip.h"
 #include "ranks.h"
@@ -15,7 +16,7 @@
 namespace LAMMPS_NS {
 namespace {
 
-constexpr double kSameSpotSquared = 1e-16;  // Angstrom^2; such an edge has no direction
+constexpr double kSameSpot = 1e-8;  // Angstrom; such an edge has no direction
 
 enum Kind { kContact, kDenseAtom, kDiluteAtom, kCompression };
 
@@ -35,40 +36,27 @@ constexpr const char* kConsequences[] = {
 }  // namespace
 
 // A committee is warned when any of its members leaves its data.
-void PairMLIP::watch_graph(size_t index) {
+void PairMLIP::watch_edges(size_t index, const torchmlip::Edges& edges) {
   const torchmlip::ModelInfo& info = members_[index].info();
-  const double per_cutoff = 1 / info.cutoff;
-  const size_t edges = graph_.centers.size();
-  double sum = 0;
-  size_t edge = 0;
-  for (int64_t row = 0; row < graph_.owned; ++row) {
-    const double* trained = &info.shortest_distances[graph_.species[row] * info.elements.size()];
-    double density = 0;
-    for (; edge < edges && graph_.centers[edge] == row; ++edge) {
-      const double* d = &graph_.vectors[3 * edge];
-      const double squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2], length = std::sqrt(squared);
-      const double within = std::max(0.0, 1 - length * per_cutoff);
-      density += within * within * within;
-      has_overlap_ |= squared <= kSameSpotSquared;
-      const double shortest = trained[graph_.species[graph_.neighbors[edge]]];
-      if (length < (1 - worst_[kContact].excess) * shortest) {
-        worst_[kContact] = {1 - length / shortest, atom_of_row_[row],
-                            atom_of_row_[graph_.neighbors[edge]], shortest};
-      }
-    }
-    if (info.trained_densities.empty()) continue;
-    const auto note = [&](Kind kind, double excess) {
-      if (excess > worst_[kind].excess) worst_[kind] = {excess, atom_of_row_[row]};
-    };
-    if (density < info.trained_densities[0] && atom->natoms > 1) {
-      note(kDiluteAtom, 1 - density / info.trained_densities[0]);
-    }
-    note(kDenseAtom, density / info.trained_densities[1] - 1);
-    sum += density / info.trained_densities[2];
+  const torchmlip::Extent found = torchmlip::measure_extent(info, edges, members_[index].species);
+  const auto note = [&](Kind kind, const Excursion& excursion) {
+    if (excursion.excess > worst_[kind].excess) worst_[kind] = excursion;
+  };
+  has_overlap_ |= found.shortest_length <= kSameSpot;
+  if (found.center >= 0) {
+    note(kContact, {1 - 1 / found.closeness, atom_of_row_[found.center],
+                    atom_of_row_[found.neighbor], found.closeness * found.length});
   }
   density_sums_.resize(members_.size() + 1);
-  density_sums_[index] = sum;
-  density_sums_.back() = graph_.owned;
+  density_sums_[index] = 0;
+  density_sums_.back() = owned_;
+  const std::vector<double>& trained = info.trained_densities;
+  if (trained.empty() || owned_ == 0) return;
+  if (found.lowest < trained[0] && atom->natoms > 1) {
+    note(kDiluteAtom, {1 - found.lowest / trained[0], atom_of_row_[found.loneliest]});
+  }
+  note(kDenseAtom, {found.highest / trained[1] - 1, atom_of_row_[found.densest]});
+  density_sums_[index] = found.density_sum / trained[2];
 }
 
 std::string PairMLIP::describe(int kind, const Excursion& found) const {
@@ -156,12 +144,14 @@ void PairMLIP::summarize_region() {
 void PairMLIP::stop_for_overlap() const {
   std::string closest;
   double shortest = INFINITY;
-  for (size_t edge = 0; edge < graph_.centers.size(); ++edge) {
-    const double* d = &graph_.vectors[3 * edge];
-    if (const double length = std::hypot(d[0], d[1], d[2]); length < shortest) {
+  for (int64_t row = 0; row < owned_; ++row) {
+    for (int64_t edge = edges_.offsets[row]; edge < edges_.offsets[row + 1]; ++edge) {
+      const auto [x, y, z] = edges_.vectors[edge];
+      const double length = std::hypot(x, y, z);
+      if (!(length < shortest)) continue;
       shortest = length;
-      const auto [first, second] = std::minmax(atom->tag[atom_of_row_[graph_.centers[edge]]],
-                                               atom->tag[atom_of_row_[graph_.neighbors[edge]]]);
+      const auto [first, second] = std::minmax(atom->tag[atom_of_row_[row]],
+                                               atom->tag[atom_of_row_[edges_.neighbors[edge]]]);
       closest = fmt::format(" The closest atoms are {} and {}, {:.3g} Angstrom apart.", first,
                             second, length);
     }

@@ -52,10 +52,12 @@ void PairMLIP::settings(int narg, char** arg) {
                  "torchmlip's: name its model file in pair_coeff",
                  keyword);
     }
-    if (keyword != "device" && keyword != "threads" && keyword != "reference_energies") {
+    if (keyword != "device" && keyword != "threads" && keyword != "reference_energies" &&
+        keyword != "runner") {
       error->all(FLERR,
                  "Unknown keyword '{}'. The syntax is 'pair_style mlip [device auto|cpu|cuda] "
-                 "[threads N] [reference_energies yes|no]'; the model file belongs in pair_coeff",
+                 "[threads N] [reference_energies yes|no] [runner auto|engine|torchscript]'; the "
+                 "model file belongs in pair_coeff",
                  keyword);
     }
     if (i + 1 == narg) error->all(FLERR, "pair_style mlip: '{}' needs a value", keyword);
@@ -65,6 +67,12 @@ void PairMLIP::settings(int narg, char** arg) {
       if (request_.threads < 1) error->all(FLERR, "pair_style mlip: threads must be 1 or more");
     } else if (keyword == "reference_energies") {
       has_references_ = utils::logical(FLERR, value, false, lmp);
+    } else if (keyword == "runner") {
+      if (value != "auto" && value != "engine" && value != "torchscript") {
+        error->all(FLERR, "pair_style mlip: runner must be auto, engine or torchscript, not '{}'",
+                   value);
+      }
+      request_.runner = value;
     } else if (value == "auto" || value == "cpu" || value == "cuda") {
       request_.device = value;
     } else {
@@ -123,7 +131,7 @@ void PairMLIP::load_members() {
 PairMLIP::Member PairMLIP::load_member(const std::string& name) const {
   torchmlip::ModelRequest request = request_;
   request.path = utils::get_potential_file_path(name);
-  Member member{request.path, nullptr, {}};
+  Member member{request.path, nullptr, {}, {}};
   std::string failure;
   if (request.path.empty() && name != files_[0] && utils::strmatch(name, "^[A-Z][A-Za-z]*$")) {
     failure = fmt::format("pair_coeff has more elements than the {} atom types. Give one for each",
@@ -137,19 +145,33 @@ PairMLIP::Member PairMLIP::load_member(const std::string& name) const {
       failure = cause.what();
     }
   }
-  failure = text_of_lowest(world, failure.empty(), failure);
-  if (!failure.empty()) error->all(FLERR, "pair_style mlip: {}", failure);
+  stop_if_any_failed(failure);
   if (!is_same_on_all_ranks(world, member.info().fingerprint)) {
     error->all(FLERR, "pair_style mlip: {} differs between ranks. Copy one file to all nodes",
                name);
   }
-  // The fused layers of a CPU exchange other rows than a GPU does.
+  // The engine exchanges other rows than TorchScript does.
   if (!is_same_on_all_ranks(world, member.info().on_gpu)) {
     error->all(FLERR,
                "pair_style mlip: only some ranks see a GPU. Give each one, or use 'device cpu'");
   }
   member.species_of_type = map_types(member);
+  std::vector<int64_t> in_use;
+  for (const int species : member.species_of_type) {
+    if (species >= 0) in_use.push_back(species);
+  }
+  try {
+    member.model->prepare_for(in_use);
+  } catch (const std::exception& cause) {
+    failure = cause.what();
+  }
+  stop_if_any_failed(failure);
   return member;
+}
+
+void PairMLIP::stop_if_any_failed(const std::string& own_failure) const {
+  const std::string failure = text_of_lowest(world, own_failure.empty(), own_failure);
+  if (!failure.empty()) error->all(FLERR, "pair_style mlip: {}", failure);
 }
 
 std::vector<int> PairMLIP::map_types(const Member& member) const {
@@ -189,8 +211,8 @@ void PairMLIP::log_members() const {
     for (const std::string& caution : info.cautions) {
       error->warning(FLERR, "{}: {}", member.path, caution);
     }
-    utils::logmesg(lmp, "pair_style mlip: {} ({}, {}, cutoff {} Angstrom)\n", member.path,
-                   info.architecture, info.dtype, info.reach);
+    utils::logmesg(lmp, "pair_style mlip: {} ({}, {}, cutoff {} Angstrom), runner {}\n",
+                   member.path, info.architecture, info.dtype, info.reach, info.runner);
   }
   std::string types;
   for (int type = 1; type <= atom->ntypes; ++type) {

@@ -32,7 +32,7 @@ EXTENDED = (
     "training/test_resuming.py",
 )
 LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_examples.py")
-QUICK_FOLDERS = ("data", "deployment", "ops")
+QUICK_FOLDERS = ("data", "deployment", "ops", "plan")
 OPERATORS = torch.ops.torchmlip
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
 

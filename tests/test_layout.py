@@ -8,10 +8,10 @@ from support.programs import REPOSITORY
 
 PACKAGE = REPOSITORY / "python/torchmlip"
 PYTHON_LAYERS = (
-    "errors files pages schema installation ops machine nn models data deployment fitness"
+    "errors files pages schema installation machine ops plan nn models data deployment fitness"
 )
 PYTHON_LAYERS += " training lammps ase openmm openmm_ml calculators properties cli __main__"
-CPP_LAYERS = "kernels ops runtime"
+CPP_LAYERS = "kernels engine ops runtime"
 
 
 def imports_by_module():

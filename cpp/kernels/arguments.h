@@ -51,22 +51,25 @@ struct CouplingTerm {
 //   weight[e, p, c] * G_p[i, j, k] * source[neighbor(e), i, c] * Y_j(direction of e)
 template <class T>
 struct Convolution {
-  int64_t channels;       // a multiple of kChannelBlock
-  int64_t source_stride;  // numbers from one atom's source to the next; 0 if all share one
-  int64_t output_width;   // components of the output
-  int max_degree;         // of the harmonics
-  int moment_count;       // of all paths
+  int64_t channels;        // a multiple of kChannelBlock
+  int64_t source_stride;   // numbers from one atom's source to the next; 0 if all share one
+  bool source_by_element;  // the source has a row for each element, not for each atom
+  int64_t output_width;    // components of the output
+  int max_degree;          // of the harmonics
+  int moment_count;        // of all paths
   int path_count;
   const ConvolutionPath* paths;
   const CouplingTerm<T>* terms;
 
   const int64_t* centers;    // the atom of each row of the output; null if row a is atom a
   const int64_t* offsets;    // [owned + 1], the edges of atom a are offsets[a] .. offsets[a + 1]
+  const int64_t* ends;       // [owned], in place of offsets[a + 1]; or null
   const int64_t* neighbors;  // [edges]
   Input<T> source;           // [atoms, components, channels]
   Input<T> vectors;          // [edges, 3]
   Input<T> weights;          // [channel blocks, weight_rows, paths, kChannelBlock]
   int64_t weight_rows;
+  const T* weight_slopes;  // in the length, for weights by edge; or null. For a CPU only.
 
   // With intervals == 0 there is a row of weights for each edge. Otherwise the rows are B-spline
   // coefficients on [0, cutoff]: intervals + kSplineTaps - 1 for each table.

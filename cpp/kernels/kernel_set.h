@@ -1,7 +1,7 @@
 // The entry points of the kernels. Each instruction set, and CUDA, fills one such table.
 #pragma once
 
-#include "kernels/arguments.h"
+#include "kernels/step_arguments.h"
 
 namespace torchmlip {
 
@@ -41,17 +41,16 @@ struct Kernels {
   int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
   int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
   int64_t (*atom_scratch_bytes)(int64_t rows, int64_t channels, int64_t atoms);
-  // The rest is for a CPU only: a GPU does not fuse layers, and has its own matrix products.
+  // CUDA has none of the rest: there torch multiplies matrices, and runs the layers one by one.
   // A polynomial of one output, with its derivative by each input. `slopes` may be the input.
   void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
   void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
                          bool add);
   void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input,
                                  const T* grad_outputs, T* gradient);
-  void (*silu)(T gain, int64_t count, T* values, T* slopes);
   void (*silu_derivative)(T gain, int64_t count, const T* x, const T* first, const T* second,
                           T* result);
-  void (*hyperbolic_tangent)(int64_t count, T* values);
+  const StepKernels<T>* steps;
 
   const Passes<T>& passes(bool is_dual) const { return is_dual ? dual : plain; }
 };

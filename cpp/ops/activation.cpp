@@ -4,7 +4,7 @@
 
 #include "ops/autograd.h"
 #include "ops/checks.h"
-#include "ops/instruction_set.h"
+#include "ops/cuda.h"
 #include "ops/threads.h"
 
 namespace torchmlip {

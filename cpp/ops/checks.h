@@ -89,6 +89,14 @@ const Record* records_or_null(const std::optional<at::Tensor>& tensor) {
   return tensor ? records_of<Record>(*tensor) : nullptr;
 }
 
+// A copy of records whose numbers have that type.
+template <class Records>
+at::Tensor to_tensor(const Records& records, at::IntArrayRef shape, at::ScalarType type) {
+  const at::Tensor tensor = at::empty(shape, type);
+  std::ranges::copy(records, static_cast<typename Records::value_type*>(tensor.mutable_data_ptr()));
+  return tensor;
+}
+
 // Calls work(float{}) or work(double{}).
 template <class Work>
 auto with_precision(const at::Tensor& tensor, const Work& work) {

@@ -5,7 +5,7 @@
 #include <torch/library.h>
 
 #include "ops/autograd.h"
-#include "ops/instruction_set.h"
+#include "ops/cuda.h"
 #include "ops/threads.h"
 
 namespace torchmlip {

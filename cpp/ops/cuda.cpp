@@ -2,6 +2,8 @@
 
 #include <c10/util/Exception.h>
 
+#include "engine/instruction_set.h"
+
 #ifdef MLIP_CUDA_KERNELS
 #include <c10/cuda/CUDAGuard.h>
 #include <c10/cuda/CUDAStream.h>
@@ -30,5 +32,15 @@ void on_current_stream(c10::Device device, const std::function<void(void*)>&) {
   TORCH_CHECK(false, "torchmlip was built without kernels for ", device);
 }
 #endif
+
+const KernelSet* find_kernel_set(c10::Device device) {
+  if (device.is_cpu()) return &cpu_kernel_set();
+  return device.is_cuda() ? cuda_kernel_set() : nullptr;
+}
+
+const KernelSet& kernel_set(c10::Device device) {
+  if (const KernelSet* found = find_kernel_set(device)) return *found;
+  throw std::runtime_error("torchmlip was built without kernels for " + device.str() + ".");
+}
 
 }  // namespace torchmlip

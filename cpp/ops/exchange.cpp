@@ -112,8 +112,8 @@ at::Tensor all_reduce(const at::Tensor& values) {
 
 Exchange* current_exchange() { return installed_exchange; }
 
-ExchangeScope::ExchangeScope(Exchange& exchange)
-    : outer_(std::exchange(installed_exchange, &exchange)) {}
+ExchangeScope::ExchangeScope(Exchange* exchange)
+    : outer_(std::exchange(installed_exchange, exchange)) {}
 
 ExchangeScope::~ExchangeScope() {
   installed_exchange = outer_;

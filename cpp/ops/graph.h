@@ -3,6 +3,7 @@
 
 #include <numeric>
 
+#include "engine/threads.h"
 #include "ops/checks.h"
 
 namespace torchmlip {
@@ -49,18 +50,10 @@ struct Graph {
   int64_t owned, atoms;
 };
 
-// Atom indices with equal elements side by side. Only windows are sorted, so that atoms which
-// share neighbours stay close in time.
 inline std::vector<int64_t> order_by_element(const int64_t* species, int64_t atoms) {
-  constexpr int64_t kWindow = 512;
   std::vector<int64_t> order(atoms);
   std::iota(order.begin(), order.end(), 0);
-  for (int64_t first = 0; first < atoms; first += kWindow) {
-    const int64_t end = std::min(first + kWindow, atoms);
-    if (std::is_sorted(species + first, species + end)) continue;
-    std::stable_sort(order.begin() + first, order.begin() + end,
-                     [&](int64_t a, int64_t b) { return species[a] < species[b]; });
-  }
+  sort_by_element(order.data(), atoms, species);
   return order;
 }
 

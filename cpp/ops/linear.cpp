@@ -1,12 +1,11 @@
 // torchmlip::linear. python/torchmlip/ops/linear.py describes its arguments.
-#include "ops/linear.h"
-
 #include <ATen/ops/empty_like.h>
 #include <torch/library.h>
 
+#include "engine/kernel_jobs.h"
 #include "ops/autograd.h"
+#include "ops/cuda.h"
 #include "ops/graph.h"
-#include "ops/instruction_set.h"
 #include "ops/threads.h"
 
 namespace torchmlip {
@@ -14,27 +13,11 @@ namespace {
 
 enum LinearOperand { kInput, kMatrices };
 
-// Lays each matrix, or its transpose, out in strips of kChannelBlock columns.
 template <class T>
 at::Tensor packed(const Linear& job, const at::Tensor& matrices, bool transpose) {
   const at::Tensor strips = at::empty_like(matrices);
-  const T* from = matrices.const_data_ptr<T>();
-  T* to = strips.mutable_data_ptr<T>();
-  for (int64_t element = 0; element < matrices.size(0); ++element) {
-    for (const LinearBlock& block : at::ArrayRef(job.blocks, job.block_count)) {
-      const int64_t depth = block.depth, width = block.width;
-      for (int64_t first = 0; first < (transpose ? depth : width); first += kChannelBlock) {
-        for (int64_t k = 0; k < (transpose ? width : depth); ++k, to += kChannelBlock) {
-          if (transpose) {
-            for (int c = 0; c < kChannelBlock; ++c) to[c] = from[(first + c) * width + k];
-          } else {
-            std::memcpy(to, from + k * width + first, kChannelBlock * sizeof(T));
-          }
-        }
-      }
-      from += depth * width;
-    }
-  }
+  pack_strips(job, matrices.size(0), transpose, records_of<T>(matrices),
+              strips.mutable_data_ptr<T>());
   return strips;
 }
 
@@ -105,7 +88,8 @@ Linear plan_for(const at::Tensor& matrices, at::IntArrayRef counts) {
   TORCH_CHECK(matrices.is_cpu(), "the linear kernel runs on the CPU");
   TORCH_CHECK(matrices.dim() == 4 && matrices.size(1) == c10::sum_integers(counts),
               "matrices must have the shape [elements, sum of counts, channels, width]");
-  return plan_linear(counts, matrices.size(2), matrices.size(3), matrices.size(0));
+  return linear_job(components_of_degrees(counts.size()), counts.vec(), matrices.size(2),
+                    matrices.size(3), matrices.size(0));
 }
 
 at::Tensor linear(const at::Tensor& input, const at::Tensor& matrices, const at::Tensor& species,
@@ -122,19 +106,11 @@ at::Tensor linear(const at::Tensor& input, const at::Tensor& matrices, const at:
   });
 }
 
-at::Tensor pack_matrices(const at::Tensor& matrices, at::IntArrayRef counts, bool transpose) {
-  return with_precision(matrices, [&]<class T>(T) {
-    return packed<T>(plan_for(matrices, counts), matrices.contiguous(), transpose);
-  });
-}
-
 }  // namespace
 
 TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
   library.def("linear(Tensor input, Tensor matrices, Tensor species, int[] counts) -> Tensor",
               linear);
-  library.def("pack_matrices(Tensor matrices, int[] counts, bool transpose) -> Tensor",
-              pack_matrices);
 }
 
 }  // namespace torchmlip

@@ -5,8 +5,8 @@
 #include <torch/library.h>
 
 #include "ops/autograd.h"
+#include "ops/cuda.h"
 #include "ops/graph.h"
-#include "ops/instruction_set.h"
 #include "ops/threads.h"
 
 namespace torchmlip {

@@ -1,5 +1,8 @@
-// torchmlip::repulsion, close_edges, crowding and extent: what acts at short range. repulsion.py,
-// contacts.py, density.py and extent.py in python/torchmlip/ops describe their arguments.
+// torchmlip::repulsion, close_edges, local_density and extent: what acts at short range.
+// repulsion.py, contacts.py, density.py and extent.py in python/torchmlip/ops describe their
+// arguments.
+#include "kernels/short_range.h"
+
 #include <ATen/ops/empty.h>
 #include <ATen/ops/zeros.h>
 #include <torch/library.h>
@@ -12,40 +15,6 @@
 
 namespace torchmlip {
 namespace {
-
-constexpr int kScreeningTerms = 4;
-
-struct ValueAndSlope {
-  double value;
-  double slope;
-};
-
-// The polynomial envelope of ops/envelope.py, below x = 1.
-ValueAndSlope envelope(double x, int64_t order) {
-  double sum = 0, power = 1;
-  for (int64_t k = order - 1; k >= 0; --k) sum = sum * x + double((k + 1) * (k + 2) / 2);
-  for (int64_t k = 1; k < order; ++k) power *= x;
-  const double rest = 1 - x;
-  return {rest * rest * rest * sum,
-          -double(order * (order + 1) * (order + 2) / 2) * power * rest * rest};
-}
-
-// `pair` is range, strength and inverse screening length; `screening` amplitudes, then decays.
-template <class T>
-ValueAndSlope pair_energy(double length, const T* pair, const T* screening, int64_t order) {
-  ValueAndSlope screened{};
-  for (int k = 0; k < kScreeningTerms; ++k) {
-    const double rate = -double(screening[kScreeningTerms + k]) * pair[2];
-    const double term = screening[k] * std::exp(T(rate * length));
-    screened.value += term;
-    screened.slope += term * rate;
-  }
-  const ValueAndSlope fading = envelope(length / pair[0], order);
-  const double coulomb = pair[1] / length;
-  const double energy = coulomb * screened.value * fading.value;
-  const double product = screened.slope * fading.value + screened.value * fading.slope / pair[0];
-  return {energy, coulomb * product - energy / length};
-}
 
 // The edges within a range that depends on the two elements. A pair's constants are
 // `by_pair[centre, neighbour]`, and begin with that range.
@@ -94,12 +63,17 @@ std::tuple<at::Tensor, at::Tensor> repulsion(const at::Tensor& vectors, const at
   return with_precision(vectors, [&]<class T>(T) {
     const ShortEdges<T> edges(vectors, offsets, neighbors, species, by_pair, 3);
     const at::Tensor terms = edges.check.real(screening, "screening", {2, kScreeningTerms});
+    double constants[3];
+    Repulsion job{constants, {}, {}, int(order)};
+    std::copy_n(records_of<T>(terms), kScreeningTerms, job.amplitudes);
+    std::copy_n(records_of<T>(terms) + kScreeningTerms, kScreeningTerms, job.decays);
     const at::Tensor energies = edges.zeros_by_atom();
     const at::Tensor gradients = at::zeros(vectors.sizes(), vectors.options());
     T *energy = energies.mutable_data_ptr<T>(), *gradient = gradients.mutable_data_ptr<T>();
     edges.for_each([&](int64_t atom, int64_t edge, const T* d, T squared, const T* pair) {
       const double length = std::sqrt(double(squared));
-      const auto [value, slope] = pair_energy(length, pair, records_of<T>(terms), order);
+      std::copy_n(pair, 3, constants);
+      const auto [value, slope] = any_target::repulsion_at(job, 0, length);
       energy[atom] += T(value);
       for (int axis = 0; axis < 3; ++axis) gradient[3 * edge + axis] = T(slope * d[axis] / length);
     });
@@ -120,9 +94,9 @@ at::Tensor close_edges(const at::Tensor& vectors, const at::Tensor& offsets,
   });
 }
 
-at::Tensor crowding(const at::Tensor& vectors, const at::Tensor& offsets,
-                    const at::Tensor& neighbors, const at::Tensor& species,
-                    const at::Tensor& by_pair) {
+at::Tensor local_density(const at::Tensor& vectors, const at::Tensor& offsets,
+                         const at::Tensor& neighbors, const at::Tensor& species,
+                         const at::Tensor& by_pair) {
   return with_precision(vectors, [&]<class T>(T) {
     const ShortEdges<T> edges(vectors, offsets, neighbors, species, by_pair, 2);
     const at::Tensor sums = edges.zeros_by_atom();
@@ -176,9 +150,9 @@ TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
       "Tensor floors) -> Tensor",
       close_edges);
   library.def(
-      "crowding(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, "
+      "local_density(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, "
       "Tensor by_pair) -> Tensor",
-      crowding);
+      local_density);
   library.def(
       "extent(Tensor vectors, Tensor offsets, Tensor neighbors, Tensor species, "
       "Tensor by_pair) -> Tensor",

@@ -6,7 +6,7 @@
 #include <cmath>
 #include <numeric>
 
-#include "kernels/neighbors.h"
+#include "engine/cell_list.h"
 #include "ops/checks.h"
 
 namespace torchmlip {

@@ -9,45 +9,19 @@
 #include <algorithm>
 #include <vector>
 
+#include "engine/threads.h"
 #include "kernels/arguments.h"
 #include "ops/cuda.h"
 
-#ifdef __x86_64__
-#include <xmmintrin.h>
-#endif
-
 namespace torchmlip {
-
-// Weights fade to nothing at the cutoff, and x86 computes on subnormal numbers very slowly.
-class FlushSubnormals {
-#ifdef __x86_64__
- public:
-  FlushSubnormals() { _mm_setcsr(saved_ | kFlushBits); }
-  ~FlushSubnormals() { _mm_setcsr(saved_); }
-
- private:
-  static constexpr unsigned kFlushBits = 0x8040;
-  const unsigned saved_ = _mm_getcsr();
-#endif
-};
 
 // Atoms cut into one contiguous range for each thread. A GPU takes them all as one range.
 class ThreadRanges {
  public:
   // With `edge_offsets`, ranges have equal numbers of edges, else of atoms.
   ThreadRanges(at::Device device, int64_t atoms, const int64_t* edge_offsets = nullptr)
-      : device_(device) {
-    constexpr int64_t kFewestAtoms = 4;  // for less, waking a thread costs more than it saves
-    const int64_t threads = device.is_cpu() ? at::get_num_threads() : 1;
-    const int64_t count = std::clamp<int64_t>(atoms / kFewestAtoms, 1, threads);
-    for (int64_t thread = 0; thread < count; ++thread) {
-      bounds_.push_back(edge_offsets ? std::lower_bound(edge_offsets, edge_offsets + atoms,
-                                                        edge_offsets[atoms] * thread / count) -
-                                           edge_offsets
-                                     : atoms * thread / count);
-    }
-    bounds_.push_back(atoms);
-  }
+      : device_(device),
+        bounds_(thread_bounds(atoms, edge_offsets, device.is_cpu() ? at::get_num_threads() : 1)) {}
 
   int64_t count() const { return static_cast<int64_t>(bounds_.size()) - 1; }
 

@@ -8,9 +8,13 @@
 #include <iterator>
 #include <stdexcept>
 
+#include "engine/machine.h"
+#include "engine/model_file.h"
+
 namespace torchmlip {
 namespace {
 
+#ifdef MLIP_TORCH_VERSION
 namespace fs = std::filesystem;
 
 fs::path own_folder() {
@@ -61,12 +65,48 @@ LoadModel* open_runtime() {
   return reinterpret_cast<LoadModel*>(dlsym(runtime, "torchmlip_load_model"));
 }
 
-}  // namespace
-
-std::unique_ptr<Model> load_model(const ModelRequest& request) {
+std::unique_ptr<Model> load_scripted(const ModelRequest& request) {
   static LoadModel* const load = open_runtime();
   std::unique_ptr<Model> model;
   load(request, model);
+  return model;
+}
+#else
+std::unique_ptr<Model> load_scripted(const ModelRequest& request) {
+  throw std::runtime_error("Running " + request.path +
+                           " this way needs libtorch, and this plugin was built without it. On a "
+                           "CPU, PACE, MACE, ICTP and "
+                           "LEIGNN need none once they are exported with this release's "
+                           "'mlip-deploy build'. For the rest, "
+                           "build the plugin with -D MLIP_TORCH_DIR.");
+}
+#endif
+
+bool may_find_gpu() {
+#ifdef MLIP_CUDA_KERNELS
+  return has_gpu_driver();
+#else
+  return false;
+#endif
+}
+
+std::unique_ptr<Model> choose_model(const ModelRequest& request) {
+  if (request.runner == "engine") {
+    if (request.device == "cuda") throw std::runtime_error("'runner engine' needs 'device cpu'.");
+    return open_model(request.path);
+  }
+  if (request.runner == "torchscript" || request.device == "cuda") return load_scripted(request);
+  std::unique_ptr<Model> planned = open_plan(request.path);
+  if (planned && (request.device == "cpu" || !may_find_gpu())) return planned;
+  std::unique_ptr<Model> scripted = load_scripted(request);
+  return std::move(planned && !scripted->info().on_gpu ? planned : scripted);
+}
+
+}  // namespace
+
+std::unique_ptr<Model> load_model(const ModelRequest& request) {
+  std::unique_ptr<Model> model = choose_model(request);
+  model->set_threads(request.threads);
   return model;
 }
 

@@ -1,5 +1,5 @@
-// Opens libtorch and libtorchmlip on first use. An engine that links this, and not those, starts
-// as fast as before and can explain a torch of the wrong version instead of failing to load.
+// Chooses between the engine and TorchScript. Libtorch and libtorchmlip are opened only for the
+// latter, after a check of their versions: so a mismatch is a message, not a missing symbol.
 #pragma once
 
 #include "runtime/model.h"

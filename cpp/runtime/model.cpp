@@ -15,17 +15,17 @@
 #include <cstdlib>
 #include <utility>
 
+#include "engine/archive.h"
+#include "engine/instruction_set.h"
+#include "engine/machine.h"
+#include "engine/model_file.h"
+#include "engine/network.h"
 #include "ops/cuda.h"
-#include "ops/instruction_set.h"
-#include "ops/machine.h"
-#include "runtime/archive.h"
+#include "ops/exchange.h"
 #include "runtime/devices.h"
 
 namespace torchmlip {
 namespace {
-
-// The newest that this build reads. Keep equal to FORMAT_VERSION in deployment/metadata.py.
-constexpr long kFormatVersion = 2;
 
 // TorchScript puts a traceback before the cause.
 std::string cause_of(const std::exception& error) {
@@ -46,37 +46,19 @@ std::string metadata_of(const std::string& path) {
   }
 }
 
-void require_readable_version(const std::string& metadata, const std::string& path) {
-  const size_t colon = metadata.find(':', metadata.find("\"format_version\""));
-  const long version = colon == std::string::npos ? 0 : std::atol(metadata.c_str() + colon + 1);
-  if (version < 1) {
-    throw std::runtime_error(path +
-                             " is not a torchmlip model file, or is cut off. Use the model.pt of a "
-                             "run folder, or make one with 'mlip-deploy build'.");
-  }
-  if (version > kFormatVersion) {
-    throw std::runtime_error(path + " has format version " + std::to_string(version) +
-                             ", and this torchmlip reads up to version " +
-                             std::to_string(kFormatVersion) + ". Upgrade torchmlip.");
-  }
-}
-
 void require_intact(const std::string& path) {
-  const auto checksums = stored_checksums(path);
-  std::string damaged = checksums.empty() ? "its directory" : "";
+  const Archive listed(path);
+  std::string damaged = listed.entries().empty() ? "its directory" : "";
   caffe2::serialize::PyTorchStreamReader archive(path);
-  for (const auto& [name, checksum] : checksums) {
+  for (const auto& [name, entry] : listed.entries()) {
     try {
       const auto [data, size] = archive.getRecord(name);
-      if (crc32_of(data.get(), size) != checksum) damaged = name;
+      if (crc32_of({static_cast<const char*>(data.get()), size}) != entry.checksum) damaged = name;
     } catch (const c10::Error&) {
       damaged = name;
     }
   }
-  if (damaged.empty()) return;
-  throw std::runtime_error(path + " is damaged: " + damaged +
-                           " does not match its checksum. Copy the file again, or export it again "
-                           "with 'mlip-deploy build'.");
+  if (!damaged.empty()) refuse_as_damaged(path, damaged + " does not match its checksum");
 }
 
 ModelInfo attributes_of(const torch::jit::Module& module) {
@@ -136,8 +118,7 @@ class BackwardOnThisThread {
 
 class ScriptedModel final : public Model {
  public:
-  explicit ScriptedModel(const ModelRequest& request)
-      : device_(choose_device(request)), threads_(std::min<int>(request.threads, usable_cores())) {
+  explicit ScriptedModel(const ModelRequest& request) : device_(choose_device(request)) {
     const std::string& path = request.path;
     const std::string metadata = metadata_of(path);
     if (!metadata.empty()) require_intact(path);
@@ -155,8 +136,7 @@ class ScriptedModel final : public Model {
                                "engine with 'mlip-deploy build " +
                                path + " -o model.pt'.");
     }
-    if (threads_ > 1) yield_cores_when_busy();
-    info_.threads = threads_;
+    info_.runner = "torchscript";
     info_.usable_memory = usable_memory();
     // The metadata holds the export's check, whose digits depend on every weight.
     info_.fingerprint = std::hash<std::string>()(metadata);
@@ -169,42 +149,58 @@ class ScriptedModel final : public Model {
 
   const ModelInfo& info() const override { return info_; }
 
-  Evaluation evaluate(const LocalGraph& graph, Exchange& exchange) override {
-    const ThreadCount threads(threads_);
+  void prepare_for(const std::vector<int64_t>&) override {}
+
+  void set_threads(int threads) override {
+    info_.threads = std::min<int>(threads > 0 ? threads : omp_get_max_threads(), usable_cores());
+    if (info_.threads > 1) yield_cores_when_busy();
+  }
+
+  void evaluate(const Edges& edges, const std::vector<int64_t>& species, Results& results,
+                const Wanted& wanted, Exchange* exchange) override {
+    if (wanted.descriptors) throw std::runtime_error("TorchScript gives no descriptors.");
+    const ThreadCount threads(info_.threads);
     const c10::DeviceGuard current_device(device_);
     const ExchangeScope scope(exchange);
     const BackwardOnThisThread same_thread;
     // The optimising executor specialises on shapes, and the edge count changes at every step.
     const torch::jit::GraphOptimizerEnabledGuard interpret(false);
-    results_.clear();
+    centers_.clear();
+    for (int64_t atom = 0; atom < edges.owned(); ++atom)
+      centers_.resize(edges.offsets[atom + 1], atom);
+    const at::Tensor vectors = at::from_blob(const_cast<Vector3*>(edges.vectors.data()),
+                                             {std::ssize(centers_), 3}, at::kDouble);
+    std::vector<at::Tensor> tensors;  // energies, edge gradients, and perhaps direct forces
     try {
-      const c10::IValue returned = module_.get_method("evaluate_edges")(
-          {view(graph.vectors).view({int64_t(graph.centers.size()), 3}), view(graph.species),
-           view(graph.centers), view(graph.neighbors), graph.owned});
+      const c10::IValue returned =
+          module_.get_method("evaluate_edges")({vectors.to(device_), view(species), view(centers_),
+                                                view(edges.neighbors), edges.owned()});
       for (const c10::IValue& value : returned.toTupleRef().elements()) {
         if (value.isNone()) continue;
-        results_.push_back(value.toTensor().to(at::kCPU, at::kDouble).contiguous());
+        tensors.push_back(value.toTensor().to(at::kCPU, at::kDouble).contiguous());
       }
     } catch (const std::exception& error) {
       throw std::runtime_error(cause_of(error));
     }
-    const auto data = [&](size_t index) { return results_.at(index).const_data_ptr<double>(); };
-    return {data(0), data(1), info_.conservative ? nullptr : data(2)};
+    const auto data = [&](size_t index) { return tensors.at(index).const_data_ptr<double>(); };
+    results.energies.assign(data(0), data(0) + edges.owned());
+    clear_forces(results, std::ssize(species), wanted);
+    for (int64_t i = 0; !info_.conservative && i < 3 * edges.owned(); ++i) {
+      results.forces[i / 3][i % 3] = data(2)[i];
+    }
+    add_forces(edges, data(1), wanted, results);
   }
 
  private:
-  template <class T>
-  at::Tensor view(const std::vector<T>& values) const {
-    return at::from_blob(const_cast<T*>(values.data()), {int64_t(values.size())},
-                         c10::CppTypeToScalarType<T>::value)
+  at::Tensor view(const std::vector<int64_t>& values) const {
+    return at::from_blob(const_cast<int64_t*>(values.data()), {std::ssize(values)}, at::kLong)
         .to(device_);
   }
 
   at::Device device_;
   torch::jit::Module module_;
-  int threads_;
   ModelInfo info_;
-  std::vector<at::Tensor> results_;
+  std::vector<int64_t> centers_;
 };
 
 }  // namespace

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from torchmlip.deployment.model import load_for_dynamics
+from torchmlip.deployment.model import load_for_dynamics, predict_together
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike
 
@@ -43,7 +43,7 @@ class MLIPCalculator(Calculator):
             self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
 
     def __reduce__(self) -> tuple[type, tuple[list[Path], str]]:
-        return type(self), self._arguments  # TorchScript does not pickle; a copy reads the files
+        return type(self), self._arguments  # a copy reads the files
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         # ASE's comparison costs as much as a small molecule's forces, and moved atoms need none.
@@ -67,7 +67,7 @@ class MLIPCalculator(Calculator):
         self._is_stress_used |= bool(asked)
         with_stress = self._is_stress_used or properties is None
         assert self.atoms is not None
-        members = [model.predict(self.atoms, with_stress) for model in self._models]
+        members = predict_together(self._models, self.atoms, with_stress)
         shared = set.intersection(*map(set, members))
         self.results = {name: sum(m[name] for m in members) / len(members) for name in shared}
         self.results["free_energy"] = self.results["energy"]

@@ -1,26 +1,21 @@
 """Forces and systems for OpenMM."""
 
-import contextlib
 import functools
 import logging
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
-from torch import nn
 
-from torchmlip.deployment import torchscript
-from torchmlip.deployment.model import load_for_dynamics
-from torchmlip.deployment.openmm_module import for_topology
-from torchmlip.deployment.torchforce_file import load_for_torchforce
-from torchmlip.errors import MLIPError, cause_of, require_argument
+from torchmlip.deployment.model import Model, load_for_dynamics
+from torchmlip.deployment.openmm_binding import EngineComputation, bind, positions_and_box
+from torchmlip.errors import MLIPError, require_argument
 from torchmlip.files import PathLike
 from torchmlip.installation import import_engine
 
-openmm, unit = import_engine("openmm"), import_engine("openmm.unit")
+openmm = import_engine("openmm")
 
 __all__ = ["create_force", "create_system"]
 
@@ -49,16 +44,36 @@ def create_force(
     require_argument("topology", topology, hasattr(topology, "getPeriodicBoxVectors"), "a Topology")
     periodic = topology.getPeriodicBoxVectors() is not None
     openmmtorch = None if backend == "pythonforce" else _import_openmmtorch(backend == "torchforce")
-    loaded = load_for_dynamics(model, "cpu") if openmmtorch is None else load_for_torchforce(model)
-    module = torchscript.compile_module(for_topology(loaded, topology, atoms, reference_energies))
-    if openmmtorch is None:
-        force = openmm.PythonForce(_Computation(torchscript.to_bytes(module), periodic))
+    choices = topology, atoms, reference_energies
+    if openmmtorch is not None:
+        force = _torch_force(openmmtorch, model, choices)
+    elif (loaded := load_for_dynamics(model, "cpu"))._plan is not None:
+        force = openmm.PythonForce(
+            EngineComputation(*loaded._plan, bind(loaded, *choices)._asdict())
+        )
     else:
-        with torchscript.without_deprecation_warnings():
-            force = openmmtorch.TorchForce(module)
-        force.setOutputsForces(True)
+        force = openmm.PythonForce(_Computation(_scripted(loaded, choices), periodic))
     force.setUsesPeriodicBoundaryConditions(periodic)
     return force
+
+
+def _torch_force(openmmtorch: Any, path: PathLike, choices: tuple[Any, Any, bool]) -> Any:
+    from torchmlip.deployment import torchscript
+    from torchmlip.deployment.openmm_module import for_topology
+    from torchmlip.deployment.torchforce_file import load_for_torchforce
+
+    module = torchscript.compile_module(for_topology(load_for_torchforce(path), *choices))
+    with torchscript.without_deprecation_warnings():
+        force = openmmtorch.TorchForce(module)
+    force.setOutputsForces(True)
+    return force
+
+
+def _scripted(model: Model, choices: tuple[Any, Any, bool]) -> bytes:
+    from torchmlip.deployment import torchscript
+    from torchmlip.deployment.openmm_module import for_topology
+
+    return torchscript.to_bytes(torchscript.compile_module(for_topology(model, *choices)))
 
 
 def create_system(
@@ -118,7 +133,7 @@ def _warn_once(message: str) -> None:
 
 
 class _Computation:
-    """The callable of a PythonForce. It pickles as the module's bytes, so a saved System is whole.
+    """The callable of a PythonForce for a file without a plan. It pickles as the module's bytes.
 
     Saved Systems refer to this class by its name and its arguments: keep both.
     """
@@ -131,17 +146,12 @@ class _Computation:
         return type(self), (self.content, self.periodic)
 
     @functools.cached_property
-    def module(self) -> nn.Module:
+    def module(self) -> Any:
+        from torchmlip.deployment import torchscript
+
         return torchscript.from_bytes(self.content)
 
     def __call__(self, state: Any) -> tuple[float, np.ndarray]:
-        arrays = [state.getPositions(asNumpy=True)]
-        with contextlib.suppress(openmm.OpenMMException):  # it has a box if the force is periodic
-            arrays.append(state.getPeriodicBoxVectors(asNumpy=True))
-        with torch.inference_mode(False):
-            tensors = [torch.from_numpy(array.value_in_unit(unit.nanometer)) for array in arrays]
-            try:
-                energy, forces = torchscript.call(self.module, *tensors)
-            except (RuntimeError, torch.jit.Error) as error:
-                raise MLIPError(cause_of(error)) from None
-        return float(energy), forces.numpy()
+        from torchmlip.deployment.openmm_module import call_with_arrays
+
+        return call_with_arrays(self.module, positions_and_box(state))

@@ -36,7 +36,7 @@ def test_metadata(model_file):
         "parameters": sum(p.numel() for p in trained_model("pace").potential().parameters()),
     }
     assert {key: metadata[key] for key in expected} == expected
-    assert {"torchmlip::two_layers", "torchmlip::neighbors"} < set(metadata["operators"])
+    assert {"torchmlip::run_plan", "torchmlip::halo"} < set(metadata["operators"])
 
 
 def test_a_model_file_can_be_exported_again_without_loss(model_file, tmp_path):
@@ -80,14 +80,21 @@ def test_tables_that_would_be_too_large_are_left_out_with_a_warning(
     )
 
 
-def test_a_wrong_export_is_caught_and_the_old_file_kept(tmp_path, monkeypatch):
-    frozen = PACE.frozen
+@pytest.mark.parametrize("route", ["plan", "layers"])
+def test_a_wrong_export_is_caught_and_the_old_file_kept(tmp_path, monkeypatch, route):
+    frozen, add_steps = PACE.frozen, PACE.add_steps
 
-    def slightly_wrong(self, target):
+    def wrong_layers(self, target):
         self.first.product.weight.data *= 1.01
         return frozen(self, target)
 
-    monkeypatch.setattr(PACE, "frozen", slightly_wrong)
+    def wrong_plan(self, plan, target):
+        plan.energy_scale *= 1.01
+        return add_steps(self, plan, target)
+
+    monkeypatch.setattr(
+        PACE, *{"plan": ("add_steps", wrong_plan), "layers": ("frozen", wrong_layers)}[route]
+    )
     (tmp_path / "model.pt").write_text("old")
     with pytest.raises(MLIPError, match="differs from the trained one"):
         export(trained_model("pace"), tmp_path / "model.pt", "float64", ELEMENTS)

@@ -18,8 +18,6 @@ from support.programs import run, succeeded
 from support.structures import ELEMENTS, corner, triclinic
 from torchmlip.ase import MLIPCalculator
 from torchmlip.deployment.build import export
-from torchmlip.ops.message_passing import MessagePassing
-from torchmlip.ops.two_layers import TwoLayers
 
 pytest.importorskip("lammps")
 
@@ -139,20 +137,3 @@ for comm in (None, world, world.Split(world.rank)):
     energy = torchmlip.load(model_file("leignn")).predict(triclinic())["energy"]
     expected = [[2, energy], [2, energy], [1, energy]]
     np.testing.assert_allclose(np.loadtxt(printed.splitlines()), expected, rtol=0, atol=1e-9)
-
-
-@pytest.mark.parametrize("case", ["pace", "leignn"])
-def test_the_unfused_layers_of_a_gpu_on_two_ranks(model_file, tmp_path, monkeypatch, case):
-    expected = ase_results(MLIPCalculator(model_file(case)), corner())
-    for fused in (TwoLayers, MessagePassing):
-
-        def start_unfused(self, *arguments, start=fused.__init__, **options):
-            start(self, *arguments, **options)
-            self.native = False
-
-        monkeypatch.setattr(fused, "__init__", start_unfused)
-    metadata = torchmlip.deploy(model_file(case), tmp_path / "m.pt")
-    assert "torchmlip::halo" in metadata["operators"]
-    assert not re.search("two_layers|message_passing", str(metadata["operators"]))
-    found = lammps_results(tmp_path, [(corner(), ELEMENTS, pair_lines("m.pt", ELEMENTS))], 2)[0]
-    assert_same_results(found, expected)

@@ -163,7 +163,7 @@ run 0
     assert len(energies) == 3
 
 
-@pytest.mark.parametrize("case", ["pace", "leignn", "contract"])  # both fused forms, and autograd
+@pytest.mark.parametrize("case", ["pace", "leignn", "contract"])  # two plans, and autograd
 def test_memory_levels_off_while_atoms_come_and_go(model_file, tmp_path, case):
     note = 'shell """grep VmRSS /proc/$PPID/status >> resident"""'
     script = f"""{lammps_system(triclinic(), ELEMENTS)}

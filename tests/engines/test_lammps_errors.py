@@ -166,7 +166,7 @@ def test_another_torch_is_explained(model_file, tmp_path):
     header = tmp_path / "include/torch/headeronly/version.h"
     header.parent.mkdir(parents=True)
     header.write_text('#define TORCH_VERSION "2.1.0"\n')
-    script = lammps_input(triclinic(), model_file())
+    script = lammps_input(triclinic(), model_file("contract"))
     process = run_lammps(tmp_path, script, 2, env={"TORCHMLIP_TORCH_DIR": str(tmp_path)})
     assert "holds torch 2.1.0" in failed(process)
 

@@ -2,6 +2,7 @@
 #define MLIP_TARGET sanitized
 
 #include "kernels/cpu/kernels.cpp"
+#include "kernels/cpu/step_kernels.cpp"
 
 extern "C" void add_kernel_sets(void (*add)(const char*, const torchmlip::KernelSet*)) {
   add("sanitized", &torchmlip::sanitized::kKernels);

@@ -12,6 +12,7 @@ from support.engines import assert_same_results
 from support.models import evaluate, trained_model
 from support.programs import REPOSITORY, run, succeeded
 from support.structures import triclinic
+from torchmlip.deployment import torchscript
 
 OPERATORS = torch.ops.torchmlip
 PRODUCTS = ["convolution", "polynomial"]
@@ -39,10 +40,10 @@ def use_kernels(emulation):
     OPERATORS.use_instruction_set(before)
 
 
-def verdicts(module):
+def statuses(module):
     like = torch.zeros(0, dtype=torch.float64)
     names = {child.name for child in module.modules() if hasattr(child, "name")}
-    return {(name.split()[0], OPERATORS.verdict(name, like)) for name in names}
+    return {(name.split()[0], OPERATORS.kernel_status(name, like)) for name in names}
 
 
 @pytest.mark.parametrize(
@@ -61,8 +62,9 @@ def test_a_model_file_checks_the_kernels_and_then_uses_them(
     model = torchmlip.load(model_file(case), "cpu")
     expected = model.predict(triclinic())
     use_kernels("checked_cuda")
-    assert_same_results(model.predict(triclinic()), expected)
-    assert verdicts(model.module) == {(kernel, 1) for kernel in kernels}
+    found = torchscript.predict(model.module, triclinic(), False, "cpu")
+    assert_same_results(found, {key: expected[key] for key in ("energies", "forces")}, 1e-7)
+    assert statuses(model.module) == {(kernel, 1) for kernel in kernels}
     assert "reference" not in capfd.readouterr().err
 
 
@@ -75,4 +77,4 @@ def test_a_faulty_kernel_is_named_and_its_reference_is_used(use_kernels, capfd):
         "CUDA convolution .* differs from its plain-torch reference", capfd.readouterr().err
     )
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10)
-    assert verdicts(potential) == {("convolution", 0), ("polynomial", 1)}
+    assert statuses(potential) == {("convolution", 0), ("polynomial", 1)}

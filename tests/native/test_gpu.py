@@ -20,11 +20,11 @@ pytestmark = [
 
 
 def ran_on_kernels(modules, dtype=torch.float64):
-    """A kernel is warned of once, but its verdict stays: 1 for it, 0 for its reference."""
+    """A kernel is warned of once, but its status stays: 1 for it, 0 for its reference."""
     like = torch.zeros(1, dtype=dtype, device="cuda")
     names = {module.name for module in modules if hasattr(module, "name")}
-    assert 0 not in [torch.ops.torchmlip.verdict(name, like) for name in names]
-    return any(torch.ops.torchmlip.verdict(name, like) == 1 for name in names)
+    assert 0 not in [torch.ops.torchmlip.kernel_status(name, like) for name in names]
+    return any(torch.ops.torchmlip.kernel_status(name, like) == 1 for name in names)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.float64, 1e-11)])

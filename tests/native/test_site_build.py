@@ -34,23 +34,52 @@ def configure(folder, **changes):
     return run("cmake", "-G", "Ninja", "-S", REPOSITORY, "-B", folder / "build", *flags)
 
 
-def test_the_plugin_builds_and_runs_without_python(model_file, tmp_path):
-    succeeded(configure(tmp_path))
-    succeeded(run("cmake", "--build", tmp_path / "build", "-j", 2, "-t", "install", timeout=2400))
-    shutil.rmtree(tmp_path / "build")
-    script = f"{lammps_input(triclinic(), model_file())}\nrun 0\n{snapshot('site')}"
-    (tmp_path / "in.test").write_text(script + 'shell """cat /proc/$PPID/maps > maps"""\n')
+def install(folder, **changes):
+    succeeded(configure(folder, **changes))
+    succeeded(run("cmake", "--build", folder / "build", "-j", 2, "-t", "install", timeout=2400))
+    shutil.rmtree(folder / "build")
+
+
+def run_installed(folder, model):
+    script = f"{lammps_input(triclinic(), model)}\nrun 0\n{snapshot('site')}"
+    (folder / "in.test").write_text(script + 'shell """cat /proc/$PPID/maps > maps"""\n')
     variables = [
-        f"LAMMPS_PLUGIN_PATH={tmp_path / 'site/lib/torchmlip'}",
+        f"LAMMPS_PLUGIN_PATH={folder / 'site/lib/torchmlip'}",
         f"LD_LIBRARY_PATH={PREFIX / 'lib'}",
     ]
     command = ["env", "-i", *variables, PREFIX / "bin/mpiexec.hydra", "-np", 2, LAMMPS / "lmp"]
-    succeeded(run(*command, "-in", "in.test", cwd=tmp_path))
-    atoms, found = read_snapshot(tmp_path, "site")
-    assert_same_results(found, ase_results(MLIPCalculator(model_file()), atoms))
-    libraries = (tmp_path / "maps").read_text()
+    return run(*command, "-in", "in.test", cwd=folder)
+
+
+def libraries_of_a_right_run(folder, model):
+    succeeded(run_installed(folder, model))
+    atoms, found = read_snapshot(folder, "site")
+    assert_same_results(found, ase_results(MLIPCalculator(model), atoms))
+    return (folder / "maps").read_text()
+
+
+def test_the_plugin_builds_and_runs_without_python_or_torch(model_file, tmp_path):
+    install(tmp_path, MLIP_TORCH_DIR="")
+    libraries = libraries_of_a_right_run(tmp_path, model_file())
+    assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip_engine.so" in libraries
+    assert "libpython" not in libraries and "libc10" not in libraries
+    assert (
+        "this plugin was built without it" in run_installed(tmp_path, model_file("gemnet")).stdout
+    )
+
+
+def test_with_libtorch_it_runs_files_without_a_plan(model_file, tmp_path):
+    install(tmp_path)
+    libraries = libraries_of_a_right_run(tmp_path, model_file("gemnet"))
     assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip.so" in libraries
     assert "libpython" not in libraries
+
+
+def test_the_engine_alone_needs_neither_lammps_nor_mpi(tmp_path):
+    absent = dict.fromkeys(["MLIP_TORCH_DIR", "MLIP_LAMMPS_INCLUDE", "MLIP_LAMMPS_VERSION"], "")
+    install(tmp_path, MLIP_PLUGIN="OFF", CMAKE_DISABLE_FIND_PACKAGE_MPI="ON", **absent)
+    installed = {path.name for path in (tmp_path / "site").rglob("*.*")}
+    assert installed == {"libtorchmlip_engine.so", "torchmlip.h", "build.json"}
 
 
 def test_the_version_is_read_from_a_source_tree(tmp_path):
@@ -62,6 +91,6 @@ def test_the_version_is_read_from_a_source_tree(tmp_path):
 
 @pytest.mark.parametrize("option", ["MLIP_TORCH_DIR", "MLIP_LAMMPS_INCLUDE", "MLIP_LAMMPS_VERSION"])
 def test_a_missing_option_is_named(tmp_path, option):
-    process = configure(tmp_path, **{option: ""})
+    process = configure(tmp_path, **{option: tmp_path if option == "MLIP_TORCH_DIR" else ""})
     assert process.returncode != 0
     assert option in process.stderr

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from support.derivatives import assert_all_close, reference_of
-from torchmlip.nn.added_core import AddedCore, Floors, crowding
+from torchmlip.nn.added_core import AddedCore, SoftMinimum, contact_density
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.extent import Extent
 from torchmlip.ops.graph import make_graph
@@ -15,7 +15,7 @@ def problem():
     torch.manual_seed(0)
     centers, neighbors = torch.randint(5, [200]).sort().values, torch.randint(7, [200])
     graph = make_graph(torch.arange(7) % 3, centers, neighbors, torch.zeros(6).long(), 1)
-    return Floors(pair_table(ELEMENTS, FLOORS)), torch.randn(200, 3).double(), graph
+    return SoftMinimum(pair_table(ELEMENTS, FLOORS)), torch.randn(200, 3).double(), graph
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -46,7 +46,7 @@ def test_the_network_stays_near_its_trained_distances_and_is_left_alone_there():
     )
     graph = make_graph(zeros[:2], zeros, zeros + 1, zeros[:2], 1)
     vectors = shortest * shares[:, None] * torch.tensor([0.6, 0.0, 0.8]).double()
-    lifted = Floors(pair_table(["Si"], floors))(vectors, graph)
+    lifted = SoftMinimum(pair_table(["Si"], floors))(vectors, graph)
     assert lifted.vectors.norm(dim=1).min() > 0.85 * shortest
     assert lifted.close.tolist() == [0, 1, 2]
     _, gradients = AddedCore(["Si"], 5.0, 5, floors, False, None)(vectors, graph)
@@ -56,7 +56,7 @@ def test_the_network_stays_near_its_trained_distances_and_is_left_alone_there():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_crowding_and_its_gradients_equal_the_reference(problem, dtype):
     _, vectors, graph = problem
-    density = crowding(ELEMENTS, FLOORS, 3.0)
+    density = contact_density(ELEMENTS, FLOORS, 3.0)
     expected = reference_of(density)(vectors.requires_grad_(), graph)
     gradients = torch.autograd.grad(expected.sum(), vectors)[0]
     density, vectors = density.to(dtype), vectors.detach().to(dtype)
@@ -71,7 +71,7 @@ def test_a_neighbour_counts_from_one_at_its_floor_to_none_by_the_cutoff(length, 
     zero = torch.zeros(1).long()
     graph = make_graph(torch.tensor([2, 2]), zero, zero + 1, zero, 1)
     vectors = torch.tensor([[0, length, 0]], dtype=torch.float64)
-    assert crowding(ELEMENTS, FLOORS, cutoff)(vectors, graph).item() == pytest.approx(count)
+    assert contact_density(ELEMENTS, FLOORS, cutoff)(vectors, graph).item() == pytest.approx(count)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -64,7 +64,7 @@ def test_after_freezing(folder, tmp_path, name, head):
     source, path = folder / f"{name}.model", tmp_path / "model.pt"
     metadata = torchmlip.import_mace(source, path, elements=["O", "H", "C"], head=head)
     assert (metadata["dtype"], metadata["architecture"]) == ("float64", "mace")
-    assert "torchmlip::two_layers" in metadata["operators"]
+    assert metadata["plan"] is not None
     assert_agrees(torchmlip.load(path).predict, folder, name, head, 1e-5)
 
 

@@ -10,7 +10,7 @@ from support.models import CASES, WITH_FLOORS, batch_of, evaluate, randomised
 from support.structures import ELEMENTS, slab, thin, triclinic
 from torchmlip.deployment.build import export
 
-# Both fused operators, one with scales, and autograd with and without floors.
+# Plans of both kinds, one with scales, and autograd with and without floors.
 WALLED_CASES = ["pace", "mace-foundation", "leignn", "leignn-capped", "gemnet-Q", "contract"]
 LOW_LIMIT = {"crowding_limit": 0.85, "anchored": True, "reference_energies": [0.0] * 3}
 
@@ -23,7 +23,7 @@ def walled(name, **changes):
 def test_the_slab_has_atoms_before_on_and_behind_the_wall():
     potential = walled("pace").potential()
     batch = batch_of(potential, [slab()])
-    kept = potential.core.wall(batch.vectors, batch.graph).kept
+    kept = potential.core.barrier(batch.vectors, batch.graph).kept
     assert {0.0, 1.0} < set(kept.tolist())
 
 

@@ -33,6 +33,14 @@ CASES = {
     "gemnet-q": ({**GEMNET, "variant": "Q", "quadruplet_channels": 2, "int_cutoff": 3.0}, LEAN),
     "mabnet": ({"architecture": "mabnet", **SMALL}, LEAN),
 }
+# The first files of format 2 have no plan. These have one.
+PLANNED = ("pace", "ictp", "mace", "leignn", "leignn-molecules")
+CASES |= {f"{name}-plan": CASES[name] for name in PLANNED}
+FOUNDATION = {"first_interaction": "density", "distance_transform": "agnesi"}
+CASES["mace-densities-plan"] = ({**CASES["mace"][0], **FOUNDATION}, LEAN)
+CASES["ictp-deep-plan"] = ({**CASES["ictp-unfused"][0], "layers": 3}, LEAN)
+PAPER = {"forces": "direct", "update": "painn", "max_neighbors": 8}
+CASES["leignn-direct-plan"] = ({**CASES["leignn"][0], **PAPER}, {**LEAN, "short_range": "wall"})
 
 
 def store(name, model, training, probe):
@@ -47,7 +55,9 @@ def store(name, model, training, probe):
     result.report.unlink()
     (result.folder / "metrics.csv").unlink()
     predicted = torchmlip.load(result.model).predict(probe)
-    outputs = {key: predicted[key].tolist() for key in ("energies", "forces", "stress")}
+    outputs = {
+        key: predicted[key].tolist() for key in ("energies", "forces", "stress") if key in predicted
+    }
     (result.folder / "outputs.json").write_text(json.dumps(outputs) + "\n")
 
 

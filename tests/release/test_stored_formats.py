@@ -13,6 +13,7 @@ import torchmlip
 import yaml
 from support.engines import lammps_results, openmm_results, pair_lines, topology_of
 from support.training import make_trainer, train
+from torchmlip.deployment import torchscript
 from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
 from torchmlip.deployment.trained import read_checkpoint
 from torchmlip.models.registry import ARCHITECTURES
@@ -78,6 +79,11 @@ def test_the_model_file_runs_in_python(run, instruction_set):
     assert_stored_outputs(run, torchmlip.load(run / "model.pt").predict(probe_of(run)))
 
 
+def test_the_model_file_runs_in_torchscript(run):
+    module = torchmlip.load(run / "model.pt").module
+    assert_stored_outputs(run, torchscript.predict(module, probe_of(run), False, "cpu"))
+
+
 def test_the_model_file_runs_in_openmm(run):
     topology = topology_of(probe_of(run))
     from torchmlip.openmm import create_system
@@ -87,16 +93,30 @@ def test_the_model_file_runs_in_openmm(run):
     )
 
 
-def test_the_model_files_run_in_lammps_on_two_ranks(tmp_path):
+def in_lammps(folder, runs, settings=""):
     types = ["Au", "Cu"]
-    jobs = [(probe_of(run), types, pair_lines(run / "model.pt", types)) for run in RUNS]
-    for run, found in zip(RUNS, lammps_results(tmp_path, jobs, 2, stress=False), strict=True):
+    jobs = [(probe_of(run), types, pair_lines(run / "model.pt", types, settings)) for run in runs]
+    return zip(runs, lammps_results(folder, jobs, 2, stress=False), strict=True)
+
+
+def test_the_model_files_run_in_lammps_on_two_ranks(tmp_path):
+    for run, found in in_lammps(tmp_path, RUNS):
         assert_stored_outputs(run, found)
+
+
+def test_the_layers_beside_a_plan_run_too(tmp_path):
+    """They round otherwise than the engine, in proportion to the largest force."""
+    planned = [run for run in RUNS if run.name.endswith("-plan")]
+    for run, found in in_lammps(tmp_path, planned, "runner torchscript"):
+        stored = np.array(json.loads((run / "outputs.json").read_text())["forces"])
+        np.testing.assert_allclose(found["forces"], stored, atol=1e-5 * np.abs(stored).max())
 
 
 @pytest.mark.parametrize("source", ["model.pt", "checkpoint.pt"])
 def test_the_weights_export_again(run, source, tmp_path):
-    torchmlip.deploy(run / source, tmp_path / "new.pt")
+    metadata = torchmlip.deploy(run / source, tmp_path / "new.pt")
+    assert metadata["format_version"] == FORMAT_VERSION
+    assert (metadata["plan"] is None) == (metadata["architecture"] in ("gemnet", "mabnet"))
     assert_stored_outputs(run, torchmlip.load(tmp_path / "new.pt").predict(probe_of(run)))
 
 

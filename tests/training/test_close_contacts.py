@@ -53,9 +53,9 @@ def test_a_squeezed_crystal_has_no_hole_whatever_the_weights(tiny_config, alloy_
 
 def test_the_wall_starts_at_twice_the_crowding_of_the_frames(tiny_config):
     trainer = make_trainer(tiny_config, WALL)
-    wall, frames = trainer.potential.core.wall, trainer.dataset.train
+    wall, frames = trainer.potential.core.barrier, trainer.dataset.train
     batch = batch_of(trainer.potential, [frame.atoms for frame in frames])
-    highest = wall.crowding(batch.vectors.float(), batch.graph).max().item()
+    highest = wall.density(batch.vectors.float(), batch.graph).max().item()
     assert wall.limit == pytest.approx(2 * highest, abs=1e-3)
     assert wall.height == 10
     assert make_trainer(tiny_config, "model.zbl=false").potential.core is None
@@ -80,7 +80,7 @@ def test_the_wall_stands_above_repulsive_frames(tiny_config, tmp_path, with_forc
     trainer = make_trainer(
         tiny_config | {"data": data}, f"training.force_weight={int(with_forces)}", WALL
     )
-    assert trainer.potential.core.wall.height > 1.5 * highest > 100
+    assert trainer.potential.core.barrier.height > 1.5 * highest > 100
 
 
 def fine_tuned_on_dimers(tiny_config, folder, *settings):

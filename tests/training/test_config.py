@@ -1,6 +1,7 @@
 import pytest
 import yaml
 from torchmlip import MLIPError
+from torchmlip.models.registry import resolve_options
 from torchmlip.training.config import resolve_config
 from torchmlip.training.yaml_files import read_config, with_overrides
 
@@ -128,3 +129,13 @@ def test_version_1_keeps_the_presets_that_it_had():
     assert resolve(mabnet).model.logit_cap == 2
     assert resolve(mabnet, "format_version=1").model.logit_cap is None
     assert resolve(mabnet, "format_version=1", "model.logit_cap=3").model.logit_cap == 3
+
+
+@pytest.mark.parametrize(
+    ("architecture", "shared", "own"), [("gemnet", "layers", "blocks"), ("mabnet", "l_max", "lmax")]
+)
+def test_a_key_has_one_spelling_in_all_architectures(architecture, shared, own):
+    first, second = (resolve_options({"architecture": architecture, x: 1}) for x in (shared, own))
+    assert first.model_dump() == second.model_dump() and getattr(first, own) == 1
+    with pytest.raises(MLIPError, match="Remove one of the two"):
+        resolve_options({"architecture": architecture, shared: 1, own: 2})

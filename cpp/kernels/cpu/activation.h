@@ -1,4 +1,4 @@
-// Activations of whole arrays, whose lengths are multiples of kChannelBlock unless said otherwise.
+// The exponential in SIMD, and SiLU with its derivatives for training.
 #pragma once
 
 #include "kernels/cpu/simd.h"
@@ -31,17 +31,6 @@ MLIP_INLINE Vector<T> exponential(Vector<T> x) {
   return series * V((Bits(shifted) + bias) << mantissa);
 }
 
-// Replaces x by gain * SiLU(x), and writes the derivative to `slopes`.
-template <class T>
-void silu(T gain, int64_t count, T* values, T* slopes) {
-  for (int64_t i = 0; i < count; i += kLanes<T>) {
-    const Vector<T> x = load(values + i);
-    const Vector<T> sigmoid = T(1) / (T(1) + exponential<T>(-x));
-    store(values + i, gain * sigmoid * x);
-    store(slopes + i, gain * sigmoid * (T(1) + x * (T(1) - sigmoid)));
-  }
-}
-
 // gain * SiLU(x); or its derivative times `first`; or its second derivative times both factors.
 // `count` may be any number.
 template <class T>
@@ -64,13 +53,6 @@ void silu_derivative(T gain, int64_t count, const T* x, const T* first, const T*
     return some;
   });
   for (int lane = 0; i + lane < count; ++lane) result[i + lane] = tail[lane];
-}
-
-template <class T>
-void hyperbolic_tangent(int64_t count, T* values) {
-  for (int64_t i = 0; i < count; i += kLanes<T>) {
-    store(values + i, T(1) - T(2) / (T(1) + exponential<T>(T(2) * load(values + i))));
-  }
 }
 
 }  // namespace torchmlip::MLIP_TARGET

@@ -60,7 +60,7 @@ struct EdgeChunk {
   MLIP_INLINE void for_each(const Convolution<T>& job, int64_t row, const Work& work) {
     const int64_t atom = job.centers ? job.centers[row] : row;
     const int64_t begin = job.offsets[atom];
-    const int64_t edges = job.offsets[atom + 1] - begin;
+    const int64_t edges = (job.ends ? job.ends[atom] : job.offsets[atom + 1]) - begin;
     const int64_t chunks = (edges + kChunkEdges - 1) / kChunkEdges;
     for (int64_t chunk = 0; chunk < chunks; ++chunk) {
       first_edge = begin + edges * chunk / chunks;
@@ -77,7 +77,8 @@ struct EdgeChunk {
       const int64_t edge = first_edge + e;
       const int64_t neighbor = job.neighbors[edge];
       const int64_t pair = job.species[atom] * job.element_count + job.species[neighbor];
-      source_index[e] = neighbor * job.source_stride;
+      source_index[e] =
+          (job.source_by_element ? job.species[neighbor] : neighbor) * job.source_stride;
       weight_index[e] = job.intervals ? job.pair_tables[pair] * table_rows : edge;
       for (int axis = 0; axis < 3; ++axis) {
         unit[axis].parts[0][e] = job.vectors.value[3 * edge + axis];

@@ -18,11 +18,14 @@ struct EdgeWeights {
   const EdgeChunk<T, IsDual>& chunk;
   int64_t row_numbers;  // path_count * kChannelBlock, where the caller may know it as a constant
 
-  // `index` is that of the weight in the edge's first row. Without tables `slope` is left alone.
+  // `index` is that of the weight in the edge's first row. `slope` is left alone if there is none.
   template <bool WithSlope>
   MLIP_INLINE void load(int e, int64_t index, N& weight, N& slope) const {
     if (General && !job.intervals) {
       weight = V::template at<IsDual>(job.weights, index);
+      if constexpr (!IsDual) {
+        if (job.weight_slopes) slope = V::at(job.weight_slopes + index);
+      }
       return;
     }
     S taps[kSplineTaps], slopes[kSplineTaps];

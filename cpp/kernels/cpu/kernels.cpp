@@ -21,13 +21,24 @@ constexpr Passes<T> kPasses = {
     polynomial_forward<T, IsDual>,
     polynomial_backward<T, IsDual>};
 
-template <class T>
-constexpr Kernels<T> kKernelsOf = {
-    kPasses<T, false>,           kPasses<T, true>,          convolution_scratch_bytes<T>,
-    polynomial_scratch_bytes<T>, atom_scratch_bytes<T>,     polynomial_with_slopes<T>,
-    linear_product<T>,           linear_matrix_gradient<T>, silu<T>,
-    silu_derivative<T>,          hyperbolic_tangent<T>};
+// From step_kernels.cpp.
+extern const StepKernels<float> kFloatSteps;
+extern const StepKernels<double> kDoubleSteps;
 
-extern const KernelSet kKernels = {kKernelsOf<float>, kKernelsOf<double>};
+template <class T>
+constexpr Kernels<T> kernels_with(const StepKernels<T>* steps) {
+  return {kPasses<T, false>,
+          kPasses<T, true>,
+          convolution_scratch_bytes<T>,
+          polynomial_scratch_bytes<T>,
+          atom_scratch_bytes<T>,
+          polynomial_with_slopes<T>,
+          linear_product<T>,
+          linear_matrix_gradient<T>,
+          silu_derivative<T>,
+          steps};
+}
+
+extern const KernelSet kKernels = {kernels_with(&kFloatSteps), kernels_with(&kDoubleSteps)};
 
 }  // namespace torchmlip::MLIP_TARGET

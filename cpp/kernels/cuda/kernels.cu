@@ -32,7 +32,6 @@ constexpr Kernels<T> kernels() {
           nullptr,
           nullptr,
           nullptr,
-          nullptr,
           nullptr};
 }
 

@@ -23,7 +23,7 @@ struct WarpEdges {
   template <class Work>
   MLIP_DEVICE void for_each(const Convolution<T>& job, int64_t row, const Work& work) {
     const int64_t atom = job.centers ? job.centers[row] : row;
-    const int64_t end = job.offsets[atom + 1];
+    const int64_t end = job.ends ? job.ends[atom] : job.offsets[atom + 1];
     for (int64_t first = job.offsets[atom]; first < end; first += kWarp) {
       const int count = end - first < kWarp ? int(end - first) : kWarp;
       if (int(threadIdx.x) < count) prepare(job, atom, first + threadIdx.x, threadIdx.x);
@@ -121,7 +121,8 @@ struct WarpEdges {
       row = job.pair_tables[pair] * (job.intervals + kSplineTaps - 1) +
             prepare_spline(job, squared * inverse, e);
     }
-    source_index[e] = neighbor * job.source_stride;
+    source_index[e] =
+        (job.source_by_element ? job.species[neighbor] : neighbor) * job.source_stride;
     weight_index[e] = row * row_numbers(job);
   }
 

@@ -38,7 +38,7 @@ print "ranks $(extract_setting(world_size))"
 units metal
 region box block 0 9 0 9 0 9
 create_box 1 box
-pair_style torchmlip
+pair_style torchmlip runner torchscript
 pair_coeff * * empty.pt H
 """
 REACHED_THE_FILE = "empty.pt is not a torchmlip model file"

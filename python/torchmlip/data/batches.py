@@ -10,11 +10,10 @@ from ase import Atoms
 from torch import Tensor
 
 from torchmlip.data.frames import Frame, naming, volume_of
+from torchmlip.data.validity import OVERLAP, require_known, same_spot
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.ops.graph import Graph, make_graph
 from torchmlip.ops.neighbors import NeighborSearch
-
-OVERLAP = 1e-3  # Å; atoms closer than this are one atom listed twice
 
 
 class Sample(NamedTuple):
@@ -38,14 +37,6 @@ class Batch(NamedTuple):
     weights: Tensor  # [structures, 3], of the energy, the forces and the stress
 
 
-def require_known(symbols: Sequence[str], elements: Sequence[str]) -> None:
-    if unknown := sorted(set(symbols) - set(elements)):
-        raise MLIPError(
-            f"The model does not know {', '.join(unknown)}: its elements are "
-            f"{', '.join(elements)}. Train on data that has all the elements."
-        )
-
-
 def find_edges(atoms: Atoms, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
     """Centres, neighbours and vectors. Refuses a structure that no model can evaluate."""
     arrays = (atoms.positions, atoms.cell.array, atoms.pbc)
@@ -54,10 +45,7 @@ def find_edges(atoms: Atoms, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
     except (RuntimeError, ValueError) as error:
         raise MLIPError(cause_of(error)) from None
     for edge in (vectors.norm(dim=1) < OVERLAP).nonzero()[:1, 0]:
-        raise MLIPError(
-            f"Atoms {int(centers[edge])} and {int(neighbors[edge])} (counted from 0) are on the "
-            "same spot. Remove one of them."
-        )
+        raise same_spot(int(centers[edge]), int(neighbors[edge]))
     return centers, neighbors, vectors
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from ase.data import chemical_symbols, covalent_radii
 
-from torchmlip.data.batches import OVERLAP, frame_edges
+from torchmlip.data.batches import frame_edges
 from torchmlip.data.block import Block
+from torchmlip.data.validity import OVERLAP
 
 KINDS = len(chemical_symbols)
 

@@ -9,15 +9,19 @@ from typing import Any, NamedTuple
 import torch
 
 import torchmlip
-from torchmlip.data.batches import require_known
+from torchmlip.data.validity import require_known
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.entry_points import EntryPoints
 from torchmlip.deployment.importers.mace import read_mace
 from torchmlip.deployment.metadata import FORMAT_VERSION
+from torchmlip.deployment.planned import PlanRunner
 from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.deployment.verification import compare, probe_structures
 from torchmlip.errors import MLIPError, require_argument
 from torchmlip.files import PathLike, as_path, refuse_to_overwrite, replacing
+from torchmlip.models.contract import Statistics
+from torchmlip.models.potential import DTYPES
+from torchmlip.nn.elements import radii_of
 from torchmlip.nn.freezing import FreezeTarget
 
 logger = logging.getLogger(__name__)
@@ -28,6 +32,7 @@ class Tolerances(NamedTuple):
     check: float  # of energies and forces, relative to the largest force or to 1 eV/Å
 
 
+FEW_ELEMENTS = 6  # up to which the module's own layers get tables for all pairs
 TOLERANCES = {"float32": Tolerances(3e-7, 1e-3), "float64": Tolerances(1e-9, 1e-5)}
 
 
@@ -95,11 +100,17 @@ def export(
     parameters = potential.parameter_count()
     species = [statistics.elements.index(element) for element in elements]
     shortest = 0.8 * min(statistics.shortest_distances.values(), default=0.6)
-    tolerance = TOLERANCES[dtype].tables
-    potential.freeze_(FreezeTarget(tolerance, shortest, species, statistics.mean_neighbors))
+    target = FreezeTarget(TOLERANCES[dtype].tables, shortest, species, statistics.mean_neighbors)
+    plan = None if portable else potential.plan(with_sample_of_elements(target, statistics))
+    potential.freeze_(target._replace(compact=plan is not None and len(species) > FEW_ELEMENTS))
     potential.set_precision_(dtype)
     entry_points = EntryPoints(potential, elements, portable, cautions).eval()
-    module = torchscript.compile_module(entry_points)
+    if plan is not None:
+        settings = entry_points.plan_settings(plan)
+        entry_points.engine = PlanRunner(plan, settings, trained.weights, DTYPES[dtype])
+        entry_points.engine.lend_weights_(potential)
+    module, engine = torchscript.compile_module(entry_points), entry_points.engine
+    saved = torchscript.to_bytes(module)
 
     metadata = {
         "format_version": FORMAT_VERSION,
@@ -112,6 +123,7 @@ def export(
         "parameters": parameters,
         "conservative": entry_points.conservative,
         "portable": portable,
+        "plan": engine and engine.pointer(saved),
         "operators": torchscript.custom_operators(module),
         "halo_width": entry_points.halo_width,
         "reference_energies": {
@@ -127,24 +139,35 @@ def export(
         "stress_offset": trained.provenance.get("stress_offset", 0.0),
         "hazards": trained.hazards(),
         "limits": options.limits(),
-        "check": check(trained, module, dtype, elements),
+        "check": check(trained, saved, dtype, elements),
         "provenance": {"torchmlip": torchmlip.__version__, "torch": str(torch.__version__)},
     }
-    records = {"metadata.json": json.dumps(metadata, indent=1).encode(), **trained.records()}
+    records = {
+        "metadata.json": json.dumps(metadata, indent=1).encode(),
+        **trained.records(engine is None),
+    }
+    if engine is not None:
+        records["plan.json"] = engine.plan.encode()
     with replacing(path) as temporary:
         temporary.write_bytes(torchscript.to_bytes(module, records))
     return metadata
 
 
-def check(
-    trained: TrainedModel, module: torch.jit.ScriptModule, dtype: str, elements: list[str]
-) -> dict[str, float]:
-    """Compare the module, as an engine will load it, with the trained model in float64."""
+def with_sample_of_elements(target: FreezeTarget, statistics: Statistics) -> FreezeTarget:
+    """The knots that a few elements need, from the smallest atom to the largest, do for all."""
+    by_size = sorted(target.species, key=radii_of(statistics.elements).tolist().__getitem__)
+    places = torch.linspace(0, len(by_size) - 1, min(len(by_size), FEW_ELEMENTS)).round()
+    return target._replace(species=[by_size[int(place)] for place in places])
+
+
+def check(trained: TrainedModel, saved: bytes, dtype: str, elements: list[str]) -> dict[str, float]:
+    """Compare the saved module, with its plan and without, with the trained model in float64."""
     structures = probe_structures(trained.statistics, elements, trained.options.cutoff)
     for atoms in structures:
         atoms.pbc = not trained.options.isolated_only
-    reloaded = torchscript.from_bytes(torchscript.to_bytes(module))
-    found = compare(EntryPoints(trained.potential(), elements), reloaded, structures)
+    reloaded = torchscript.from_bytes(saved)
+    routes = [reloaded] + [reloaded.by_layers] * (reloaded.engine is not None)
+    found = compare(EntryPoints(trained.potential(), elements), routes, structures)
     energy, force, largest = found.values()
     summary = (
         f"{energy:.1e} eV in an atom's energy and {force:.1e} eV/Å in a force "

@@ -6,13 +6,13 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from torchmlip import _engine
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.files import PathLike, require_file
 
-# Of model files and checkpoints. Keep equal to kFormatVersion in cpp/runtime/model.cpp.
-FORMAT_VERSION = 2
+FORMAT_VERSION = _engine.FORMAT_VERSION  # of model files and checkpoints
 DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -29,6 +29,13 @@ def not_a_model(path: PathLike) -> MLIPError:
     return MLIPError(
         f"{path} is not a torchmlip model file, or is cut off. Use the model.pt of a run folder, "
         "or make one with 'mlip-deploy build'."
+    )
+
+
+def damaged(path: PathLike, cause: str) -> MLIPError:
+    return MLIPError(
+        f"{path} is damaged ({cause}). Copy the file again, or export it again with "
+        "'mlip-deploy build'."
     )
 
 
@@ -56,10 +63,7 @@ def opened_archive(path: Path) -> Iterator[zipfile.ZipFile]:
         try:
             yield archive
         except DAMAGE as error:
-            raise MLIPError(
-                f"{path} is damaged ({cause_of(error)}). Copy the file again, or export it again "
-                "with 'mlip-deploy build'."
-            ) from None
+            raise damaged(path, cause_of(error)) from None
 
 
 def require_intact(path: Path) -> None:
@@ -90,3 +94,21 @@ def read_metadata(path: PathLike) -> dict[str, Any]:
     require_readable_version(version, path)
     require_intact(Path(path))
     return metadata
+
+
+class StoredPlan(NamedTuple):
+    text: str
+    arrays: bytes
+
+
+def read_plan(path: Path, metadata: dict[str, Any]) -> StoredPlan | None:
+    """None if the file has none. The engine checks what they hold."""
+    pointer, text = metadata.get("plan"), read_record(path, "extra/plan.json")
+    if pointer is None and text is None:
+        return None
+    if text is None or not isinstance(pointer, dict) or pointer.get("checksum") != zlib.crc32(text):
+        raise damaged(path, "its plan is not the exported one")
+    arrays = read_record(path, str(pointer.get("arrays")))
+    if arrays is None or f'"checksum": {zlib.crc32(arrays)},'.encode() not in text:
+        raise damaged(path, "the arrays are not those of its plan")
+    return StoredPlan(text.decode(errors="replace"), arrays)

@@ -1,34 +1,38 @@
-"""A model file, opened for predictions in Python."""
+"""A model file, opened for predictions in Python. A file with a plan needs no torch on a CPU."""
 
+import functools
 import logging
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast, overload
 
 import numpy as np
-import torch
 from ase import Atoms
-from torch import Tensor
+from ase.data import atomic_numbers
 
-from torchmlip.data.batches import find_edges, require_known
+from torchmlip import _engine
 from torchmlip.data.frames import Frame, Labels, naming, volume_of
-from torchmlip.deployment import torchscript
-from torchmlip.deployment.metadata import read_metadata
-from torchmlip.deployment.trained_region import RegionWatch
+from torchmlip.data.validity import require_apart, require_known
+from torchmlip.deployment.metadata import StoredPlan, read_metadata, read_plan
+from torchmlip.deployment.operator_hook import load_operators_with_torch
+from torchmlip.deployment.trained_region import KINDS, new_warnings, trained_densities
 from torchmlip.errors import MLIPError, cause_of, explaining_shortages, require_argument
 from torchmlip.files import PathLike
-from torchmlip.machine import fit_threads, require_memory
-from torchmlip.ops.library import resolve_device
+from torchmlip.machine import engine_threads, fit_threads, require_memory, resolve_device
 
 logger = logging.getLogger(__name__)
+load_operators_with_torch()
 
 MANY_ATOMS, MOST_NEIGHBORS, BYTES_PER_EDGE = 10_000, 10_000, 64
 FEWER_ATOMS = "Use fewer atoms, or LAMMPS on several nodes."
+Prediction = dict[str, Any]
 
 
-def structure_tensors(atoms: Atoms, device: str = "cpu") -> list[Tensor]:
-    """The first arguments of a model file's `forward`."""
-    arrays = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc)
-    return [torch.tensor(np.ascontiguousarray(array), device=device) for array in arrays]
+def open_engine(plan: StoredPlan, origin: str) -> _engine.Model:
+    try:
+        return _engine.Model(plan.text, plan.arrays, origin)
+    except RuntimeError as error:
+        raise MLIPError(str(error)) from None
 
 
 class Model:
@@ -36,50 +40,99 @@ class Model:
 
     Attributes:
         metadata: What `mlip-deploy info --json` prints.
-        module: The TorchScript module.
         device: cpu or cuda.
     """
 
     def __init__(self, path: PathLike, device: str = "auto") -> None:
         self.metadata = read_metadata(path)
-        self._watch: RegionWatch | None = None
         self.device = resolve_device(device)
+        self._path, self._content = path, Path(path).read_bytes()
+        self._warned: list[int] | None = None  # a list, if it watches the trained region
+        self._place_of_number = np.full(len(atomic_numbers) + 1, -1)  # the last is for all beyond
+        for place, element in enumerate(self.metadata["elements"]):
+            self._place_of_number[atomic_numbers[element]] = place
+        self._plan = read_plan(Path(path), self.metadata) if self.device == "cpu" else None
+        self._engine = self._plan and open_engine(self._plan, str(path))
+        if self._engine is None:
+            self.module  # noqa: B018 (a file that torch cannot open is refused now)
+
+    @functools.cached_property
+    def module(self) -> Any:
+        """The TorchScript module."""
+        from torchmlip.deployment import torchscript
+
         fit_threads()
         try:
-            self.module = torchscript.from_bytes(Path(path).read_bytes(), self.device)
+            return torchscript.from_bytes(self._content, self.device)
         except RuntimeError as error:
             raise MLIPError(
-                f"{path} is damaged or needs another torch ({cause_of(error)}). "
+                f"{self._path} is damaged or needs another torch ({cause_of(error)}). "
                 "Export it again with 'mlip-deploy build'."
             ) from None
 
-    def predict(self, atoms: Atoms, stress: bool = True) -> dict[str, Any]:
-        """`energy`, `energies` and `forces`, in eV and Å.
+    @overload
+    def predict(
+        self, atoms: Atoms, stress: bool = ..., *, descriptors: bool = ...
+    ) -> Prediction: ...
+    @overload
+    def predict(
+        self, atoms: Sequence[Atoms], stress: bool = ..., *, descriptors: bool = ...
+    ) -> list[Prediction]: ...
+
+    def predict(
+        self, atoms: Atoms | Sequence[Atoms], stress: bool = True, *, descriptors: bool = False
+    ) -> Prediction | list[Prediction]:
+        """`energy`, `energies` and `forces`, in eV and Å. A list of structures gives a list.
 
         With `stress`, a periodic cell and a conservative model, also `stress` [3, 3] and each
-        atom's share of it, `stresses` [atoms, 3, 3].
+        atom's share of it, `stresses` [atoms, 3, 3]. With `descriptors`, also each atom's features
+        that no rotation changes, [atoms, layers × channels].
         """
-        require_argument("atoms", atoms, isinstance(atoms, Atoms), "an ase.Atoms")
-        if len(atoms) > MANY_ATOMS and self.device == "cpu":
-            self._require_room(atoms)
-        volume = volume_of(atoms) if stress else 0.0
-        with torch.inference_mode(False):  # which would forbid the gradients that the forces are
+        if isinstance(atoms, Atoms):
+            return predict_together([self], atoms, stress, descriptors)[0]
+        is_list = isinstance(atoms, Sequence) and not isinstance(atoms, str)
+        is_list = is_list and all(isinstance(x, Atoms) for x in atoms)
+        require_argument("atoms", atoms, is_list, "an ase.Atoms, or a list of them")
+        found = []
+        for index, structure in enumerate(atoms):
             try:
-                tensors = structure_tensors(atoms, self.device)
-                with explaining_shortages(FEWER_ATOMS):
-                    returned = torchscript.call(self.module, *tensors, volume > 0)
-            except (RuntimeError, torch.jit.Error) as error:
-                raise self._explain(atoms, cause_of(error)) from None
-        extent = returned.pop("extent", None)
-        results = {name: tensor.cpu().numpy() for name, tensor in returned.items()}
-        results["energy"] = float(results["energy"])
+                found.append(self.predict(structure, stress, descriptors=descriptors))
+            except MLIPError as error:
+                raise MLIPError(f"Structure {index} (counted from 0): {error}") from None
+        return found
+
+    def _places(self, atoms: Atoms) -> np.ndarray:
+        """Of the atoms' elements among the file's."""
+        places = self._place_of_number.take(atoms.numbers, mode="clip")
+        if places.min(initial=0) < 0:
+            require_known(atoms.get_chemical_symbols(), self.metadata["elements"])
+        return places
+
+    def _by_torchscript(self, atoms: Atoms, with_strain: bool, descriptors: bool) -> Prediction:
+        from torchmlip.deployment import torchscript
+
+        if descriptors:
+            raise MLIPError(
+                f"Descriptors come from the engine, which does not run {self._path} here. "
+                "They need device='cpu', and PACE, MACE, ICTP or LEIGNN from this release's "
+                "'mlip-deploy build', without --portable."
+            )
+        return torchscript.predict(self.module, atoms, with_strain, self.device)
+
+    def _finish(self, results: Prediction, atoms: Atoms, volume: float) -> Prediction:
+        extent = results.pop("extent", None)
+        results["energy"] = float(results["energies"].sum())
         if not np.isfinite(results["energy"] + results["forces"].sum()):
             raise self._explain(atoms, "The energy or a force is not finite. Check the structure.")
-        if self._watch is not None and extent is not None:
-            for message in self._watch.forward(extent, tensors[0]):
+        if self._warned is not None and extent is not None and len(atoms) > 0:
+            names = cast(list[int], range(len(atoms))), cast(list[str], atoms.symbols)
+            for message in new_warnings(
+                extent, trained_densities(self.metadata), self._warned, *names
+            ):
                 logger.warning(message)
-        if "strain_gradients" in results:
-            results["stresses"] = results.pop("strain_gradients") / volume
+        strain_gradients = results.pop("strain_gradients", None)
+        if strain_gradients is not None and self.metadata["conservative"]:
+            results["stresses"] = strain_gradients / volume
             results["stress"] = results["stresses"].sum(0)
         return results
 
@@ -95,10 +148,39 @@ class Model:
         """The checks are left until something has gone wrong, to keep them out of each step."""
         try:
             require_known(atoms.get_chemical_symbols(), self.metadata["elements"])
-            find_edges(atoms, self.metadata["cutoff"])
+            require_apart(atoms)
         except MLIPError as cause:
             return cause
         return MLIPError(symptom)
+
+
+def predict_together(
+    models: Sequence[Model], atoms: Atoms, stress: bool, descriptors: bool = False
+) -> list[Prediction]:
+    """Each model's prediction. Those that the engine runs share one set of edges."""
+    if len(atoms) > MANY_ATOMS and models[0].device == "cpu":
+        models[0]._require_room(atoms)
+    volume = volume_of(atoms) if stress else 0.0
+    committee = [(model._engine, model._places(atoms)) for model in models if model._engine]
+    geometry, found = (atoms.positions, atoms.cell.array, atoms.pbc), []
+    model = models[0]
+    try:
+        with explaining_shortages(FEWER_ATOMS):
+            wanted = volume > 0, bool(descriptors)
+            planned = (
+                _engine.evaluate(committee, *geometry, *wanted, engine_threads())
+                if committee
+                else []
+            )
+            for model in models:
+                found.append(
+                    planned.pop(0) if model._engine else model._by_torchscript(atoms, *wanted)
+                )
+    except MLIPError:
+        raise
+    except (RuntimeError, ValueError) as error:
+        raise model._explain(atoms, cause_of(error)) from None
+    return [model._finish(x, atoms, volume) for model, x in zip(models, found, strict=True)]
 
 
 def load(path: PathLike, device: str = "auto") -> Model:
@@ -112,7 +194,7 @@ def load_for_dynamics(path: PathLike, device: str) -> Model:
     The model also warns when a structure leaves its trained region.
     """
     model = Model(path, device)
-    model._watch = RegionWatch(model.metadata)
+    model._warned = [0] * KINDS
     for hazard in model.metadata["hazards"]:
         logger.warning(f"{path}: {hazard}")
     return model

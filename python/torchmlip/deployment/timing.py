@@ -45,6 +45,9 @@ def advice_for(model: Model) -> list[str]:
         "This is a portable file, which uses none of the kernels. Export it without --portable.": (
             metadata["portable"]
         ),
+        "This file has no plan, so it runs through torch. Export it with 'mlip-deploy build'.": (
+            "plan" not in metadata and metadata["architecture"] not in ("gemnet", "mabnet")
+        ),
         "float32 is about twice as fast. Export with --dtype float32.": (
             metadata["dtype"] == "float64"
         ),

@@ -9,8 +9,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
-from torch import nn
+from ase import Atoms
+from torch import Tensor, nn
 
 import torchmlip.ops  # noqa: F401 (a file can be loaded only once its operators exist)
 
@@ -52,3 +54,19 @@ def call(module: nn.Module, *arguments: Any) -> Any:
     # The optimising executor specialises on shapes, and the edge count changes at every step.
     with torch.jit.optimized_execution(False):
         return module(*arguments)
+
+
+def structure_tensors(atoms: Atoms, device: str = "cpu") -> list[Tensor]:
+    """The first arguments of a model file's `forward`."""
+    arrays = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc)
+    return [torch.tensor(np.ascontiguousarray(array), device=device) for array in arrays]
+
+
+def predict(module: nn.Module, atoms: Atoms, with_strain: bool, device: str) -> dict[str, Any]:
+    """A model file's `forward`, as arrays. Its failures are all RuntimeError."""
+    with torch.inference_mode(False):  # which would forbid the gradients that the forces are
+        try:
+            returned = call(module, *structure_tensors(atoms, device), with_strain)
+        except torch.jit.Error as error:
+            raise RuntimeError(str(error)) from None
+    return {name: tensor.cpu().numpy() for name, tensor in returned.items()}

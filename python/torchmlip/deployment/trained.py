@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import safetensors.numpy
 import torch
 from torch import Tensor
 
 from torchmlip.deployment.metadata import (
     not_a_model,
     read_metadata,
+    read_plan,
     read_record,
     require_intact,
     require_readable_version,
@@ -24,6 +26,7 @@ from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
+from torchmlip.plan.formulas import WEIGHTS
 from torchmlip.schema import parse
 
 
@@ -63,13 +66,17 @@ class TrainedModel:
         options = resolve_options(description["model"])
         return cls(options, statistics, weights, description["dtype"], description["provenance"])
 
-    def records(self) -> dict[str, bytes]:
-        """The extra files from which a later release can export the model again."""
-        weights = io.BytesIO()
-        arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in self.weights.items()}
-        np.savez(weights, **arrays)
-        description = json.dumps(self.description(), indent=1)
-        return {"config.json": description.encode(), "weights.npz": weights.getvalue()}
+    def records(self, with_weights: bool) -> dict[str, bytes]:
+        """The extra files from which a later release can export the model again.
+
+        A file with a plan has the weights among the plan's arrays.
+        """
+        records = {"config.json": json.dumps(self.description(), indent=1).encode()}
+        if with_weights:
+            arrays: dict[str, Any] = {name: x.numpy() for name, x in self.weights.items()}
+            np.savez(weights := io.BytesIO(), **arrays)
+            records["weights.npz"] = weights.getvalue()
+        return records
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -111,12 +118,14 @@ def read_trained(source: PathLike) -> tuple[TrainedModel, dict[str, Any]]:
             )
         return TrainedModel.from_description(checkpoint["description"], checkpoint["weights"]), {}
     metadata = read_metadata(path)
-    description, packed = (
-        read_record(path, "extra/config.json"),
-        read_record(path, "extra/weights.npz"),
-    )
-    if description is None or packed is None:
+    description, packed = (read_record(path, f"extra/{x}") for x in ("config.json", "weights.npz"))
+    stored = read_plan(path, metadata)
+    if description is not None and stored is not None:
+        named = safetensors.numpy.load(stored.arrays).items()
+        arrays = {name.removeprefix(WEIGHTS): x for name, x in named if name.startswith(WEIGHTS)}
+    elif description is not None and packed is not None:
+        arrays = np.load(io.BytesIO(packed), allow_pickle=False)
+    else:
         raise not_a_model(path)
-    arrays = np.load(io.BytesIO(packed), allow_pickle=False)
-    weights = {name: torch.from_numpy(array) for name, array in arrays.items()}
+    weights = {name: torch.tensor(array) for name, array in arrays.items()}
     return TrainedModel.from_description(json.loads(description), weights), metadata

@@ -1,7 +1,9 @@
 """Checking an exported model against the trained one, on structures made for the purpose."""
 
 import math
+from collections.abc import Sequence
 from itertools import cycle, islice
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -9,11 +11,11 @@ from ase.data import atomic_numbers, covalent_radii
 from torch import Tensor, nn
 
 from torchmlip.deployment import torchscript
-from torchmlip.deployment.model import structure_tensors
 from torchmlip.models.contract import Statistics
 from torchmlip.ops.contacts import pair_name
 
 ATOMS = 24
+MOST_ELEMENTS = 6  # in one packing: the engine builds tables for all their pairs
 COMPARED = ("energies", "forces")
 RUNAWAY_FORCE = 1e12  # eV/Å; below this, an overflow is a fault of the export
 
@@ -30,8 +32,8 @@ def probe_structures(statistics: Statistics, elements: list[str], cutoff: float)
     volume_per_atom = 4 / 3 * math.pi * cutoff**3 / max(statistics.mean_neighbors, 4)
     symbols = cycle(elements)
     structures = []
-    for _ in range(max(2, math.ceil(len(elements) / ATOMS))):
-        chosen = list(islice(symbols, ATOMS))
+    for _ in range(max(2, math.ceil(len(elements) / MOST_ELEMENTS))):
+        chosen = list(islice(cycle(islice(symbols, min(len(elements), MOST_ELEMENTS))), ATOMS))
         side = (ATOMS * volume_per_atom) ** (1 / 3)
         fractions = np.zeros((0, 3))
         while (count := len(fractions)) < ATOMS:
@@ -49,26 +51,27 @@ def probe_structures(statistics: Statistics, elements: list[str], cutoff: float)
     return structures
 
 
-def both_results(
-    trained: nn.Module, exported: nn.Module, packing: Atoms
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+def all_results(
+    trained: nn.Module, routes: Sequence[Any], packing: Atoms
+) -> tuple[dict[str, Tensor], list[dict[str, Tensor]]]:
     """The packing is expanded while the trained model runs away so far that float32 overflows."""
     atoms = packing.copy()
     while True:  # ends, as lone atoms have no force
-        tensors = structure_tensors(atoms)
-        expected, found = trained(*tensors), torchscript.call(exported, *tensors)
-        overflows = not all(found[name].isfinite().all() for name in COMPARED)
+        tensors = torchscript.structure_tensors(atoms)
+        expected, found = trained(*tensors), [torchscript.call(x, *tensors) for x in routes]
+        overflows = not all(x[name].isfinite().all() for x in found for name in COMPARED)
         if not (overflows and expected["forces"].abs().max() > RUNAWAY_FORCE):
             return expected, found
         atoms.set_cell(1.03 * atoms.cell.array, scale_atoms=True)
 
 
-def compare(trained: nn.Module, exported: nn.Module, structures: list[Atoms]) -> dict[str, float]:
+def compare(trained: nn.Module, routes: Sequence[Any], structures: list[Atoms]) -> dict[str, float]:
     """The largest differences, in eV and eV/Å, and the largest force, to judge them by."""
     rows = []
     for packing in structures:
-        expected, found = both_results(trained, exported, packing)
-        differences = [found[name] - expected[name] for name in COMPARED]
-        rows.append([float(values.abs().max()) for values in (*differences, expected["forces"])])
+        expected, results = all_results(trained, routes, packing)
+        for found in results:
+            differences = [found[name] - expected[name] for name in COMPARED]
+            rows.append([float(x.abs().max()) for x in (*differences, expected["forces"])])
     names = ("atom_energy_difference", "force_difference", "largest_force")
     return dict(zip(names, np.max(rows, axis=0).tolist(), strict=True))

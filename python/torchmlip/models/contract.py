@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchmlip.models.options import ModelOptions
 from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph
+from torchmlip.plan.steps import Plan
 from torchmlip.schema import Schema
 
 
@@ -40,8 +41,6 @@ class Statistics(Schema):
 class Output(NamedTuple):
     energies: Tensor  # [owned]
     forces: Tensor | None = None  # [owned, 3], from a direct-force model only
-    # [edges, 3], of the energies' sum (see `Graph.energy_shares`), from a fused network
-    edge_gradients: Tensor | None = None
 
 
 class Network(Freezable):
@@ -68,6 +67,10 @@ class Network(Freezable):
     def readout_weights(self) -> list[Tensor]:
         """Weights in which the energies are linear, for the last fit of a training."""
         return []
+
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        """Describe itself to the engine, and say whether it could. If not, TorchScript runs it."""
+        return False
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         freeze_children_(self, target)

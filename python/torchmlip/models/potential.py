@@ -13,6 +13,7 @@ from torchmlip.nn.binding import MeanBinding
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_true_vectors
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.steps import Plan
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -66,19 +67,34 @@ class Potential(nn.Module):
         return sum(parameter.numel() for parameter in self.parameters())
 
     @torch.no_grad()
+    def anchor_(self) -> None:
+        """Move the network's energies of lone atoms into the reference energies."""
+        if not self.anchored:
+            return
+        nothing = torch.zeros(0, dtype=torch.long)
+        graph = with_lone_atoms(
+            make_graph(nothing, nothing, nothing, nothing, 0), len(self.reference_energies)
+        )
+        lone = self.network(self.precision.new_zeros(0, 3), graph).energies
+        self.reference_energies = self.reference_energies - self.energy_scale * lone
+        if self.core is not None:
+            self.core.shift_(self.energy_scale * lone)
+        self.anchored = False
+
+    @torch.no_grad()
+    def plan(self, target: FreezeTarget) -> Plan | None:
+        """Its steps for the engine, if it has any. Call it in float64, and before `freeze_`."""
+        self.anchor_()
+        plan = Plan(self.state_dict(keep_vars=True), self.energy_scale)
+        for part in (self.core, self.binding):
+            if part is not None:
+                part.add_steps(plan)
+        return plan if self.network.add_steps(plan, target) else None
+
+    @torch.no_grad()
     def freeze_(self, target: FreezeTarget) -> None:
-        """Turn this into its form for inference. Call it in float64."""
-        self.eval().requires_grad_(False)
-        if self.anchored:
-            nothing = torch.zeros(0, dtype=torch.long)
-            graph = with_lone_atoms(
-                make_graph(nothing, nothing, nothing, nothing, 0), len(self.reference_energies)
-            )
-            lone = self.network(self.precision.new_zeros(0, 3), graph).energies
-            self.reference_energies = self.reference_energies - self.energy_scale * lone
-            if self.core is not None:
-                self.core.shift_(self.energy_scale * lone)
-            self.anchored = False
+        """Turn this into its form for TorchScript. Call it in float64."""
+        self.eval().requires_grad_(False).anchor_()
         freeze_children_(self, target)
 
     def forward(self, vectors: Tensor, graph: Graph, create_graph: bool = False) -> Response:
@@ -127,13 +143,11 @@ class Potential(nn.Module):
     def network_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
         """In eV. The graph's energy shares apply to the gradients and forces, not the energies."""
         vectors = vectors.detach().requires_grad_(self.conservative)
-        energies, direct, gradients = self.run_network(vectors, graph)
-        energies, shares = energies * self.energy_scale, graph.energy_shares
+        energies, direct = self.run_network(vectors, graph)
+        energies, shares = energies * self.energy_scale, graph.energy_weights
         if direct is not None:
             direct = direct if shares is None else direct * shares[:, None]
             return Response(energies, torch.zeros_like(vectors), direct * self.energy_scale)
-        if gradients is not None:
-            return Response(energies, gradients.mul_(self.energy_scale), None)
         # The empty sum ties the total to the vectors even where nothing else depends on them.
         total = (energies if shares is None else energies * shares).sum() + vectors[:0].sum()
         gradients = torch.autograd.grad([total], [vectors], create_graph=create_graph)[0]
@@ -144,7 +158,7 @@ class Potential(nn.Module):
         if not self.anchored:
             return self.network(vectors, graph)
         count = graph.species.size(0)
-        energies, forces, _ = self.network(
+        energies, forces = self.network(
             vectors, with_lone_atoms(graph, self.reference_energies.size(0))
         )
         anchored = energies[:count] - energies[count:][graph.species]

@@ -2,7 +2,7 @@
 
 from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
-from torchmlip.nn.added_core import AddedCore, Wall, crowding
+from torchmlip.nn.added_core import AddedCore, DensityBarrier, contact_density
 from torchmlip.nn.handover import Handover
 
 
@@ -16,5 +16,7 @@ def short_range(options: ModelOptions, statistics: Statistics) -> Handover | Add
         )
     floors, limit, wall = statistics.contact_floors, statistics.crowding_limit, None
     if limit:
-        wall = Wall(crowding(elements, floors, cutoff), limit, statistics.wall_height)
+        wall = DensityBarrier(
+            contact_density(elements, floors, cutoff), limit, statistics.wall_height
+        )
     return AddedCore(elements, cutoff, options.core_order, floors, options.takes_any_lengths, wall)

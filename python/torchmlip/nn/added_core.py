@@ -1,12 +1,13 @@
 """The short-range form of format version 1, and of imported MACE models. Never change its numbers.
 
-A ZBL core is added to the network. With *floors*, the lengths that the network sees level off
-below them. With a *wall*, the energy of an atom whose *crowding* passes a limit is replaced by one
-that rises with the crowding. nn/handover.py has the form of new models, with the same methods.
+A ZBL core is added to the network. Two safeguards may join it. With a *soft minimum*, a length r
+below its pair's floor f is shown to the network as f − w tanh((f − r) / w). With a *density
+barrier*, an atom's energy passes to h·x + its base, as its contact density x grows from 1 to 1.5
+times a limit. nn/handover.py has the form of new models, with the same methods.
 """
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -16,20 +17,21 @@ from torchmlip.nn.zbl import SCREENING, zbl_constants
 from torchmlip.ops.contacts import CloseEdges, of_edges, pair_table
 from torchmlip.ops.density import Density
 from torchmlip.ops.envelope import envelope
-from torchmlip.ops.graph import Graph, owned_species, with_shares
+from torchmlip.ops.graph import Graph, owned_species, with_energy_weights
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.repulsion import Repulsion
+from torchmlip.plan.steps import Plan
 
 RANGE_OVER_FLOOR = 1.05  # of the core
 LEAST_RANGE = 0.6  # of the core, in sums of covalent radii
-CROWDING_MARGIN = 0.6  # of the floor: how far above it a neighbour starts to count
+CONTACT_MARGIN = 0.6  # of the floor: how far above it a neighbour starts to count
 
 
-def crowding(elements: list[str], floors: Mapping[str, float], cutoff: float) -> Density:
+def contact_density(elements: list[str], floors: Mapping[str, float], cutoff: float) -> Density:
     """A neighbour at its floor counts as 1. Pairs without a floor do not count."""
     table = pair_table(elements, floors)
-    ranges = ((1 + CROWDING_MARGIN) * table).clamp(max=cutoff)
-    return Density(ranges, torch.where(table > 0, 1 / (CROWDING_MARGIN * table), 0.0))
+    ranges = ((1 + CONTACT_MARGIN) * table).clamp(max=cutoff)
+    return Density(ranges, torch.where(table > 0, 1 / (CONTACT_MARGIN * table), 0.0))
 
 
 class Lifted(NamedTuple):
@@ -38,7 +40,7 @@ class Lifted(NamedTuple):
     jacobians: Tensor  # [close, 3, 3], symmetric
 
 
-class Floors(nn.Module):
+class SoftMinimum(nn.Module):
     """A length r below the floor f becomes f − w tanh((f − r) / w), with w = `depth` × f."""
 
     def __init__(self, floors: Tensor) -> None:
@@ -61,47 +63,47 @@ class Floors(nn.Module):
         return Lifted(vectors.index_copy(0, close, seen * units), close, jacobians)
 
 
-class WallSwitch(NamedTuple):
-    loads: Tensor  # [owned], the crowding over its limit
+class BarrierSwitch(NamedTuple):
+    loads: Tensor  # [owned], the density over its limit
     kept: Tensor  # [owned], the network's share of the energy
     slopes: Tensor  # [owned], of `kept` by `loads`
 
 
-class Wall(nn.Module):
+class DensityBarrier(nn.Module):
     """From a load of 1 to 1 + `width`, an atom's energy passes smoothly to `height` × load."""
 
-    bases: Tensor  # [elements], eV; added to the wall
+    bases: Tensor  # [elements], eV; added to the barrier
 
-    def __init__(self, crowding: Density, limit: float, height: float) -> None:
+    def __init__(self, density: Density, limit: float, height: float) -> None:
         super().__init__()
-        self.crowding, self.limit, self.height = crowding, limit, height
+        self.density, self.limit, self.height = density, limit, height
         self.width = 0.5
-        keep_constants(self, bases=torch.zeros_like(crowding.by_pair[0, :, 0]))
+        keep_constants(self, bases=torch.zeros_like(density.by_pair[0, :, 0]))
 
-    def forward(self, vectors: Tensor, graph: Graph) -> WallSwitch | None:
-        crowding = self.crowding(vectors, graph)
-        if crowding.numel() == 0 or float(crowding.max()) <= self.limit:
+    def forward(self, vectors: Tensor, graph: Graph) -> BarrierSwitch | None:
+        density = self.density(vectors, graph)
+        if density.numel() == 0 or float(density.max()) <= self.limit:
             return None
-        loads = crowding / self.limit
+        loads = density / self.limit
         x = ((loads - 1) / self.width).clamp(0.0, 1.0)
-        return WallSwitch(loads, envelope(x, 3), -30 / self.width * (x * (1 - x)) ** 2)
+        return BarrierSwitch(loads, envelope(x, 3), -30 / self.width * (x * (1 - x)) ** 2)
 
     def blended(
-        self, switch: WallSwitch, energies: Tensor, vectors: Tensor, graph: Graph
+        self, switch: BarrierSwitch, energies: Tensor, vectors: Tensor, graph: Graph
     ) -> tuple[Tensor, Tensor]:
-        """The atoms' energies from the network's, and the gradient through their crowding."""
+        """The atoms' energies from the network's, and the gradient through their density."""
         loads, kept, slopes = switch
-        wall = self.height * loads + self.bases[owned_species(graph)]
-        grad_crowding = (slopes * (energies - wall) + (1 - kept) * self.height) / self.limit
-        gradients = grad_crowding[graph.centers, None] * self.crowding.gradients(vectors, graph)
-        return kept * energies + (1 - kept) * wall, gradients
+        barrier = self.height * loads + self.bases[owned_species(graph)]
+        grad_density = (slopes * (energies - barrier) + (1 - kept) * self.height) / self.limit
+        gradients = grad_density[graph.centers, None] * self.density.gradients(vectors, graph)
+        return kept * energies + (1 - kept) * barrier, gradients
 
 
 class Shown(NamedTuple):
     vectors: Tensor
     graph: Graph
     lifted: Lifted | None
-    switch: WallSwitch | None
+    switch: BarrierSwitch | None
 
 
 class AddedCore(Repulsion):
@@ -114,7 +116,7 @@ class AddedCore(Repulsion):
         order: int,
         floors: Mapping[str, float],
         lifts: bool,
-        wall: Wall | None,
+        barrier: DensityBarrier | None,
     ) -> None:
         radii, table = radii_of(elements), pair_table(elements, floors)
         ranges = radii[:, None] + radii
@@ -122,19 +124,19 @@ class AddedCore(Repulsion):
             ranges = torch.maximum(RANGE_OVER_FLOOR * table, LEAST_RANGE * ranges)
         by_pair = torch.cat([ranges.clamp(max=cutoff)[..., None], zbl_constants(elements)], -1)
         super().__init__(by_pair, by_pair.new_tensor(SCREENING), order)
-        self.floors = Floors(table) if lifts and floors else None
-        self.wall = wall
+        self.soft_minimum = SoftMinimum(table) if lifts and floors else None
+        self.barrier = barrier
 
     def show(self, vectors: Tensor, graph: Graph) -> Shown:
         lifted: Lifted | None = None
-        switch: WallSwitch | None = None
-        if self.floors is not None:
-            lifted = self.floors(vectors, graph)
-        if self.wall is not None:
-            switch = self.wall(vectors, graph)
+        switch: BarrierSwitch | None = None
+        if self.soft_minimum is not None:
+            lifted = self.soft_minimum(vectors, graph)
+        if self.barrier is not None:
+            switch = self.barrier(vectors, graph)
         return Shown(
             vectors if lifted is None else lifted.vectors,
-            graph if switch is None else with_shares(graph, switch.kept),
+            graph if switch is None else with_energy_weights(graph, switch.kept),
             lifted,
             switch,
         )
@@ -146,13 +148,28 @@ class AddedCore(Repulsion):
         if lifted is not None:
             changed = (lifted.jacobians * gradients[lifted.close][:, None]).sum(2)
             gradients = gradients.index_copy(0, lifted.close, changed)
-        if self.wall is not None and switch is not None:
-            energies, grad_crowding = self.wall.blended(switch, energies, vectors, graph)
-            gradients = gradients + grad_crowding
+        if self.barrier is not None and switch is not None:
+            energies, grad_density = self.barrier.blended(switch, energies, vectors, graph)
+            gradients = gradients + grad_density
         repulsion, grad_repulsion = self.forward(vectors, graph)
         return energies + repulsion, grad_repulsion.add_(gradients)
 
+    def add_steps(self, plan: Plan) -> None:
+        fields: dict[str, Any] = {"screening": plan.of(self.screening), "order": self.order}
+        if (minimum := self.soft_minimum) is not None:
+            onsets = plan.by_pair(minimum.close_edges.limits)
+            fields["soft_minimum"] = {"onsets": onsets, "depth": minimum.depth}
+        if (barrier := self.barrier) is not None:
+            fields["density_barrier"] = {
+                "contact_density": plan.by_pair(barrier.density.by_pair),
+                "bases": plan.by_element(barrier.bases),
+                "limit": barrier.limit,
+                "width": barrier.width,
+                "height": barrier.height,
+            }
+        plan.add("added_core", repulsion=plan.by_pair(self.by_pair), **fields)
+
     def shift_(self, offsets: Tensor) -> None:
         """From now on the network's energies come higher by `offsets` [elements], in eV."""
-        if self.wall is not None:
-            self.wall.bases = offsets
+        if self.barrier is not None:
+            self.barrier.bases = offsets

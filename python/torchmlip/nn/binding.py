@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torchmlip.ops.density import local_density
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.steps import Plan
 
 
 class MeanBinding(nn.Module):
@@ -34,6 +35,9 @@ class MeanBinding(nn.Module):
         self.density = local_density(len(elements), cutoff)
         by_element = [depths.get(name, 0.0) for name in elements]
         keep_constants(self, depths=torch.tensor(by_element, dtype=torch.float64))
+
+    def add_steps(self, plan: Plan) -> None:
+        plan.add("mean_binding", depths=plan.by_element(self.depths), onset=self.onset)
 
     def forward(
         self, energies: Tensor, gradients: Tensor, vectors: Tensor, graph: Graph

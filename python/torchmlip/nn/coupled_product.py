@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.product import ProductPath, expand, initial_weights
+from torchmlip.nn.product import ProductPath, expand, initial_weights, polynomial_step
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import ChannelMap
 from torchmlip.ops.polynomial import Monomial, Polynomial
+from torchmlip.plan.steps import Plan, Term
 
 
 def independent_paths(paths: list[ProductPath]) -> tuple[list[ProductPath], Tensor]:
@@ -57,8 +58,12 @@ class CoupledProductBasis(nn.Module):
         self.weight = initial_weights(paths, element_count, channels, channels)
         self.weight.data /= math.sqrt(channels)
 
-    def coefficients(self) -> Tensor:
-        return self.constants.repeat(len(self.weight), 1, 1, 1)
+    def add_steps(self, plan: Plan, factors: str) -> str:
+        ones = self.constants.new_ones(self.weight.size(2))
+        constants = plan.of(self.constants[:, 0, :, 0]).contract("et,c->etc", ones)
+        products = polynomial_step(plan, self.polynomial, factors, constants)
+        matrices = plan.by_element(self.weight).contract("epcd,kp->ekcd", self.folding)
+        return plan.linear("products", [Term(products, matrices, self.apply_to.counts)])
 
     def matrices(self) -> Tensor:
         return (self.folding @ self.weight.flatten(2)).unflatten(2, self.weight.shape[2:])

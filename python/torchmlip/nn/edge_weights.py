@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,8 @@ from torchmlip.nn.freezing import Freezable, FreezeTarget
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights, Tables
 from torchmlip.ops.graph import Graph
-from torchmlip.ops.spline import interpolation, spline_basis
+from torchmlip.ops.spline import interpolation, sample_lengths, spline_basis
+from torchmlip.plan.formulas import Arrays, Formula
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +35,25 @@ class Splines(NamedTuple):
         return EdgeWeights(blocks, self.pair_tables, self.values.size(1) - 5)
 
 
+class RadialFormula(NamedTuple):
+    """One convolution's weights, at the lengths of `sample_lengths`.
+
+    With `pair_values`, the samples are of functions that all pairs of elements share, from which
+    the weights follow as `PairFactors` in cpp/kernels/step_arguments.h says.
+    """
+
+    samples: Formula  # [tables, lengths, paths or functions, channels]
+    pair_tables: Formula | None = None  # [elements, elements], where there are several tables
+    pair_values: Formula | None = None  # [elements, elements, values, channels]
+    shared_functions: int | None = None
+    feature_of_path: list[int] | None = None
+
+    def fields(self) -> dict[str, Any]:
+        """Of the step."""
+        fields = self._asdict()
+        return {"tables": fields.pop("samples").splines(), **fields}
+
+
 def number_pairs(species: Tensor, element_count: int) -> tuple[Tensor, Tensor]:
     """All ordered pairs of some elements, and their places by centre and neighbour."""
     pairs = (species[:, None] * element_count + species).flatten()
@@ -48,7 +68,8 @@ class RadialWeights(Freezable):
     centre × element count + neighbour, and returns a [*S, paths, channels] tensor for each
     convolution. Set `smooth` if they all vanish at the cutoff, with two derivatives: only then can
     tables stand in for them. Unset `by_pair` if they ignore the pairs: one table then serves all.
-    `detail` is the width in Å of their narrowest feature, where that is known.
+    `detail` is the width in Å of their narrowest feature, where that is known. For a plan,
+    `functions.formulas(arrays, lengths, gains)` returns a `RadialFormula` for each convolution.
 
     In training mode the tables are fitted anew at each step, where that is cheaper. The networks
     then see a few dozen lengths instead of every edge, and need no second derivative.
@@ -155,13 +176,22 @@ class RadialWeights(Freezable):
                 return [found[index] for index in range(len(row))]
         logger.warning(
             "Accurate radial tables would be too large, so the model file evaluates its radial "
-            "networks on every edge, which is slower. Keep fewer elements with --elements."
+            "networks on every edge, which is slower. Try --dtype float32, or fewer --elements."
         )
         self.smooth = False  # so that the search and the warning are not repeated
         return None
 
-    def frozen(self, target: FreezeTarget) -> nn.Module:
+    def formulas(self, arrays: Arrays, target: FreezeTarget) -> list[RadialFormula] | None:
+        """On as many knots as `splines` finds to be needed."""
         splines = self.splines(target)
+        if splines is None:
+            return None
+        formulas_at = cast(Any, self.functions).formulas
+        lengths = [sample_lengths(x.values.size(1) - 5, self.cutoff) for x in splines]
+        return [formulas_at(arrays, x, self.gains.tolist())[n] for n, x in enumerate(lengths)]
+
+    def frozen(self, target: FreezeTarget) -> nn.Module:
+        splines = None if target.compact else self.splines(target)
         return self if splines is None else RadialTables(splines)
 
 

@@ -12,6 +12,7 @@ class FreezeTarget(NamedTuple):
     shortest: float  # Å; closer than this, nothing was trained
     species: list[int]  # the elements that will be used
     neighbors: float  # of an atom, typically
+    compact: bool = False  # keep the trained weights, where tables would grow with the elements
 
 
 class Freezable(nn.Module):

@@ -19,6 +19,7 @@ from torchmlip.nn.zbl import ZBL
 from torchmlip.ops.contacts import CloseEdges, of_edges, pair_table
 from torchmlip.ops.density import local_density
 from torchmlip.ops.graph import Graph, sum_by_index, with_true_vectors
+from torchmlip.plan.steps import Plan
 
 DEPTH = 0.1  # r̃ levels off this far below the onset, as a share of it
 DENSITY_WIDTH = 0.15  # ln ρ, as the network sees it, levels off this far above the onset
@@ -140,6 +141,20 @@ class Handover(nn.Module):
         return (
             energies.index_add(0, centers, at_true - at_seen),
             gradients.index_copy(0, edges, across + radial[:, None] * units),
+        )
+
+    def add_steps(self, plan: Plan) -> None:
+        plan.add(
+            "handover",
+            repulsion=self.zbl.formula(plan),
+            screening=plan.of(self.zbl.screening),
+            order=5,
+            onsets=plan.by_pair(self.close_edges.limits),
+            reach=self.reach,
+            density_onset=self.density_onset,
+            depth=self.depth,
+            width=self.width,
+            iterations=self.iterations,
         )
 
     def shift_(self, offsets: Tensor) -> None:

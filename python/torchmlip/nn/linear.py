@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import ChannelMap, add_to_scalars
+from torchmlip.plan.formulas import Arrays, Formula
+from torchmlip.plan.steps import padded
 
 ACTIVATION_GAIN = 1.679  # gives SiLU of a standard normal variable a mean square of 1
 
@@ -28,6 +30,9 @@ class Linear(nn.Module):
     def matrix(self) -> Tensor:
         return self.weight * self.scale
 
+    def formula(self, arrays: Arrays) -> Formula:
+        return arrays.of(self.weight) * self.scale
+
     def forward(self, x: Tensor) -> Tensor:
         return x @ self.matrix()
 
@@ -45,8 +50,8 @@ def last_weight(layers: nn.Module) -> Tensor:
     return [*layers.parameters()][-1]
 
 
-def matrices_of(layers: nn.Sequential) -> list[Tensor]:
-    return [layer.matrix() for layer in layers if isinstance(layer, Linear)]
+def linear_layers(layers: nn.Sequential) -> list[Linear]:
+    return [layer for layer in layers if isinstance(layer, Linear)]
 
 
 class PathNetwork(nn.Module):
@@ -66,6 +71,15 @@ class PathNetwork(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.layers(x).unflatten(-1, self.shape)
+
+    def formula(self, x: Formula) -> Formula:
+        return self.formula_after_first(x @ linear_layers(self.layers)[0].formula(x.arrays))
+
+    def formula_after_first(self, x: Formula) -> Formula:
+        """From the output of the first map."""
+        for layer in linear_layers(self.layers)[1:]:
+            x = x.apply("silu") @ layer.formula(x.arrays)
+        return x.reshaped(*x.shape[:-1], *self.shape)
 
 
 class EquivariantLinear(nn.Module):
@@ -97,6 +111,13 @@ class EquivariantLinear(nn.Module):
         """[1, Σ counts, channels, copies × outputs]"""
         return self.weight.transpose(1, 2).flatten(2) * self.scales
 
+    def formula(self, arrays: Arrays) -> Formula:
+        """Of `matrices`. If there are several copies, each is padded to whole blocks."""
+        count, copies, channels, outputs = self.weight.shape
+        outputs = padded(outputs) if copies > 1 else outputs
+        scaled = arrays.of(self.weight).contract("ncio,n->nico", self.scales.flatten())
+        return scaled.padded(-1, 0, outputs).reshaped(1, count, channels, copies * outputs)
+
     def forward(self, x: Tensor, species: Tensor) -> Tensor:
         mixed = self.apply_to(x, self.matrices(), species)
         return mixed if self.bias is None else add_to_scalars(mixed, self.bias[None])
@@ -113,6 +134,9 @@ class ElementLinear(nn.Module):
 
     def matrices(self) -> Tensor:
         return self.weight * self.scale
+
+    def formula(self, arrays: Arrays) -> Formula:
+        return arrays.by_element(self.weight) * self.scale
 
     def of_own_rows(self, rows: Tensor) -> Tensor:
         """[elements, channels]: each element's row of scalars through that element's matrix."""

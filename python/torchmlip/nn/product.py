@@ -15,6 +15,8 @@ from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.coupling import clebsch_gordan, coupled_degrees
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.polynomial import Monomial, Polynomial
+from torchmlip.plan.formulas import Formula
+from torchmlip.plan.steps import Plan
 
 
 class ProductPath(NamedTuple):
@@ -69,6 +71,17 @@ def initial_weights(paths: list[ProductPath], element_count: int, *shape: int) -
     return weight
 
 
+def polynomial_step(plan: Plan, polynomial: Polynomial, factors: str, coefficients: Formula) -> str:
+    return plan.step(
+        "polynomial",
+        "products",
+        input=factors,
+        input_components=polynomial.input_width,
+        monomials=plan.of(polynomial.factors),
+        coefficients=coefficients,
+    )
+
+
 class ProductBasis(Freezable):
     """Maps [atoms, components, copies × channels] to [atoms, output components, channels].
 
@@ -102,8 +115,12 @@ class ProductBasis(Freezable):
     def forward(self, x: Tensor, species: Tensor) -> Tensor:
         return self.polynomial(x.reshape(len(x), *self.input_shape), self.coefficients(), species)
 
+    def add_steps(self, plan: Plan, factors: str) -> str:
+        coefficients = plan.by_element(self.weight).mixed_by(self.folding)
+        return polynomial_step(plan, self.polynomial, factors, coefficients)
+
     def frozen(self, target: FreezeTarget) -> nn.Module:
-        return FoldedProductBasis(self)
+        return CompactProductBasis(self) if target.compact else FoldedProductBasis(self)
 
 
 class FoldedProductBasis(nn.Module):
@@ -118,3 +135,24 @@ class FoldedProductBasis(nn.Module):
     def forward(self, x: Tensor, species: Tensor) -> Tensor:
         factors = x.reshape(x.size(0), self.width, self.channels)
         return self.polynomial(factors, self.coefficients, species)
+
+
+class CompactProductBasis(nn.Module):
+    """Folds the weights at each call, by the few entries of the matrix that are not zero."""
+
+    entries: Tensor
+    values: Tensor
+
+    def __init__(self, basis: ProductBasis) -> None:
+        super().__init__()
+        self.polynomial, self.weight = basis.polynomial, basis.weight
+        self.width, self.channels = basis.input_shape
+        self.terms, entries = len(basis.folding), basis.folding.nonzero().T
+        keep_constants(self, entries=entries.int(), values=basis.folding[*entries][:, None])
+
+    def forward(self, x: Tensor, species: Tensor) -> Tensor:
+        parts = self.weight.index_select(1, self.entries[1]) * self.values
+        sums = parts.new_zeros([parts.size(0), self.terms, self.channels])
+        coefficients = to_blocks(sums.index_add_(1, self.entries[0], parts))
+        factors = x.reshape(x.size(0), self.width, self.channels)
+        return self.polynomial(factors, coefficients, species)

@@ -7,16 +7,22 @@ from torch import Tensor, nn
 
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.formulas import Arrays, Formula
 
 # Amplitudes, then decays.
 SCREENING = [[0.18175, 0.50986, 0.28022, 0.02817], [3.19980, 0.94229, 0.40290, 0.20162]]
 
 
+def zbl_factors(elements: list[str]) -> tuple[Tensor, Tensor]:
+    """By element: a factor of the strength, and a summand of the inverse screening length."""
+    charges = torch.tensor([atomic_numbers[name] for name in elements], dtype=torch.float64)
+    return (0.5 * Hartree * Bohr) ** 0.5 * charges, charges**0.23 / 0.46850
+
+
 def zbl_constants(elements: list[str]) -> Tensor:
     """[elements, elements, 2]: half of Z Z' e² in eV Å, and the inverse screening length."""
-    charges = torch.tensor([atomic_numbers[name] for name in elements], dtype=torch.float64)
-    strengths = 0.5 * Hartree * Bohr * charges[:, None] * charges
-    return torch.stack([strengths, (charges[:, None] ** 0.23 + charges**0.23) / 0.46850], -1)
+    charges, rates = zbl_factors(elements)
+    return torch.stack([charges[:, None] * charges, rates[:, None] + rates], -1)
 
 
 class ZBL(nn.Module):
@@ -27,9 +33,16 @@ class ZBL(nn.Module):
 
     def __init__(self, elements: list[str], cutoff: float) -> None:
         super().__init__()
-        self.cutoff = cutoff
+        self.elements, self.cutoff = elements, cutoff
         screening = torch.tensor(SCREENING, dtype=torch.float64)
         keep_constants(self, by_pair=zbl_constants(elements), screening=screening)
+
+    def formula(self, arrays: Arrays) -> Formula:
+        """[elements, elements, 3]: the range, and then `by_pair`."""
+        charges, rates = (arrays.by_element(x[:, None]) for x in zbl_factors(self.elements))
+        strengths = charges.contract("ak,bk->abk", charges)
+        ranges = strengths * 0.0 + self.cutoff
+        return ranges.joined(2, strengths).joined(2, rates.add("ak,bk->abk", rates))
 
     def forward(self, lengths: Tensor, constants: Tensor) -> tuple[Tensor, Tensor]:
         """The energies and their slopes, given the edges' entries of `by_pair`."""

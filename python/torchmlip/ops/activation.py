@@ -15,6 +15,6 @@ class Activation(Operator):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.native:
-            if torch.ops.torchmlip.verdict("silu", x) > 0:
+            if torch.ops.torchmlip.kernel_status("silu", x) > 0:
                 return torch.ops.torchmlip.silu(x, self.gain)
         return torch.nn.functional.silu(x) * self.gain

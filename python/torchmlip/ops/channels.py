@@ -11,11 +11,6 @@ def pad_channels(values: Tensor, block: int = BLOCK) -> Tensor:
     return values if missing == 0 else torch.nn.functional.pad(values, [0, missing])
 
 
-def padded_parts(values: Tensor, parts: int) -> Tensor:
-    """Pads each of the equal parts of the last axis to whole blocks."""
-    return pad_channels(values.unflatten(-1, (parts, values.size(-1) // parts))).flatten(-2)
-
-
 def to_blocks(values: Tensor, block: int = BLOCK) -> Tensor:
     """[groups, rows, channels] to [groups, blocks, rows, 16]: a block's rows lie together."""
     padded = pad_channels(values)

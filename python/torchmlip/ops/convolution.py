@@ -102,9 +102,11 @@ class Convolution(Operator):
         self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
     ) -> Tensor:
         if self.native:
-            if torch.ops.torchmlip.verdict(self.name, source) < 0:
-                torch.ops.torchmlip.judge(self.name, source, self.deviation_from_reference(source))
-            if torch.ops.torchmlip.verdict(self.name, source) > 0:
+            if torch.ops.torchmlip.kernel_status(self.name, source) < 0:
+                torch.ops.torchmlip.report_deviation(
+                    self.name, source, self.deviation_from_reference(source)
+                )
+            if torch.ops.torchmlip.kernel_status(self.name, source) > 0:
                 return self.kernel(source, vectors, weights, graph)
         return self.reference(source, vectors, weights, graph)
 

@@ -25,7 +25,7 @@ class Density(Operator):
         """[owned]"""
         if self.native:
             if vectors.is_cpu:
-                return torch.ops.torchmlip.crowding(
+                return torch.ops.torchmlip.local_density(
                     vectors, graph.offsets, graph.neighbors, graph.species, self.by_pair
                 )
         depths, _ = self.depths(vectors, graph)

@@ -1,6 +1,6 @@
 """Comparing a CUDA kernel with its reference before its first use. This runs in TorchScript too.
 
-The operator `verdict` is negative until `judge` has been told the deviation, then 1 or 0.
+`kernel_status` is negative until `report_deviation` has been called, and then 1 or 0.
 """
 
 import torch

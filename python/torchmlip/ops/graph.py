@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+NEIGHBOR_TIE = 0.01  # Å²
+
 
 class Graph(NamedTuple):
     """Atoms are the owned ones, then the ghosts. Edges are sorted by centre, which is owned."""
@@ -15,8 +17,8 @@ class Graph(NamedTuple):
     offsets: Tensor  # [owned + 1], atom a is the centre of the edges offsets[a] .. offsets[a + 1]
     structures: Tensor  # [owned], the structure of a batch that each atom belongs to
     structure_count: int
-    # [owned]; where given, a network that returns gradients takes those of Σ share × energy
-    energy_shares: Tensor | None = None
+    # [owned]; where given, the gradients are those of Σ share × energy
+    energy_weights: Tensor | None = None
     # [edges, 3]; given where the network is shown other lengths, for matching an edge's reverse
     true_vectors: Tensor | None = None
 
@@ -72,12 +74,12 @@ def with_edges(graph: Graph, kept: Tensor) -> Graph:
     true_vectors = graph.true_vectors
     if true_vectors is not None:
         fewer = with_true_vectors(fewer, true_vectors[kept])
-    return with_shares(fewer, graph.energy_shares)
+    return with_energy_weights(fewer, graph.energy_weights)
 
 
-def with_shares(graph: Graph, energy_shares: Tensor | None) -> Graph:
+def with_energy_weights(graph: Graph, energy_weights: Tensor | None) -> Graph:
     species, centers, neighbors, offsets, structures, count, _, vectors = graph
-    return Graph(species, centers, neighbors, offsets, structures, count, energy_shares, vectors)
+    return Graph(species, centers, neighbors, offsets, structures, count, energy_weights, vectors)
 
 
 def with_true_vectors(graph: Graph, true_vectors: Tensor | None) -> Graph:
@@ -95,7 +97,9 @@ def shorter_edges(
     return vectors.index_select(0, kept), with_edges(graph, kept)
 
 
-def nearest_edges(vectors: Tensor, graph: Graph, count: int, tie: float = 0.01) -> Tensor | None:
+def nearest_edges(
+    vectors: Tensor, graph: Graph, count: int, tie: float = NEIGHBOR_TIE
+) -> Tensor | None:
     """The indices of each atom's `count` shortest edges, or None if no atom has more.
 
     Edges within `tie` Å² of the last one's squared length stay too, so that neither the order of

@@ -89,9 +89,11 @@ class Hops(Operator):
     ) -> Tensor:
         if self.native:
             padded = pad_channels(features)
-            if torch.ops.torchmlip.verdict(self.name, padded) < 0:
-                torch.ops.torchmlip.judge(self.name, padded, self.deviation_from_reference(padded))
-            if torch.ops.torchmlip.verdict(self.name, padded) > 0:
+            if torch.ops.torchmlip.kernel_status(self.name, padded) < 0:
+                torch.ops.torchmlip.report_deviation(
+                    self.name, padded, self.deviation_from_reference(padded)
+                )
+            if torch.ops.torchmlip.kernel_status(self.name, padded) > 0:
                 sums = self.kernel(padded, pad_channels(filters), prepared, graph)
                 return (
                     sums if padded.size(2) == features.size(2) else sums[:, :, : features.size(2)]

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from torchmlip.errors import MLIPError, require_argument
+from torchmlip.errors import MLIPError
 from torchmlip.installation import built_against, library_folder
 
 
@@ -23,19 +23,6 @@ def load_library() -> None:
 
 def instruction_set() -> str:
     return torch.ops.torchmlip.instruction_set()
-
-
-def resolve_device(name: str) -> str:
-    """`auto` goes where the kernels are."""
-    require_argument("device", name, isinstance(name, str), "auto, cpu or cuda")
-    if name == "auto":
-        usable = torch.ops.torchmlip.has_cuda_kernels() and torch.cuda.is_available()
-        return "cuda" if usable else "cpu"
-    if name not in ("cpu", "cuda"):
-        raise MLIPError(f"The device must be auto, cpu or cuda, not '{name}'.")
-    if name == "cuda" and not torch.cuda.is_available():
-        raise MLIPError("The device cuda was asked for, but torch finds no GPU. Use cpu.")
-    return name
 
 
 class Operator(nn.Module):

@@ -34,7 +34,7 @@ class ChannelMap(Operator):
     def forward(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
         """`matrices` is [elements, Σ counts, channels, width]; with one element, all share it."""
         if self.native:
-            if torch.ops.torchmlip.verdict("linear", x) > 0:
+            if torch.ops.torchmlip.kernel_status("linear", x) > 0:
                 width = matrices.size(3)
                 padded = pad_matrices(matrices)
                 y = torch.ops.torchmlip.linear(pad_channels(x), padded, species, self.counts)

@@ -57,9 +57,9 @@ class Polynomial(Operator):
 
     def evaluate(self, x: Tensor, coefficients: Tensor, species: Tensor) -> Tensor:
         if self.native:
-            if torch.ops.torchmlip.verdict(self.name, x) < 0:
-                torch.ops.torchmlip.judge(self.name, x, self.deviation_from_reference(x))
-            if torch.ops.torchmlip.verdict(self.name, x) > 0:
+            if torch.ops.torchmlip.kernel_status(self.name, x) < 0:
+                torch.ops.torchmlip.report_deviation(self.name, x, self.deviation_from_reference(x))
+            if torch.ops.torchmlip.kernel_status(self.name, x) > 0:
                 return self.kernel(x, coefficients, species)
         return self.reference(x, coefficients, species)
 

@@ -27,6 +27,12 @@ def spline_basis(lengths: Tensor, intervals: int, cutoff: float) -> Tensor:
     return taps.new_zeros(len(lengths), intervals + 5).scatter(1, rows, taps)
 
 
+def sample_lengths(intervals: int, cutoff: float) -> Tensor:
+    """The start of each interval, then the middle of the first two."""
+    knots = torch.arange(intervals, dtype=torch.float64)
+    return torch.cat([knots, knots.new_tensor([0.5, 1.5])]) * (cutoff / intervals)
+
+
 @functools.cache
 def interpolation(intervals: int, cutoff: float, skipped: int = 0) -> tuple[Tensor, Tensor]:
     """Sample lengths, and the [intervals + 5, samples] matrix from samples to a table.
@@ -38,10 +44,9 @@ def interpolation(intervals: int, cutoff: float, skipped: int = 0) -> tuple[Tens
         start = skipped * cutoff / intervals
         samples, matrix = interpolation(intervals - skipped, cutoff - start)
         return samples + start, torch.nn.functional.pad(matrix, [0, 0, skipped, 0])
-    knots = torch.arange(intervals, dtype=torch.float64)
-    samples = torch.cat([knots, knots.new_tensor([0.5, 1.5])]) * (cutoff / intervals)
-    at_cutoff = knots.new_zeros(3, intervals + 5)
-    at_cutoff[:, -5:] = knots.new_tensor(
+    samples = sample_lengths(intervals, cutoff)
+    at_cutoff = samples.new_zeros(3, intervals + 5)
+    at_cutoff[:, -5:] = samples.new_tensor(
         [[1, 26, 66, 26, 1], [-1, -10, 0, 10, 1], [1, 2, -6, 2, 1]]
     )
     conditions = torch.cat([spline_basis(samples, intervals, cutoff), at_cutoff])

@@ -26,9 +26,11 @@ class Triplets(Operator):
     def forward(self, features: Tensor, prepared: list[Tensor], graph: Graph) -> Tensor:
         if self.native:
             padded = pad_channels(features)
-            if torch.ops.torchmlip.verdict(self.name, padded) < 0:
-                torch.ops.torchmlip.judge(self.name, padded, self.deviation_from_reference(padded))
-            if torch.ops.torchmlip.verdict(self.name, padded) > 0:
+            if torch.ops.torchmlip.kernel_status(self.name, padded) < 0:
+                torch.ops.torchmlip.report_deviation(
+                    self.name, padded, self.deviation_from_reference(padded)
+                )
+            if torch.ops.torchmlip.kernel_status(self.name, padded) > 0:
                 sums = torch.ops.torchmlip.triplets(
                     padded, prepared[0], graph.offsets, self.degrees
                 )

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchmlip.errors import MLIPError
-from torchmlip.ops.library import resolve_device
+from torchmlip.machine import resolve_device
 
 LONGEST_WAIT = timedelta(hours=12)  # for the first process, which exports and evaluates alone
 

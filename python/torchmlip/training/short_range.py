@@ -8,7 +8,7 @@ from ase.data import atomic_numbers, covalent_radii
 from torchmlip.data.geometry import KINDS, Ruler
 from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import Survey
-from torchmlip.nn.added_core import crowding
+from torchmlip.nn.added_core import contact_density
 from torchmlip.nn.handover import DEPTH
 from torchmlip.ops.contacts import pair_name
 
@@ -48,7 +48,7 @@ def wall_statistics(
     floors = contact_onsets(elements, shortest, FLOOR_PER_SHORTEST)
     numbers = torch.tensor([atomic_numbers[name] for name in elements])
     table = torch.zeros(KINDS, KINDS, 2, dtype=torch.float64)
-    table[numbers[:, None], numbers] = crowding(elements, floors, survey.cutoff).by_pair
+    table[numbers[:, None], numbers] = contact_density(elements, floors, survey.cutoff).by_pair
     longest = float(table[..., 0].max())
     ruler = Ruler(longest, longest, table)
     highest = max(float(ruler(block).by_frame[:, 3].max()) for block in frames.blocks())

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from ase.data import chemical_symbols
 
-from torchmlip.data.batches import require_known
+from torchmlip.data.validity import require_known
 from torchmlip.deployment.importers.e3nn_layers import (
     SCRIPTED,
     Unsupported,

@@ -49,6 +49,8 @@ class GemNetOptions(ModelOptions):
     """Another name for `channels`"""
     channels: int = Field(ge=2, le=2048)
     """Of the edges' and the atoms' features"""
+    layers: int | None = Field(None, exclude=True)
+    """`blocks`, spelt as in the other architectures"""
     blocks: int = Field(ge=1, le=12)
     """Interaction blocks"""
     triplet_channels: int | None = Field(None, ge=2, le=1024)
@@ -95,6 +97,8 @@ class GemNetOptions(ModelOptions):
         given = spelled_out(given, "variant", VARIANTS.get(str(given.get("variant")), {}))
         if given.get("width") is not None:
             given = spelled_out(given, "width", {"channels": given["width"]})
+        if given.get("layers") is not None:
+            given = spelled_out(given, "layers", {"blocks": given["layers"]})
         return {**preset, **given}
 
     @model_validator(mode="after")

@@ -1,21 +1,32 @@
 """One layer of ICTP, and the radial functions of all."""
 
 import math
+from typing import cast
 
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Statistics
 from torchmlip.models.ictp.options import ICTPOptions
 from torchmlip.models.ictp.products import cartesian_paths
+from torchmlip.models.layer_steps import LayerParts
 from torchmlip.models.tensor_product import READOUT_WIDTH
 from torchmlip.nn.coupled_product import CoupledProductBasis
-from torchmlip.nn.linear import ElementLinear, EquivariantLinear, PathNetwork, perceptron
+from torchmlip.nn.edge_weights import RadialFormula
+from torchmlip.nn.linear import (
+    ElementLinear,
+    EquivariantLinear,
+    PathNetwork,
+    linear_layers,
+    perceptron,
+)
 from torchmlip.nn.product import ProductBasis
 from torchmlip.nn.radial import BesselBasis
 from torchmlip.ops.convolution import Convolution, EdgeWeights, paths_kept_apart
 from torchmlip.ops.coupling import even_paths, path_norms, unit_coupling
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
+from torchmlip.plan.formulas import Arrays
+from torchmlip.plan.steps import Plan
 
 GAIN = 1.67653  # on SiLU, as in the authors' model
 
@@ -40,6 +51,15 @@ class RadialFunctions(nn.Module):
     def forward(self, lengths: Tensor, pairs: Tensor) -> list[Tensor]:
         basis = self.basis(lengths)
         return [network(basis) for network in self.networks]
+
+    def formulas(self, arrays: Arrays, lengths: Tensor, gains: list[float]) -> list[RadialFormula]:
+        basis, networks = (
+            arrays.of(self.basis(lengths)[None]),
+            cast("list[PathNetwork]", self.networks),
+        )
+        return [
+            RadialFormula(x.formula(basis) * gain) for x, gain in zip(networks, gains, strict=True)
+        ]
 
 
 class Layer(nn.Module):
@@ -77,6 +97,15 @@ class Layer(nn.Module):
     def of_elements(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The first layer's sources and skip terms, from the embedding [elements, channels]."""
         return rows @ self.up.matrices()[0, 0], self.skip.of_own_rows(rows)
+
+    def parts(self, plan: Plan, radial: RadialFormula) -> LayerParts:
+        to_factors, mix, up, skip = (
+            x.formula(plan) for x in (self.linear, self.mix, self.up, self.skip)
+        )
+        head, counts = linear_layers(self.head), self.linear.apply_to.counts
+        return LayerParts(
+            self.convolution, radial, to_factors, self.product, mix, head, up, skip, counts
+        )
 
     def forward(
         self, hidden: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph

@@ -1,18 +1,19 @@
-"""ICTP's stack of layers, and its form as one fused operator."""
+"""ICTP's stack of layers."""
 
 from typing import cast
 
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Output, Statistics
-from torchmlip.models.fused import FusedNetwork, ResidualLayer, fuse_residual_layers
 from torchmlip.models.ictp.layer import Layer, RadialFunctions
 from torchmlip.models.ictp.options import ICTPOptions
+from torchmlip.models.layer_steps import add_layers
 from torchmlip.models.tensor_product import TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, last_weight, matrices_of
+from torchmlip.nn.linear import Linear, last_weight
 from torchmlip.ops.graph import Graph
+from torchmlip.plan.steps import Plan
 
 
 class ICTP(TensorProductNetwork):
@@ -39,23 +40,12 @@ class ICTP(TensorProductNetwork):
     def convolutions(self) -> list[nn.Module]:
         return [cast(Layer, layer).convolution for layer in self.layers]
 
-    def fused(self, target: FreezeTarget) -> nn.Module | None:
-        splines = self.radial.splines(target) if len(self.layers) == 2 else None
-        if splines is None:
-            return None
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        radial = self.radial.formulas(plan, target)
+        if radial is None:
+            return False
         layers = cast(list[Layer], list(self.layers))
-        first, second = (
-            ResidualLayer(
-                layer.convolution,
-                tables,
-                layer.linear.matrices(),
-                layer.linear.apply_to.counts,
-                layer.product,
-                layer.mix.matrices(),
-                matrices_of(layer.head),
-            )
-            for layer, tables in zip(layers, splines, strict=True)
-        )
-        sources, rows = layers[0].of_elements(self.embedding.matrix())
-        up, skip = layers[1].up.matrices(), layers[1].skip.matrices()
-        return FusedNetwork(fuse_residual_layers(first, second, sources, rows, up, skip, target))
+        parts = [layer.parts(plan, tables) for layer, tables in zip(layers, radial, strict=True)]
+        sources, rows = map(plan.by_element, layers[0].of_elements(self.embedding.matrix()))
+        add_layers(plan, parts, sources, rows, target)
+        return True

@@ -29,7 +29,7 @@ class ICTPOptions(TensorProductOptions):
     correlation: int = Field(3, ge=1, le=3)
     """The most factors in a product"""
     layers: int = Field(2, ge=1, le=6)
-    """Only two layers are exported as one fused operator; other counts are slower"""
+    """Each carries information one cutoff further"""
     n_radial: int = Field(8, ge=1, le=64)
     """Bessel functions"""
 

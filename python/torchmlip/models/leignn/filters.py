@@ -6,9 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.leignn.options import LEIGNNOptions
+from torchmlip.nn.edge_weights import RadialFormula
 from torchmlip.nn.radial import GaussianBasis
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.formulas import Arrays
 
 
 class FilterFunctions(nn.Module):
@@ -42,3 +44,13 @@ class FilterFunctions(nn.Module):
         filters = torch.einsum("...b,pbc->...pc", self.basis(lengths), self.weight) + self.bias
         fading = envelope(lengths / self.cutoff)[..., None, None]
         return (filters * (fading * self.scales)).split(self.counts, -2)
+
+    def formulas(self, arrays: Arrays, lengths: Tensor, gains: list[float]) -> list[RadialFormula]:
+        basis, fading = arrays.of(self.basis(lengths)[None]), envelope(lengths / self.cutoff)
+        filters = basis.contract("trb,pbc->trpc", self.weight) + arrays.of(self.bias)
+        filters = filters * arrays.of(fading[:, None, None]) * arrays.of(self.scales)
+        paths = torch.arange(sum(self.counts)).split(self.counts)
+        return [
+            RadialFormula(filters.take(2, x.tolist()) * gain)
+            for x, gain in zip(paths, gains, strict=True)
+        ]

@@ -1,43 +1,41 @@
 """What surrounds LEIGNN's layers: the neighbour cap and the mean force."""
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchmlip.models.contract import Network, Output, Statistics
-from torchmlip.models.leignn.fusing import fuse
 from torchmlip.models.leignn.layer import StructureMeans
 from torchmlip.models.leignn.options import LEIGNNOptions
+from torchmlip.models.leignn.planning import Planner
 from torchmlip.models.leignn.stack import Layers
-from torchmlip.nn.edge_weights import RadialTables
-from torchmlip.nn.freezing import FreezeTarget, freeze_children_
-from torchmlip.ops.graph import Graph, nearest_edges, with_edges
+from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.ops.graph import NEIGHBOR_TIE, Graph, nearest_edges, with_edges
+from torchmlip.plan.steps import Plan
 
 
 class LEIGNN(Network):
     def __init__(self, options: LEIGNNOptions, statistics: Statistics) -> None:
         super().__init__(5 * options.channels)
         self.max_neighbors = options.max_neighbors or 0
-        self.body: nn.Module = Layers(options, len(statistics.elements))
+        self.body = Layers(options, len(statistics.elements))
         self.means = StructureMeans()
 
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
         kept = nearest_edges(vectors, graph, self.max_neighbors) if self.max_neighbors else None
-        if kept is None:
-            energies, forces, gradients = self.body(vectors, graph)
-        else:
-            energies, forces, gradients = self.body(vectors[kept], with_edges(graph, kept))
-            if gradients is not None:
-                gradients = torch.zeros_like(vectors).index_copy_(0, kept, gradients)
+        if kept is not None:
+            vectors, graph = vectors[kept], with_edges(graph, kept)
+        energies, forces = self.body(vectors, graph)
         if forces is not None:  # else the centre of mass would accelerate
             forces = forces - self.means(forces, graph).index_select(0, graph.structures)
-        return Output(energies, forces, gradients)
+        return Output(energies, forces)
 
     def readout_weights(self) -> list[Tensor]:
         return [self.get_parameter("body.energy_head.second.weight")]
 
-    def frozen(self, target: FreezeTarget) -> nn.Module:
-        freeze_children_(self, target)
-        body = self.body
-        if isinstance(body, Layers) and isinstance(body.filters, RadialTables):
-            self.body = fuse(body, body.filters)
-        return self
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        filters = self.body.filters.formulas(plan, target)
+        if filters is None:
+            return False
+        if self.max_neighbors:
+            plan.add("neighbor_cap", count=self.max_neighbors, tie=NEIGHBOR_TIE)
+        Planner(plan, self.body).add_network(filters)
+        return True

@@ -13,7 +13,7 @@ from torchmlip.ops.graph import Graph
 
 
 class Layers(nn.Module):
-    """Returns the energies, direct forces or None, and no edge gradients."""
+    """Returns the energies, and direct forces or None."""
 
     def __init__(self, options: LEIGNNOptions, element_count: int) -> None:
         super().__init__()
@@ -39,7 +39,7 @@ class Layers(nn.Module):
         node = State(scalars.expand(structure_count, -1), zeros.expand(structure_count, -1, -1))
         return State(self.embedding, zeros.expand(elements, -1, -1)), node
 
-    def forward(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor | None, Tensor | None]:
+    def forward(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor | None]:
         filters = self.filters(vectors, graph)
         atoms, node = self.start(graph.structure_count)
         for index, layer in enumerate(self.layers):
@@ -47,4 +47,4 @@ class Layers(nn.Module):
         forces: Tensor | None = None
         if self.force_head is not None:
             forces = self.force_head(atoms.vectors).squeeze(2)
-        return self.energy_head(atoms.scalars).squeeze(1), forces, None
+        return self.energy_head(atoms.scalars).squeeze(1), forces

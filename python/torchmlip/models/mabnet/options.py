@@ -1,9 +1,10 @@
 import re
+from collections.abc import Mapping
 from typing import Any, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from torchmlip.models.options import ModelOptions, unscaled_learning_rate
+from torchmlip.models.options import ModelOptions, spelled_out, unscaled_learning_rate
 
 # A large logit cancels the fading of its weight, and the energy then has a cliff at the cutoff.
 CAPPED = {"logit_cap": 2.0}
@@ -25,6 +26,8 @@ class MABNetOptions(ModelOptions):
     """Of attention and messages"""
     n_radial: int = Field(32, ge=2, le=256)
     """Radial basis functions"""
+    l_max: int | None = Field(None, exclude=True)
+    """`lmax`, spelt as in the other architectures"""
     lmax: int = Field(2, ge=1, le=2)
     """The highest degree of the atoms' tensors"""
     body_order: int = Field(4, ge=2, le=4)
@@ -59,6 +62,12 @@ class MABNetOptions(ModelOptions):
     """How edges and attention fade at their cutoffs"""
     norm_eps: float = Field(1e-4, ge=0)
     """Added under the root of a tensor's norm; 0 makes forces jump at sites of cubic symmetry"""
+
+    @classmethod
+    def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
+        if given.get("l_max") is not None:
+            given = spelled_out(given, "l_max", {"lmax": given["l_max"]})
+        return {**preset, **given}
 
     @model_validator(mode="after")
     def check_combination(self) -> Self:

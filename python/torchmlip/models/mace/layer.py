@@ -4,13 +4,16 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Statistics
+from torchmlip.models.layer_steps import LayerParts, convolution_fields
 from torchmlip.models.mace.options import Interaction, MACEOptions
-from torchmlip.nn.linear import ElementLinear, EquivariantLinear
+from torchmlip.nn.edge_weights import RadialFormula
+from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear
 from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path, paths_kept_apart
 from torchmlip.ops.coupling import clebsch_gordan, even_paths
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.steps import Plan
 
 
 class Layer(nn.Module):
@@ -39,6 +42,17 @@ class Layer(nn.Module):
             product_paths(l_max, output_degree, options.correlation), l_max, element_count, channels
         )
         self.mix = EquivariantLinear([1] * (output_degree + 1), channels)
+
+    def parts(self, plan: Plan, radial: RadialFormula, head: list[Linear]) -> LayerParts:
+        counts, to_factors = self.linear.apply_to.counts, self.linear.formula(plan)
+        if self.by_element is not None:
+            degrees = [degree for degree, count in enumerate(counts) for _ in range(count)]
+            to_factors = to_factors @ self.by_element.formula(plan).take(1, degrees)
+        mix, up = self.mix.formula(plan), self.up.formula(plan)
+        skip = self.skip.formula(plan) if self.skip else None
+        return LayerParts(
+            self.convolution, radial, to_factors, self.product, mix, head, up, skip, counts
+        )
 
     def forward(
         self,
@@ -69,3 +83,9 @@ class DensityScales(nn.Module):
 
     def forward(self, vectors: Tensor, weights: EdgeWeights, graph: Graph) -> Tensor:
         return 1 / (1 + self.convolution(self.ones, vectors, weights, graph)[:, 0])
+
+    def add_steps(self, plan: Plan, radial: RadialFormula) -> str:
+        fields = convolution_fields(plan, self.convolution, radial)
+        return plan.activation(
+            plan.step("convolution", "counts", **fields), "reciprocal", shift=1.0
+        )

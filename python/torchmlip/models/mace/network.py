@@ -3,18 +3,18 @@
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Output, Statistics
-from torchmlip.models.fused import FusedNetwork, fuse_residual_layers
-from torchmlip.models.mace.fusing import FrozenScales, parts_of
+from torchmlip.models.layer_steps import add_layers
 from torchmlip.models.mace.layer import DensityScales, Layer
 from torchmlip.models.mace.options import MACEOptions
 from torchmlip.models.mace.radial import RadialFunctions
 from torchmlip.models.tensor_product import TensorProductNetwork
 from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, last_weight, matrices_of, perceptron
+from torchmlip.nn.linear import Linear, last_weight, linear_layers, perceptron
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.linear import add_to_scalars
+from torchmlip.plan.steps import Plan
 
 
 class MACE(TensorProductNetwork):
@@ -65,19 +65,18 @@ class MACE(TensorProductNetwork):
     def convolutions(self) -> list[nn.Module]:
         return [self.first.convolution, self.second.convolution]
 
-    def fused(self, target: FreezeTarget) -> nn.Module | None:
-        splines = self.radial.splines(target)
-        if splines is None:
-            return None
-        first, second, embedded = self.first, self.second, self.embedding.matrix()
-        fused = fuse_residual_layers(
-            parts_of(first, splines[0], [self.first_head.matrix()]),
-            parts_of(second, splines[1], matrices_of(self.second_head)),
-            self.first_sources(),
-            0 * embedded if first.skip is None else first.skip.of_own_rows(embedded),
-            second.up.matrices(),
-            None if second.skip is None else second.skip.matrices(),
-            target,
-        )
-        scales = None if self.density is None else FrozenScales(self.density, splines[2])
-        return FusedNetwork(fused, scales)
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        radial = self.radial.formulas(plan, target)
+        if radial is None:
+            return False
+        layers = [
+            self.first.parts(plan, radial[0], [self.first_head]),
+            self.second.parts(plan, radial[1], linear_layers(self.second_head)),
+        ]
+        if self.density is not None:
+            scales = self.density.add_steps(plan, radial[2])
+            layers = [layer._replace(scale=(scales, n)) for n, layer in enumerate(layers)]
+        skip = self.first.skip
+        rows = plan.by_element(skip.of_own_rows(self.embedding.matrix())) if skip else None
+        add_layers(plan, layers, plan.by_element(self.first_sources()), rows, target)
+        return True

@@ -4,12 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.mace.options import MACEOptions
+from torchmlip.nn.edge_weights import RadialFormula
 from torchmlip.nn.elements import radii_of
 from torchmlip.nn.linear import Linear, PathNetwork
 from torchmlip.nn.radial import bessel, bessel_frequencies, smoothed_amplitudes
 from torchmlip.ops.coupling import even_paths
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.formulas import Arrays, Formula
 
 
 class Agnesi(nn.Module):
@@ -27,6 +29,14 @@ class Agnesi(nn.Module):
         a, q, p = self.constants[0], self.constants[1], self.constants[2]
         x = 2 * lengths / (self.radii[:, None] + self.radii).flatten()[pairs]
         return 1 / (1 + a * x**p / (1 + x ** (p - q)))  # the same, without a pole at 0
+
+    def formula(self, arrays: Arrays, lengths: Tensor) -> tuple[Formula, Formula]:
+        """y [tables, lengths], and each pair's table: pairs with one sum of radii share it."""
+        a, q, p = self.constants.tolist()
+        radii = arrays.by_element(self.radii)
+        sums, pair_tables = radii.add("a,n->an", radii).distinct()
+        x = (sums**-1.0).contract("t,r->tr", 2 * lengths.clamp(min=1e-10))
+        return (x**p * a * (x ** (p - q) + 1.0) ** -1.0 + 1.0) ** -1.0, pair_tables
 
 
 class RadialFunctions(nn.Module):
@@ -71,3 +81,25 @@ class RadialFunctions(nn.Module):
             densities = torch.tanh(self.density(basis).square()) @ self.has_density
             functions.append(densities.unsqueeze(-2))
         return functions if self.fades_basis else [f * fading[..., None] for f in functions]
+
+    def formulas(self, arrays: Arrays, lengths: Tensor, gains: list[float]) -> list[RadialFormula]:
+        fading, pair_tables = envelope(lengths / self.cutoff, self.order)[:, None], None
+        if self.transform is None:
+            basis = arrays.of(
+                bessel(lengths, self.frequencies, self.cutoff)[None] * self.amplitudes
+            )
+        else:
+            y, pair_tables = self.transform.formula(arrays, lengths)
+            waves = y.contract("tr,b->trb", self.frequencies).apply("sin")
+            basis = waves.contract("trb,tr->trb", y**-1.0) * (2 / self.cutoff) ** 0.5
+        if self.fades_basis:
+            basis = basis * arrays.of(fading)
+        functions = [self.first.formula(basis), self.second.formula(basis)]
+        if self.density is not None:
+            densities = ((basis @ self.density.formula(arrays)) ** 2.0).apply("tanh")
+            functions.append(densities.contract("trd,dpc->trpc", self.has_density[:, None]))
+        factor = (torch.ones_like(fading) if self.fades_basis else fading)[..., None]
+        return [
+            RadialFormula(function * arrays.of(gain * factor), pair_tables)
+            for function, gain in zip(functions, gains, strict=True)
+        ]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.contract import Output, Statistics
-from torchmlip.models.fused import FusedNetwork, frozen_layer, frozen_readouts
+from torchmlip.models.layer_steps import LayerParts, add_layers
 from torchmlip.models.pace.options import PACEOptions
 from torchmlip.models.pace.radial import (
     RadialFunctions,
@@ -13,26 +13,25 @@ from torchmlip.models.pace.radial import (
     spread_gate,
 )
 from torchmlip.models.tensor_product import READOUT_WIDTH, TensorProductNetwork
-from torchmlip.nn.edge_weights import RadialWeights
-from torchmlip.nn.first_layer import FirstLayer, cheapest
+from torchmlip.nn.edge_weights import RadialFormula, RadialWeights
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.nn.linear import (
     ElementLinear,
     EquivariantLinear,
     Linear,
     last_weight,
-    matrices_of,
+    linear_layers,
     perceptron,
 )
 from torchmlip.nn.product import ProductBasis, product_paths
-from torchmlip.ops.channels import padded_parts, to_weight_blocks
+from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan, even_paths, path_norms
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import add_to_scalars
-from torchmlip.ops.two_layers import FrozenMap, TwoLayers
+from torchmlip.plan.steps import Plan, padded
 
 
 class Layer(nn.Module):
@@ -72,15 +71,15 @@ class Layer(nn.Module):
             density = self.self_interaction(density, species)
         return self.mix(self.product(density, species), species)
 
-    def copying(self) -> tuple[Tensor | None, Tensor | None]:
-        """The self-interaction's matrices and bias by element, each copy padded on its own."""
-        linear = self.self_interaction
-        if linear is None:
-            return None, None
-
-        elements = len(self.product.weight)
-        bias = None if linear.bias is None else padded_parts(linear.bias, 3).repeat(elements, 1)
-        return padded_parts(linear.matrices(), 3), bias
+    def parts(self, plan: Plan, radial: RadialFormula, head: nn.Sequential) -> LayerParts:
+        linear, bias = self.self_interaction, None
+        if linear is not None and linear.bias is not None:  # each copy is padded on its own
+            width = padded(channels := len(linear.bias) // 3)
+            copies = plan.of(linear.bias).reshaped(3, channels).padded(1, 0, width)
+            bias = copies.reshaped(1, 3 * width)
+        to_factors, mix = linear.formula(plan) if linear else None, self.mix.formula(plan)
+        maps = linear_layers(head)
+        return LayerParts(self.convolution, radial, to_factors, self.product, mix, maps, bias=bias)
 
 
 class FirstSkip(nn.Module):
@@ -141,25 +140,12 @@ class PACE(TensorProductNetwork):
     def convolutions(self) -> list[nn.Module]:
         return [self.first.convolution, self.second.convolution]
 
-    def fused(self, target: FreezeTarget) -> nn.Module | None:
-        splines = None if self.first.divide_by_count else self.radial.splines(target)
-        if splines is None:
-            return None
-        # Both heads' hidden units lie side by side, and all maps before them are merged.
-        (first_in, first_out), (second_in, second_out) = map(
-            matrices_of, (self.first_head, self.second_head)
-        )
-        skipped = self.second_skip.matrices() @ second_in
-        from_scalars = torch.cat([first_in.expand_as(skipped), skipped], -1)
-        from_last = torch.cat([torch.zeros_like(first_in), second_in], -1)
-        mix, rows = self.first.mix.matrices(), self.first_skip()
-        readouts = frozen_readouts((mix, self.second.mix.matrices()), rows, from_scalars, from_last)
-        gated = torch.cat([first_out, second_out])[:, 0]
-        first, second = self.first, self.second
-        form = cheapest(FirstLayer(splines[0], None, *first.copying()), target)
-        layers = (
-            frozen_layer(first.convolution, form.splines, form.matrices, form.bias, first.product),
-            frozen_layer(second.convolution, splines[1], *second.copying(), second.product),
-        )
-        to_source = FrozenMap(self.first.mix.apply_to.counts, mix, rows)
-        return FusedNetwork(TwoLayers(layers, to_source, readouts, torch.stack([gated, 0 * gated])))
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        radial = None if self.first.divide_by_count else self.radial.formulas(plan, target)
+        if radial is None:
+            return False
+        first = self.first.parts(plan, radial[0], self.first_head)
+        second = self.second.parts(plan, radial[1], self.second_head)
+        layers = [first, second._replace(skip=self.second_skip.formula(plan))]
+        add_layers(plan, layers, None, plan.by_element(self.first_skip()), target)
+        return True

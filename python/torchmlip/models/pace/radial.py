@@ -10,11 +10,19 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.models.pace.options import PACEOptions
+from torchmlip.models.pace.radial_formulas import (
+    Boosted,
+    gate_formula,
+    pair_network,
+    times_features,
+)
+from torchmlip.nn.edge_weights import RadialFormula
 from torchmlip.nn.linear import PathNetwork
 from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis
 from torchmlip.ops.coupling import collinear_factor, even_paths, path_norms
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
+from torchmlip.plan.formulas import Arrays
 
 
 def booster_width(options: PACEOptions) -> int:
@@ -132,3 +140,18 @@ class RadialFunctions(nn.Module):
             features = self.second_booster(basis, codes, pairs)  # the network applies its gate
         weights = self.of_length(basis) + of_pair
         return [boosted, weights * features.index_select(-2, self.edge_degrees)]
+
+    def formulas(self, arrays: Arrays, lengths: Tensor, gains: list[float]) -> list[RadialFormula]:
+        basis, gate = arrays.of(self.basis(lengths)), gate_formula(arrays, self.gate, self.channels)
+        boosted = Boosted(self.booster.first.formula(basis))
+        if (product := self.booster.second) is not None:
+            weights = product.of_length.formula(basis), pair_network(arrays, product.of_pair)
+            boosted = boosted.with_second_product(*weights, product.collect, self.channels)
+        of_length, of_pair = self.of_length.formula(basis), pair_network(arrays, self.of_pair)
+        if self.bare:
+            fading = envelope(lengths / self.cutoff)[:, None, None].expand(-1, 1, self.channels)
+            second = Boosted(of_length, arrays.of(fading), of_pair).gated(gate * 0.0 + gains[1])
+        else:
+            degrees = self.edge_degrees.tolist()
+            second = times_features(boosted.gated(gate * gains[1]), of_length, of_pair, degrees)
+        return [boosted.gated(gate * gains[0]), second]

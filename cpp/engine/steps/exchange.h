@@ -1,0 +1,159 @@
+// The steps by which atoms learn of each other, across threads and ranks.
+#pragma once
+
+#include "engine/assembly.h"
+#include "engine/threads.h"
+
+namespace torchmlip {
+
+// The inputs side by side, with rows for the ghosts too: the source of a convolution.
+template <class T>
+class HaloStep final : public Step<T> {
+ public:
+  HaloStep(Assembly<T>& assembly, const Json& fields) {
+    for (const std::string& name : fields["inputs"].texts()) {
+      widths_.push_back(assembly.read(*this, name, RowsFor::kOwned).width);
+      width_ += widths_.back();
+    }
+    assembly.write(*this, fields["output"].text(), RowsFor::kAll, width_);
+    stride_ = halo_stride<T>(width_);
+    this->signature.ends_stage = true;
+  }
+
+  void forward(const Tile<T>& tile) const override {
+    T* to = this->output(tile);
+    for (size_t k = 0; k < widths_.size(); to += widths_[k++]) {
+      tile.copy({{this->input(tile, k), widths_[k]}, {to, stride_, tile.atoms}, widths_[k]});
+    }
+  }
+
+  void finish_forward(const Tile<T>& tile) override {
+    const System<T>& system = tile.system;
+    if (!system.exchange) return;
+    system.backend.fill_ghosts(*system.exchange, rows(this->output(tile)), system.atoms);
+  }
+
+  // The other threads' gradients are added to the first one's, in order.
+  void start_backward(const Tile<T>& tile) override {
+    const System<T>& system = tile.system;
+    T* const total = total_ = this->grad_output(tile);
+    const int64_t threads = system.threads, atoms = system.atoms;
+    on_threads(system.threads, [&](int thread) {
+      for (int64_t other = 1; other < threads; ++other) {
+        system.step_kernels.copy_rows(
+            {{total + other * atoms * stride_, stride_}, {total, stride_}, width_, true},
+            {atoms * thread / threads, atoms * (thread + 1) / threads, nullptr, nullptr});
+      }
+    });
+    if (system.exchange) system.backend.sum_into_owners(*system.exchange, rows(total), atoms);
+  }
+
+  void backward(const Tile<T>& tile) const override {
+    const T* from = total_;
+    for (size_t k = 0; k < widths_.size(); from += widths_[k++]) {
+      if (T* gradient = this->grad_input(tile, k)) {
+        tile.copy({{from, stride_, tile.atoms}, {gradient, widths_[k]}, widths_[k], this->adds(k)});
+      }
+    }
+  }
+
+ private:
+  Rows rows(T* data) const { return {data, width_, stride_, std::is_same_v<T, double>}; }
+
+  std::vector<int64_t> widths_;
+  int64_t width_ = 0, stride_;
+  T* total_ = nullptr;
+};
+
+// The sum of rows over all atoms, threads and ranks, in float64.
+template <class T>
+class GlobalSum {
+ public:
+  void start(System<T>& system, int64_t width) {
+    width_ = width;
+    sums_ = system.memory.template take<double>(system.threads * width);
+    row_ = system.memory.template take<T>(width);
+    system.backend.clear(sums_, system.threads * width * sizeof(double));
+  }
+
+  void add(const Tile<T>& tile, const T* rows) const {
+    tile.system.step_kernels.sum_rows(rows, width_, tile.launch, sums_ + tile.thread * width_);
+  }
+
+  // Writes the sum or the mean to the structure's row `to`, and returns what it divided by.
+  double finish(const Tile<T>& tile, bool as_mean, T* to, bool add) const {
+    const System<T>& system = tile.system;
+    std::vector<double> sums(system.threads * width_ + 1);
+    system.backend.download(sums.data(), sums_, (sums.size() - 1) * sizeof(double));
+    for (int64_t i = width_; i < system.threads * width_; ++i) sums[i % width_] += sums[i];
+    sums[width_] = double(system.owned);
+    if (system.exchange) system.exchange->sum_over_ranks(sums.data(), width_ + 1);
+    const double divisor = as_mean ? std::max(sums[width_], 1.0) : 1;
+    std::vector<T> row(width_);
+    for (int64_t i = 0; i < width_; ++i) row[i] = T(sums[i] / divisor);
+    system.backend.upload(row_, row.data(), width_ * sizeof(T));
+    tile.copy({{row_, 0}, {to, 0}, width_, add});
+    return divisor;
+  }
+
+ private:
+  int64_t width_ = 0;
+  double* sums_ = nullptr;
+  T* row_ = nullptr;
+};
+
+// From the atoms' rows to the structure's.
+template <class T>
+class MeanStep final : public Step<T> {
+ public:
+  MeanStep(Assembly<T>& assembly, const Json& fields)
+      : width_(assembly.read(*this, fields["input"].text(), RowsFor::kOwned).width) {
+    assembly.write(*this, fields["output"].text(), RowsFor::kStructure, width_);
+    this->signature.ends_stage = this->signature.sums_over_atoms = true;
+  }
+
+  void start(System<T>& system) override { sum_.start(system, width_); }
+  void forward(const Tile<T>& tile) const override { sum_.add(tile, this->input(tile)); }
+  void finish_forward(const Tile<T>& tile) override {
+    per_atom_ = T(1 / sum_.finish(tile, true, this->output(tile), false));
+  }
+  void backward(const Tile<T>& tile) const override {
+    tile.copy({{this->grad_output(tile), 0},
+               {this->grad_input(tile), width_},
+               width_,
+               this->adds(),
+               per_atom_});
+  }
+
+ private:
+  const int64_t width_;
+  GlobalSum<T> sum_;
+  T per_atom_ = 0;
+};
+
+// From the structure's row to the atoms'. Every rank's atoms use it, so its gradient is a sum over
+// ranks too.
+template <class T>
+class BroadcastStep final : public Step<T> {
+ public:
+  BroadcastStep(Assembly<T>& assembly, const Json& fields)
+      : width_(assembly.read(*this, fields["input"].text(), RowsFor::kStructure).width) {
+    assembly.write(*this, fields["output"].text(), RowsFor::kOwned, width_);
+    this->signature.is_cheap = this->signature.sums_over_atoms = true;
+  }
+
+  void start(System<T>& system) override { sum_.start(system, width_); }
+  void forward(const Tile<T>& tile) const override {
+    tile.copy({{this->input(tile), 0}, {this->output(tile), width_}, width_});
+  }
+  void backward(const Tile<T>& tile) const override { sum_.add(tile, this->grad_output(tile)); }
+  void finish_backward(const Tile<T>& tile) override {
+    sum_.finish(tile, false, this->grad_input(tile), this->adds());
+  }
+
+ private:
+  const int64_t width_;
+  GlobalSum<T> sum_;
+};
+
+}  // namespace torchmlip

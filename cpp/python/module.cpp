@@ -1,0 +1,129 @@
+// torchmlip._engine: the engine for Python, without torch. _engine.pyi describes it.
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include "engine/cell_list.h"
+#include "engine/instruction_set.h"
+#include "engine/machine.h"
+#include "engine/model_file.h"
+#include "engine/structure.h"
+
+namespace py = pybind11;
+using namespace py::literals;
+
+namespace torchmlip {
+namespace {
+
+template <class T>
+using Numbers = py::array_t<T, py::array::c_style | py::array::forcecast>;
+
+// A copy, since another thread may change the arrays while the GIL is released.
+struct Geometry {
+  Geometry(const Numbers<double>& points, const Numbers<double>& rows, const Numbers<bool>& flags) {
+    if (points.ndim() != 2 || points.shape(1) != 3 || rows.size() != 9 || flags.size() != 3) {
+      throw std::invalid_argument(
+          "A structure needs positions [N, 3], a cell [3, 3] and three flags.");
+    }
+    const auto* first = reinterpret_cast<const Vector3*>(points.data());
+    positions.assign(first, first + points.shape(0));
+    cell = *reinterpret_cast<const Cell*>(rows.data());
+    std::copy_n(flags.data(), 3, periodic.begin());
+  }
+
+  std::vector<Vector3> positions;
+  Cell cell;
+  std::array<bool, 3> periodic;
+};
+
+struct Member {
+  Model* model;
+  std::vector<int64_t> species;
+  Results results{};
+  Extent extent{};
+
+  py::dict as_arrays(const Wanted& wanted) const {
+    const py::ssize_t atoms = std::ssize(species), three = 3;
+    py::dict found("energies"_a = Numbers<double>(atoms, results.energies.data()),
+                   "forces"_a = Numbers<double>(
+                       {atoms, three}, reinterpret_cast<const double*>(results.forces.data())),
+                   "extent"_a = extent.numbers(atoms));
+    if (wanted.atom_virials) {
+      Numbers<double> gradients({atoms, three, three});
+      atom_strain_gradients(results, gradients.mutable_data());
+      found["strain_gradients"] = gradients;
+    }
+    if (wanted.descriptors) {
+      found["descriptors"] =
+          Numbers<double>({atoms, results.descriptor_width}, results.descriptors.data());
+    }
+    return found;
+  }
+};
+
+py::list evaluate(const std::vector<std::pair<Model*, Numbers<int64_t>>>& committee,
+                  const Numbers<double>& positions, const Numbers<double>& cell,
+                  const Numbers<bool>& periodic, bool with_strain, bool with_descriptors,
+                  int threads) {
+  const Geometry geometry(positions, cell, periodic);
+  const int64_t atoms = std::ssize(geometry.positions);
+  std::vector<Member> members;
+  double reach = 0;
+  for (const auto& [model, species] : committee) {
+    if (!model || species.size() != atoms)
+      throw std::invalid_argument("Each atom needs a species.");
+    members.push_back({model, {species.data(), species.data() + atoms}});
+    reach = std::max(reach, model->info().reach);
+  }
+  const Wanted wanted{.atom_virials = with_strain, .descriptors = with_descriptors};
+  {
+    const py::gil_scoped_release unlocked;
+    const Edges& all = shared_neighbor_list().update(geometry.positions.data(), atoms,
+                                                     geometry.cell, geometry.periodic, reach);
+    Edges shorter;
+    for (Member& member : members) {
+      const Edges& edges = edges_within(member.model->info().reach, reach, all, shorter);
+      member.model->set_threads(threads);
+      member.model->evaluate(edges, member.species, member.results, wanted);
+      member.extent = measure_extent(member.model->info(), edges, member.species);
+    }
+  }
+  py::list found;
+  for (const Member& member : members) found.append(member.as_arrays(wanted));
+  return found;
+}
+
+std::vector<std::pair<int64_t, int64_t>> pairs_within(const Numbers<double>& positions,
+                                                      const Numbers<double>& cell,
+                                                      const Numbers<bool>& periodic,
+                                                      double distance) {
+  const Geometry geometry(positions, cell, periodic);
+  const EdgeList edges = find_neighbors(geometry.positions.data(), std::ssize(geometry.positions),
+                                        geometry.cell, geometry.periodic, distance);
+  std::vector<std::pair<int64_t, int64_t>> pairs;
+  for (size_t edge = 0; edge < edges.centers.size(); ++edge) {
+    pairs.emplace_back(edges.centers[edge], edges.neighbors[edge]);
+  }
+  return pairs;
+}
+
+}  // namespace
+}  // namespace torchmlip
+
+PYBIND11_MODULE(_engine, module) {
+  using namespace torchmlip;
+  module.attr("FORMAT_VERSION") = kFormatVersion;
+  module.attr("PLAN_VERSION") = kPlanVersion;
+  py::class_<Model>(module, "Model")
+      .def(py::init([](const std::string& plan, std::string arrays, const std::string& origin) {
+        const py::gil_scoped_release unlocked;
+        return model_from_plan(plan, std::move(arrays), origin);
+      }));
+  module.def("open_model", open_model, py::call_guard<py::gil_scoped_release>());
+  module.def("evaluate", evaluate);
+  module.def("pairs_within", pairs_within);
+  module.def("instruction_set", instruction_set);
+  module.def("has_gpu_driver", has_gpu_driver);
+  module.def("usable_cores", [] { return usable_cores(); });
+  module.def("usable_memory", [] { return usable_memory(); });
+}

@@ -1,0 +1,1 @@
+"""Writing the plan that the engine runs. docs/plan.md describes it."""

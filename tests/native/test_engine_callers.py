@@ -1,0 +1,47 @@
+"""Programs in C++ against the installed engine."""
+
+import signal
+
+import pytest
+import torchmlip
+from ase import Atoms
+from support.programs import REPOSITORY, run, succeeded
+from torchmlip.installation import library_folder
+
+
+def compiled(source, program, *flags):
+    libraries = library_folder()
+    linking = ["-L", libraries, "-ltorchmlip_engine", f"-Wl,-rpath,{libraries}"]
+    succeeded(run("g++", "-Wall", "-Wextra", "-Werror", *flags, source, *linking, "-o", program))
+    return program
+
+
+def test_the_example_needs_the_header_and_the_engine_alone(model_file, tmp_path):
+    flags = ["-std=c++17", "-I", library_folder().parent / "include"]
+    program = compiled(REPOSITORY / "examples/embedding/dimer.cpp", tmp_path / "dimer", *flags)
+    assert "libtorch." not in succeeded(run("ldd", program)).stdout.replace("_cpu", "")
+    words = succeeded(run(program, model_file(), "C", "O", 1.3)).stdout.split()
+    expected = torchmlip.load(model_file()).predict(Atoms("CO", [[0, 0, 0], [1.3, 0, 0]]))
+    assert float(words[0]) == pytest.approx(expected["energy"], abs=1e-9)
+    assert float(words[2]) == pytest.approx(expected["forces"][1, 0], abs=1e-9)
+    assert "does not know Si" in run(program, model_file(), "C", "Si", 1.3).stderr
+    older = REPOSITORY / "tests/release/format_1/pace/model.pt"
+    assert "has no plan" in run(program, older, "Cu", "Cu", 2.3).stderr
+
+
+@pytest.fixture(scope="module")
+def guarded(tmp_path_factory):
+    source, folder = REPOSITORY / "tests/native/guarded_backend.cpp", tmp_path_factory.mktemp("cpp")
+    return compiled(source, folder / "guarded", "-std=c++20", "-I", REPOSITORY / "cpp")
+
+
+@pytest.mark.parametrize(
+    "case",
+    ["pace", "mace-foundation", "ictp-three_layers", "leignn", "leignn-vanilla", "leignn-paper"],
+)
+def test_no_step_touches_a_back_ends_memory(guarded, model_file, case):
+    assert float(succeeded(run(guarded, model_file(case))).stdout) < 1e-13
+
+
+def test_touching_it_would_be_seen(guarded):
+    assert run(guarded).returncode == -signal.SIGSEGV

@@ -1,0 +1,70 @@
+format_version: 2
+data:
+  energy_key: null
+  forces_key: null
+  stress_key: null
+  virial_key: null
+  energy_unit: null
+  length_unit: null
+  stress_unit: null
+  stress_sign: usual
+  type_map: null
+  fixed_atoms: include
+  all_formats: true
+  frame_weights: true
+  train:
+  - emt_frames.xyz
+  valid: 0.1
+  test: null
+  reference_energies: null
+  lone_atoms: estimated
+  config_type_weights: {}
+model:
+  architecture: ictp
+  preset: small
+  cutoff: 3.5
+  zbl: true
+  channels: 4
+  hidden_l: 1
+  l_max: 2
+  density_scale: 0.3
+  symmetric: true
+  coupled: true
+  product_channels: null
+  correlation: 3
+  layers: 3
+  n_radial: 4
+training:
+  start_from: null
+  committee: 1
+  epochs: 2
+  max_minutes: 10.0
+  patience: null
+  batch_size: 2
+  seed: 0
+  dtype: float32
+  device: auto
+  recipe: default
+  optimizer: adam
+  learning_rate: 0.02
+  warmup_steps: 0
+  schedule: linear
+  plateau_factor: 0.8
+  plateau_patience: 50
+  epoch_factor: 1.0
+  weight_decay: 0.0
+  gradient_clip: 1.0
+  average_decay: 0.99
+  loss: norm
+  energy_per_atom: true
+  energy_weight: 40.0
+  force_weight: 100.0
+  stress_weight: null
+  late_energy_factor: 5.0
+  favour_hot_frames: true
+  fit_readout: true
+  smooth_radial: true
+  synthetic_weight: 0.005
+  stress_offset: true
+  short_range: handover
+output: ictp-deep-plan

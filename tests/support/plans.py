@@ -1,0 +1,55 @@
+"""Plans without a model file around them, which are quick to make and to change."""
+
+import functools
+import json
+import zlib
+
+import numpy as np
+import safetensors.numpy
+from ase.data import chemical_symbols
+from torchmlip import _engine
+from torchmlip.deployment.entry_points import EntryPoints
+from torchmlip.deployment.planned import PlanRunner
+from torchmlip.models.potential import DTYPES
+from torchmlip.nn.freezing import FreezeTarget
+
+from support.models import WITH_HANDOVER
+from support.structures import triclinic
+
+
+def planned(trained, dtype="float64", tolerance=1e-9, neighbors=12.0):
+    """The plan as a dictionary, its arrays by name, and the same model as frozen torch layers."""
+    potential, elements = trained.potential(), trained.statistics.elements
+    target = FreezeTarget(tolerance, 0.8, list(range(min(len(elements), 3))), neighbors)
+    plan = potential.plan(target)
+    potential.freeze_(target._replace(compact=len(elements) > 3))
+    layers = EntryPoints(potential, elements)
+    settings = layers.plan_settings(plan) | {"dtype": dtype}
+    runner = PlanRunner(plan, settings, trained.weights, DTYPES[dtype])
+    return json.loads(runner.plan), safetensors.numpy.load(runner.arrays.numpy().tobytes()), layers
+
+
+def engine_of(plan, arrays):
+    """`arrays` may be their bytes. Its checksum is made to fit them."""
+    content = arrays if isinstance(arrays, bytes) else safetensors.numpy.save(arrays)
+    text = json.dumps(plan | {"checksum": zlib.crc32(content)})
+    return _engine.Model(text, content, "the plan")
+
+
+def evaluate_plan(engine, elements, atoms, threads=1):
+    places = np.array([elements.index(symbol) for symbol in atoms.symbols], int)
+    geometry = atoms.positions, atoms.cell.array, atoms.pbc
+    return _engine.evaluate([(engine, places)], *geometry, True, True, threads)[0]
+
+
+@functools.cache
+def statistics_of(element_count):
+    elements = chemical_symbols[1 : element_count + 1]
+    energies = [-float(n) for n in range(element_count)]
+    return WITH_HANDOVER.model_copy(update={"elements": elements, "reference_energies": energies})
+
+
+def mixture(elements):
+    atoms = triclinic().repeat((2, 2, 1))
+    atoms.symbols = np.random.default_rng(0).permutation(np.resize(elements, len(atoms))).tolist()
+    return atoms
