@@ -45,6 +45,7 @@ add_library(torchmlip_engine SHARED
   cpp/engine/network.cpp
   cpp/engine/radial.cpp
   cpp/engine/schedule.cpp
+  cpp/engine/splines.cpp
   cpp/engine/steps/registry.cpp
   cpp/engine/structure.cpp)
 set_target_properties(torchmlip_engine PROPERTIES CXX_VISIBILITY_PRESET default VISIBILITY_INLINES_HIDDEN ON)

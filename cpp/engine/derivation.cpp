@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "engine/array_math.h"
+#include "engine/splines.h"
 
 namespace torchmlip {
 namespace {

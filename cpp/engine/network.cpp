@@ -1,11 +1,8 @@
 #include "engine/network.h"
 
-#include <atomic>
-#include <numeric>
-
 #include "engine/assembly.h"
 #include "engine/instruction_set.h"
-#include "engine/threads.h"
+#include "engine/sweep.h"
 
 namespace torchmlip {
 namespace {
@@ -42,161 +39,6 @@ class Returned {
   Backend& backend_;
   T* const host_;
   const int64_t count_;
-};
-
-// What a Runner keeps from its assembly.
-template <class T>
-struct Program {
-  std::vector<Allocation> constants;
-  std::vector<std::unique_ptr<Step<T>>> steps;
-  std::vector<Buffer> buffers;
-  Schedule schedule;
-  int64_t element_count;
-  bool depends_on_element;
-};
-
-// The passes of one call. Atoms have *places*, in the order in which tiles take them.
-template <class T>
-class Passes {
- public:
-  Passes(const Program<T>& program, System<T>& system, const NetworkCall& call,
-         std::vector<int64_t> bounds)
-      : program_(program),
-        system_(system),
-        bounds_(std::move(bounds)),
-        tile_atoms_(
-            system.backend.tile_atoms(program.schedule.tile_numbers * sizeof(T), call.owned)) {
-    int64_t scratch_bytes = 0;
-    for (const auto& step : program.steps) {
-      step->start(system);
-      scratch_bytes = std::max(scratch_bytes, step->scratch_bytes(system, tile_atoms_));
-    }
-    order_atoms(call.species);
-    for (const Block& block : program.schedule.blocks) {
-      blocks_.push_back(system.memory.template take<T>(numbers_in(block) *
-                                                       (block.is_per_thread ? system.threads : 1)));
-    }
-    for (int thread = 0; thread < system.threads; ++thread) {
-      threads_.push_back(
-          {system.memory.template take<T>(tile_atoms_ * program.schedule.tile_numbers),
-           system.memory.template take<char>(scratch_bytes),
-           std::vector<T*>(2 * program.buffers.size())});
-    }
-  }
-
-  void run() {
-    on_threads(system_.threads, [&](int thread) {
-      system_.step_kernels.start_edges(
-          system_.edges, {bounds_[thread], bounds_[thread + 1], nullptr, system_.backend.stream()});
-    });
-    for (const Pass& pass : program_.schedule.passes) run_pass(pass);
-  }
-
- private:
-  struct ThreadMemory {
-    T* tile;
-    void* scratch;
-    std::vector<T*> pointers;  // to each buffer's values, then to its gradients
-  };
-
-  int64_t numbers_in(const Block& block) const {
-    if (block.rows == RowsFor::kAll) return system_.atoms * halo_stride<T>(block.width);
-    return block.width * (block.rows == RowsFor::kOwned ? system_.owned : 1);
-  }
-
-  // One array holds the atom at each place, the atom's element, and the rows of a tile.
-  void order_atoms(const int64_t* species) {
-    const int64_t owned = system_.owned,
-                  window = std::max<int64_t>(512, 96 * program_.element_count);
-    order_.resize(2 * owned + tile_atoms_);
-    std::iota(order_.begin(), order_.begin() + owned, 0);
-    std::iota(order_.begin() + 2 * owned, order_.end(), 0);
-    for (int thread = 0; program_.depends_on_element && thread < system_.threads; ++thread) {
-      sort_by_element(&order_[bounds_[thread]], bounds_[thread + 1] - bounds_[thread], species,
-                      window);
-    }
-    for (int64_t place = 0; place < owned; ++place) order_[owned + place] = species[order_[place]];
-    atoms_ = system_.memory.lend(order_.data(), std::ssize(order_));
-  }
-
-  Tile<T> tile_at(const Pass& pass, int thread, int64_t place, int64_t count) {
-    ThreadMemory& own = threads_[thread];
-    T **values = own.pointers.data(), **gradients = values + program_.buffers.size();
-    for (const Slot& slot : pass.slots) {
-      T* first = own.tile + slot.offset * tile_atoms_;
-      if (slot.block >= 0) {
-        const Block& block = program_.schedule.blocks[slot.block];
-        first = blocks_[slot.block] + (block.rows == RowsFor::kOwned ? place * block.width : 0) +
-                (block.is_per_thread ? thread * numbers_in(block) : 0);
-      }
-      (slot.is_gradient ? gradients : values)[slot.buffer] = first;
-    }
-    const int64_t owned = system_.owned;
-    return {system_,
-            thread,
-            system_.launch(count, own.scratch),
-            atoms_ + place,
-            atoms_ + owned + place,
-            atoms_ + 2 * owned,
-            values,
-            gradients};
-  }
-
-  void run_actions(const Pass& pass, const Tile<T>& tile) const {
-    for (const Action& action : pass.actions) {
-      for (const int buffer : action.cleared) {
-        tile.clear(tile.gradients[buffer], program_.buffers[buffer].width);
-      }
-      const Step<T>& step = *program_.steps[action.step];
-      action.is_backward ? step.backward(tile) : step.forward(tile);
-    }
-  }
-
-  void clear_halo_gradients(const Pass& pass, int thread) {
-    for (const int buffer : pass.cleared_halos) {
-      const int64_t numbers = system_.atoms * halo_stride<T>(program_.buffers[buffer].width);
-      system_.backend.clear(tile_at(pass, thread, 0, 0).gradients[buffer], numbers * sizeof(T));
-    }
-  }
-
-  // Where no thread sums anything, one that is done helps the others.
-  void run_tiles(const Pass& pass) {
-    const int threads = system_.threads, turns = pass.has_thread_sums ? 1 : threads;
-    std::vector<std::atomic<int64_t>> taken(threads);
-    on_threads(threads, [&](int thread) {
-      clear_halo_gradients(pass, thread);
-      for (int turn = 0; turn < turns; ++turn) {
-        const int owner = (thread + turn) % threads;
-        const int64_t begin = bounds_[owner], end = bounds_[owner + 1];
-        for (int64_t place; (place = begin + taken[owner].fetch_add(tile_atoms_)) < end;) {
-          run_actions(pass, tile_at(pass, thread, place, std::min(tile_atoms_, end - place)));
-        }
-      }
-    });
-  }
-
-  void run_pass(const Pass& pass) {
-    if (pass.is_for_structure) return run_actions(pass, tile_at(pass, 0, 0, 1));
-    const Tile<T> before = tile_at(pass, 0, 0, 1);
-    for (const Action& action : pass.actions) {
-      if (action.is_backward) program_.steps[action.step]->start_backward(before);
-    }
-    run_tiles(pass);
-    const Tile<T> after = tile_at(pass, 0, 0, 1);
-    for (const Action& action : pass.actions) {
-      Step<T>& step = *program_.steps[action.step];
-      action.is_backward ? step.finish_backward(after) : step.finish_forward(after);
-    }
-  }
-
-  const Program<T>& program_;
-  System<T>& system_;
-  const std::vector<int64_t> bounds_;  // of the threads' places
-  const int64_t tile_atoms_;
-  std::vector<int64_t> order_;
-  const int64_t* atoms_;  // `order_`, for the kernels
-  std::vector<T*> blocks_;
-  std::vector<ThreadMemory> threads_;
 };
 
 template <class T>
@@ -254,7 +96,7 @@ class Runner final : public Network {
                                     ? grad_vectors.data
                                     : system.memory.template take<T>(3 * system.edge_count);
 
-    Passes<T>(program_, system, call, std::move(bounds)).run();
+    Sweep<T>(program_, system, call, std::move(bounds)).run();
     if (!call.stops_at_edges) sum_forces(system, call.wanted, results);
     energies.fetch(), forces.fetch(), grad_given.fetch(), grad_vectors.fetch();
     fetch_descriptors(system, results);

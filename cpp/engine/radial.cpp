@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "engine/array_math.h"
+#include "engine/splines.h"
 
 namespace torchmlip {
 namespace {
@@ -39,6 +40,49 @@ RadialTables as_tables(Array by_pair, int64_t elements) {
     pair_tables[pair] = pair % by_pair.shape[0];
   }
   return {std::move(by_pair), pair_tables};
+}
+
+double dot(const double* first, const double* second, int64_t count) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int64_t i = 0; i < count; ++i) sum += first[i] * second[i];
+  return sum;
+}
+
+// Orthonormal rows whose combinations match each of `rows` [count, width] within `tolerance`.
+// Stops, and returns more than `most` rows, if that many do not suffice.
+// Gram-Schmidt on what is left of the rows. Each new direction starts as the longest of them, and
+// one step of power iteration turns it towards their leading singular vector.
+std::vector<double> spanning_rows(std::vector<double> rows, int64_t width, double tolerance,
+                                  int64_t most) {
+  std::vector<double> basis;
+  const int64_t total = std::ssize(rows);
+  const auto is_matched = [=](double rest) { return std::abs(rest) <= tolerance; };
+  while (std::ssize(basis) <= most * width && !std::ranges::all_of(rows, is_matched)) {
+    const double* longest = rows.data();
+    double longest_square = 0;
+    for (int64_t first = 0; first < total; first += width) {
+      const double square = dot(&rows[first], &rows[first], width);
+      if (square > longest_square) longest_square = square, longest = &rows[first];
+    }
+    std::vector<double> direction(width);
+    for (int64_t first = 0; first < total; first += width) {
+      add_multiple(direction.data(), dot(&rows[first], longest, width) / longest_square,
+                   &rows[first], width);
+    }
+    for (size_t first = 0; first < basis.size(); first += width) {
+      add_multiple(direction.data(), -dot(&basis[first], direction.data(), width), &basis[first],
+                   width);
+    }
+    const double length = std::sqrt(dot(direction.data(), direction.data(), width));
+    for (double& component : direction) component /= length;
+    for (int64_t first = 0; first < total; first += width) {
+      add_multiple(&rows[first], -dot(&rows[first], direction.data(), width), direction.data(),
+                   width);
+    }
+    basis.insert(basis.end(), direction.begin(), direction.end());
+  }
+  return basis;
 }
 
 // [centres, degrees, rank, channels]; empty if a rank of `most` does not do. Smooth functions span

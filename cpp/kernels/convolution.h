@@ -25,7 +25,7 @@ MLIP_INLINE void add_edge_to_moments(const N& weight, const N (&source)[Rows],
 }
 
 // One edge's share in the gradient of sum_j grad_output(j) * moments[i][j], for one row i. Returns
-// that by weight * source[i], and adds those by the harmonics to sums that the caller takes over
+// that of weight * source[i], and adds those of the harmonics to sums that the caller takes over
 // channels.
 template <int Width, bool WithHarmonics, class N, class S, class GradOutput, class Sum>
 MLIP_INLINE N pull_back_row(const GradOutput& grad_output, const N& weighted,

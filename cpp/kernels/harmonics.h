@@ -57,8 +57,8 @@ class Harmonics {
     }
   }
 
-  // The gradient of sum_j grad_outputs[j] * Y_j by the three components, taken as independent. Y_0
-  // is constant, so grad_outputs[0] is not read.
+  // The gradient of sum_j grad_outputs[j] * Y_j with respect to the three components, taken as
+  // independent. Y_0 is constant, so grad_outputs[0] is not read.
   MLIP_INLINE void pull_back(int max_degree, const N* grad_outputs, N (&gradient)[3]) const {
     gradient[0] = gradient[1] = gradient[2] = N{};
     MLIP_UNROLL
@@ -83,7 +83,7 @@ class Harmonics {
   N legendre_[kMaxDegree + 1][kMaxDegree + 1];
 };
 
-// The gradient with respect to an edge vector, from those by its length (grad_outputs[0]) and its
+// The gradient with respect to an edge vector, from those of its length (grad_outputs[0]) and its
 // harmonics (the rest).
 template <class T, class N>
 MLIP_INLINE void edge_vector_gradient(const N (&unit)[3], const N& inverse_length, int max_degree,

@@ -25,7 +25,7 @@ MLIP_INLINE void add_message(const Filter& filter, const Source& source, const S
 }
 
 // One edge's share in the gradient of sum_k grad_output(k) * output[k]. `edge` loads the inputs and
-// takes the gradients with respect to them. Those by the length (entry 0) and by Y_1 are added to
+// takes the gradients with respect to them. Those of the length (entry 0) and of Y_1 are added to
 // `grad_geometry`.
 template <int Filters, class N, class S, class GradOutput, class Edge, class Sum>
 MLIP_INLINE void pull_back_message(const GradOutput& grad_output, const Edge& edge,

@@ -38,8 +38,8 @@ MLIP_INLINE void evaluate_polynomial(const PolynomialTerms terms, const Coeffici
   finish_polynomial<N>(terms, x, sums, y);
 }
 
-// The gradient of sum_o grad_output(o) * y[o] by x; `on_term(t, gradient)` receives that by each
-// coefficient. `sums` and `grad_slots` are scratch of slot_count entries.
+// The gradient of sum_o grad_output(o) * y[o] with respect to x; `on_term(t, gradient)` receives
+// that of each coefficient. `sums` and `grad_slots` are scratch of slot_count entries.
 template <class N, class Array, class Coefficient, class GradOutput, class OnTerm>
 MLIP_INLINE void polynomial_gradient(const PolynomialTerms terms, const Coefficient& coefficient,
                                      const Array x, const GradOutput& grad_output, Array sums,

@@ -60,8 +60,8 @@ struct KernelGradient : torch::autograd::Function<KernelGradient> {
   }
 
   // The incoming gradients t act as tangents: the function to differentiate is <grad_output, J t>.
-  // Its gradient with respect to the grad_output is J t, and by the inputs it is the Hessian of
-  // <grad_output, output> times t.
+  // Its gradient with respect to the grad_output is J t, and with respect to the inputs it is the
+  // Hessian of <grad_output, output> times t.
   static Tensors backward(AutogradContext* context, const Tensors& incoming) {
     TORCH_CHECK(
         !at::GradMode::is_enabled(),

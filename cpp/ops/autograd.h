@@ -32,8 +32,8 @@ struct Operands {
 struct BoundKernel : c10::intrusive_ptr_target {
   // The output, or on duals its derivative along the tangents.
   virtual at::Tensor forward(const Operands& operands) const = 0;
-  // The gradients of <grad_output, output> by the wanted inputs (undefined for the others), or on
-  // duals their derivatives along the tangents.
+  // The gradients of <grad_output, output> with respect to the wanted inputs (undefined for the
+  // others), or on duals their derivatives along the tangents.
   virtual Tensors backward(const Operands& operands, const at::Tensor& grad_output,
                            const std::vector<bool>& wanted) const = 0;
 };

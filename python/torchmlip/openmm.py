@@ -1,7 +1,9 @@
 """Forces and systems for OpenMM."""
 
 import functools
+import importlib.util
 import logging
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +13,14 @@ from scipy.sparse.csgraph import connected_components
 
 from torchmlip.deployment.model import Model, load_for_dynamics
 from torchmlip.deployment.openmm_binding import EngineComputation, bind, positions_and_box
+from torchmlip.deployment.operator_hook import load_operators
 from torchmlip.errors import MLIPError, require_argument
 from torchmlip.files import PathLike
 from torchmlip.installation import import_engine
 
+# OpenMM loads its plugins when it is imported, and that of TorchForce needs torch's libraries.
+if sys.modules.get("openmmtorch") or importlib.util.find_spec("openmmtorch"):
+    load_operators()
 openmm = import_engine("openmm")
 
 __all__ = ["create_force", "create_system"]

@@ -44,7 +44,7 @@ def test_both_routes_agree_on_two_ranks(model_file, tmp_path):
     ]
     found = lammps_results(tmp_path, jobs, 2)
     for by_engine, by_layers in zip(found[::2], found[1::2], strict=True):
-        assert_same_results(by_engine, by_layers, 1e-7)
+        assert_same_results(by_engine, by_layers)
 
 
 def test_some_of_many_elements_on_two_ranks(tmp_path):

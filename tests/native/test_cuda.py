@@ -60,10 +60,11 @@ def test_a_model_file_checks_the_kernels_and_then_uses_them(
     use_kernels, model_file, case, kernels, capfd
 ):
     model = torchmlip.load(model_file(case), "cpu")
-    expected = model.predict(triclinic())
+    expected = torchscript.predict(model.module, triclinic(), True, "cpu")
+    del expected["extent"]  # the closest pair may be named from either end
     use_kernels("checked_cuda")
-    found = torchscript.predict(model.module, triclinic(), False, "cpu")
-    assert_same_results(found, {key: expected[key] for key in ("energies", "forces")}, 1e-7)
+    found = torchscript.predict(model.module, triclinic(), True, "cpu")
+    assert_same_results(found, expected)
     assert statuses(model.module) == {(kernel, 1) for kernel in kernels}
     assert "reference" not in capfd.readouterr().err
 

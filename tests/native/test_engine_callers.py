@@ -45,3 +45,23 @@ def test_no_step_touches_a_back_ends_memory(guarded, model_file, case):
 
 def test_touching_it_would_be_seen(guarded):
     assert run(guarded).returncode == -signal.SIGSEGV
+
+
+@pytest.mark.parametrize(
+    ("page", "program"),
+    [
+        ("embedding.md", "{first}\nint main() {{\n{rest}}}\n"),
+        (
+            "architecture.md",
+            '#include "engine/assembly.h"\nnamespace torchmlip {{\n{first}\n{rest}'
+            "template class SquareStep<float>;\n}}\n",
+        ),
+    ],
+    ids=["embedding", "a new step"],
+)
+def test_the_manuals_code_compiles(tmp_path, page, program):
+    block = (REPOSITORY / "docs" / page).read_text().split("```cpp\n")[1].split("```")[0]
+    first, _, rest = block.partition("\n")
+    (tmp_path / "main.cpp").write_text(program.format(first=first, rest=rest))
+    folders = ["-I", REPOSITORY / "cpp", "-I", library_folder().parent / "include"]
+    succeeded(run("g++", "-std=c++20", "-fsyntax-only", *folders, tmp_path / "main.cpp"))

@@ -1,5 +1,5 @@
-// What the kernels over edges share: reading weights, and the gradients with respect to them and by
-// the vectors.
+// What the kernels over edges share: reading weights, and the gradients of those and of the
+// vectors.
 #pragma once
 
 #include "kernels/cpu/edge_chunk.h"

@@ -115,7 +115,7 @@ class OlderCall {
         graph(check, offsets, neighbors, species, vectors.size(0), elements),
         grad_vectors(at::empty(vectors.sizes(), vectors.options())),
         vectors_(check.real(vectors, "vectors", {-1, 3}).detach().to(at::kDouble)) {
-    TORCH_CHECK(vectors.is_cpu(), "the fused layers run on the CPU");
+    TORCH_CHECK(vectors.is_cpu(), "the engine runs on the CPU");
     with_precision(vectors, [](auto) {});
   }
 

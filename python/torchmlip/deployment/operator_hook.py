@@ -21,7 +21,7 @@ def load_operators() -> None:
     """Another torch than ours must not break a program that uses it for other things."""
     try:
         importlib.import_module("torchmlip.ops")
-    except MLIPError as error:
+    except (MLIPError, ImportError) as error:
         logger.warning(f"Model files will not open in torch. {error}")
 
 

@@ -141,15 +141,15 @@ class Potential(nn.Module):
         return Response(energies, gradients, direct)
 
     def network_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
-        """In eV. The graph's energy shares apply to the gradients and forces, not the energies."""
+        """In eV. The graph's energy weights apply to the gradients and forces alone."""
         vectors = vectors.detach().requires_grad_(self.conservative)
         energies, direct = self.run_network(vectors, graph)
-        energies, shares = energies * self.energy_scale, graph.energy_weights
+        energies, weights = energies * self.energy_scale, graph.energy_weights
         if direct is not None:
-            direct = direct if shares is None else direct * shares[:, None]
+            direct = direct if weights is None else direct * weights[:, None]
             return Response(energies, torch.zeros_like(vectors), direct * self.energy_scale)
         # The empty sum ties the total to the vectors even where nothing else depends on them.
-        total = (energies if shares is None else energies * shares).sum() + vectors[:0].sum()
+        total = (energies if weights is None else energies * weights).sum() + vectors[:0].sum()
         gradients = torch.autograd.grad([total], [vectors], create_graph=create_graph)[0]
         assert gradients is not None
         return Response(energies, gradients, None)

@@ -17,7 +17,7 @@ class Graph(NamedTuple):
     offsets: Tensor  # [owned + 1], atom a is the centre of the edges offsets[a] .. offsets[a + 1]
     structures: Tensor  # [owned], the structure of a batch that each atom belongs to
     structure_count: int
-    # [owned]; where given, the gradients are those of Σ share × energy
+    # [owned]; where given, the gradients are those of Σ weight × energy
     energy_weights: Tensor | None = None
     # [edges, 3]; given where the network is shown other lengths, for matching an edge's reverse
     true_vectors: Tensor | None = None
@@ -83,8 +83,8 @@ def with_energy_weights(graph: Graph, energy_weights: Tensor | None) -> Graph:
 
 
 def with_true_vectors(graph: Graph, true_vectors: Tensor | None) -> Graph:
-    species, centers, neighbors, offsets, structures, count, shares, _ = graph
-    return Graph(species, centers, neighbors, offsets, structures, count, shares, true_vectors)
+    species, centers, neighbors, offsets, structures, count, weights, _ = graph
+    return Graph(species, centers, neighbors, offsets, structures, count, weights, true_vectors)
 
 
 def shorter_edges(
