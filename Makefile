@@ -62,6 +62,7 @@ docs: install
 
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
+	"$(BIN)/python" benchmarks/engine.py
 	"$(BIN)/python" benchmarks/kernels.py
 	"$(BIN)/python" benchmarks/references.py
 	"$(BIN)/python" benchmarks/gemnet.py

@@ -60,12 +60,12 @@ class Runner final : public Network {
     }
     require_whole(assembly.buffers, signatures);
     require(plan["conservative"].flag() || assembly.has_direct_forces, "no step gives the forces");
-    const Schedule schedule =
-        make_schedule(assembly.buffers, signatures, plan["conservative"].flag());
+    const bool conservative = plan["conservative"].flag();
     program_ = {std::move(assembly.constants),
                 std::move(assembly.steps),
                 assembly.buffers,
-                schedule,
+                make_schedule(assembly.buffers, signatures, conservative, false),
+                make_schedule(assembly.buffers, signatures, conservative, true),
                 element_count,
                 std::ranges::any_of(signatures, &Signature::depends_on_element)};
     descriptors_ = assembly.descriptors;

@@ -21,8 +21,9 @@ void extend(std::map<Item, Interval>& intervals, const Item& item, int time) {
 
 class Scheduler {
  public:
-  Scheduler(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps)
-      : buffers_(buffers), steps_(steps), facts_(buffers.size()) {}
+  Scheduler(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
+            bool saves_memory)
+      : buffers_(buffers), steps_(steps), saves_memory_(saves_memory), facts_(buffers.size()) {}
 
   Schedule make(bool conservative) {
     cut_stages(conservative);
@@ -125,7 +126,7 @@ class Scheduler {
         serves_others |= facts_[input.buffer].readers > 1;
       }
       const int64_t width = buffers_[buffer].width;
-      const bool pays = producer.is_cheap && of_inputs < width + serves_others;
+      const bool pays = saves_memory_ && producer.is_cheap && of_inputs < width + serves_others;
       found[buffer] = {pays ? of_inputs : width, pays};
     }
     return found;
@@ -245,6 +246,7 @@ class Scheduler {
 
   const std::vector<Buffer>& buffers_;
   const std::vector<Signature*>& steps_;
+  const bool saves_memory_;
   std::vector<Facts> facts_;   // by buffer
   std::vector<int> stage_of_;  // by step
   std::vector<char> varies_;   // by step
@@ -254,8 +256,8 @@ class Scheduler {
 }  // namespace
 
 Schedule make_schedule(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-                       bool conservative) {
-  return Scheduler(buffers, steps).make(conservative);
+                       bool conservative, bool saves_memory) {
+  return Scheduler(buffers, steps, saves_memory).make(conservative);
 }
 
 }  // namespace torchmlip

@@ -83,7 +83,8 @@ struct Schedule {
 };
 
 // Each buffer must be the output of one step, before it is read. Sets the inputs' `write`.
+// With `saves_memory`, cheap steps run again where that keeps less.
 Schedule make_schedule(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-                       bool conservative);
+                       bool conservative, bool saves_memory);
 
 }  // namespace torchmlip

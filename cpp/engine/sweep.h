@@ -16,7 +16,7 @@ struct Program {
   std::vector<Allocation> constants;
   std::vector<std::unique_ptr<Step<T>>> steps;
   std::vector<Buffer> buffers;
-  Schedule schedule;
+  Schedule for_few_atoms, for_many_atoms;  // the latter saves memory
   int64_t element_count;
   bool depends_on_element;
 };
@@ -28,25 +28,24 @@ class Sweep {
   Sweep(const Program<T>& program, System<T>& system, const NetworkCall& call,
         std::vector<int64_t> bounds)
       : program_(program),
+        schedule_(call.owned <= kFewAtoms ? program.for_few_atoms : program.for_many_atoms),
         system_(system),
         bounds_(std::move(bounds)),
-        tile_atoms_(
-            system.backend.tile_atoms(program.schedule.tile_numbers * sizeof(T), call.owned)) {
+        tile_atoms_(system.backend.tile_atoms(schedule_.tile_numbers * sizeof(T), call.owned)) {
     int64_t scratch_bytes = 0;
     for (const auto& step : program.steps) {
       step->start(system);
       scratch_bytes = std::max(scratch_bytes, step->scratch_bytes(system, tile_atoms_));
     }
     order_atoms(call.species);
-    for (const Block& block : program.schedule.blocks) {
+    for (const Block& block : schedule_.blocks) {
       blocks_.push_back(system.memory.template take<T>(numbers_in(block) *
                                                        (block.is_per_thread ? system.threads : 1)));
     }
     for (int thread = 0; thread < system.threads; ++thread) {
-      threads_.push_back(
-          {system.memory.template take<T>(tile_atoms_ * program.schedule.tile_numbers),
-           system.memory.template take<char>(scratch_bytes),
-           std::vector<T*>(2 * program.buffers.size())});
+      threads_.push_back({system.memory.template take<T>(tile_atoms_ * schedule_.tile_numbers),
+                          system.memory.template take<char>(scratch_bytes),
+                          std::vector<T*>(2 * program.buffers.size())});
     }
   }
 
@@ -55,10 +54,12 @@ class Sweep {
       system_.step_kernels.start_edges(
           system_.edges, {bounds_[thread], bounds_[thread + 1], nullptr, system_.backend.stream()});
     });
-    for (const Pass& pass : program_.schedule.passes) run_pass(pass);
+    for (const Pass& pass : schedule_.passes) run_pass(pass);
   }
 
  private:
+  static constexpr int64_t kFewAtoms = 100;  // all that these keep stays in cache
+
   struct ThreadMemory {
     T* tile;
     void* scratch;
@@ -91,7 +92,7 @@ class Sweep {
     for (const Slot& slot : pass.slots) {
       T* first = own.tile + slot.offset * tile_atoms_;
       if (slot.block >= 0) {
-        const Block& block = program_.schedule.blocks[slot.block];
+        const Block& block = schedule_.blocks[slot.block];
         first = blocks_[slot.block] + (block.rows == RowsFor::kOwned ? place * block.width : 0) +
                 (block.is_per_thread ? thread * numbers_in(block) : 0);
       }
@@ -156,6 +157,7 @@ class Sweep {
   }
 
   const Program<T>& program_;
+  const Schedule& schedule_;
   System<T>& system_;
   const std::vector<int64_t> bounds_;  // of the threads' places
   const int64_t tile_atoms_;

@@ -102,14 +102,14 @@ std::vector<double> all_results(Model& model) {
   std::mt19937 draw;
   std::vector<Vector3> positions;
   std::vector<int64_t> species;
-  for (int site = 0; site < 64; ++site) {
+  for (int site = 0; site < 112; ++site) {
     const auto near = [&](int place) { return 1.8 * place + 0.4 * draw() / draw.max(); };
     positions.push_back({near(site % 4), near(site / 4 % 4), near(site / 16)});
     species.push_back(draw() % model.info().elements.size());
   }
   NeighborList list;
   Results results;
-  model.evaluate(list.update(positions.data(), 64, {}, {}, model.info().reach), species, results,
+  model.evaluate(list.update(positions.data(), 112, {}, {}, model.info().reach), species, results,
                  {true, true, true});
   std::vector<double> all(results.virial.begin(), results.virial.end());
   for (const Vector3& force : results.forces) all.insert(all.end(), force.begin(), force.end());

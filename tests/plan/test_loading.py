@@ -5,6 +5,7 @@ tests/native/test_sanitized.py runs this under ASan and UBSan. TORCHMLIP_MUTATIO
 
 import copy
 import functools
+import itertools
 import json
 import os
 import random
@@ -17,7 +18,7 @@ import torchmlip
 from support.models import CASES, WITH_FLOORS, WITH_HANDOVER, randomised
 from support.plans import engine_of, evaluate_plan, mixture, planned, statistics_of
 from support.programs import REPOSITORY
-from support.structures import ELEMENTS, thin
+from support.structures import ELEMENTS, thin, triclinic
 from torchmlip import MLIPError, _engine
 
 MUTATIONS = int(os.environ.get("TORCHMLIP_MUTATIONS", 300))
@@ -29,6 +30,7 @@ MODELS = {
     "leignn": (CASES["leignn-capped"], WITH_FLOORS),
     "leignn-direct": (CASES["leignn-direct"] | {"layers": 2}, WITH_HANDOVER),
 }
+PROBES = itertools.cycle([thin()] * 7 + [triclinic().repeat((3, 3, 1))])  # for either schedule
 STORED = REPOSITORY / "tests/release/format_2/leignn-plan/model.pt"
 
 
@@ -140,7 +142,7 @@ def with_changed_bytes(content, draw, end=None):
 def is_refused(load, elements=ELEMENTS, atoms=None):
     """If it is not, it must run."""
     try:
-        evaluate_plan(load(), elements, atoms or thin(), threads=2)
+        evaluate_plan(load(), elements, atoms or next(PROBES), threads=2)
     except UnicodeDecodeError:  # a message that quotes bytes which no checksum would let pass
         return True
     except RuntimeError as error:

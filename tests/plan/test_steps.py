@@ -33,10 +33,10 @@ COMPARED = ("energies", "forces", "strain_gradients")
 
 
 def structures():
-    """More than one tile, elements out of order, dense atoms, and a lone atom."""
+    """Enough atoms for recomputation, elements out of order, dense atoms, and a lone atom."""
     dense = triclinic()
     dense.set_cell(0.8 * dense.cell, scale_atoms=True)
-    return [triclinic().repeat((2, 2, 1)), thin(), corner(), dense, Atoms("O")]
+    return [triclinic().repeat((3, 3, 1)), thin(), corner(), dense, Atoms("O")]
 
 
 @functools.cache

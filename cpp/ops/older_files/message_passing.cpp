@@ -161,7 +161,7 @@ std::tuple<at::Tensor, at::Tensor> message_passing(
   if (!is_direct) call.weigh_energies(energy_weights);
   static Memo<TranslatedNetwork> networks;
   const auto settings =
-      c10::str(vectors.scalar_type(), layers, has_node, is_painn, is_direct, epsilon, " ", cutoff);
+      bytes_of(vectors.scalar_type(), layers, has_node, is_painn, is_direct, epsilon, cutoff);
   call.run(*networks.get(operands, settings, [&] {
     return MessagePassingTranslation(operands, {layers, has_node, is_painn, is_direct, epsilon})
         .finish(vectors.scalar_type(), elements, cutoff, !is_direct);

@@ -106,6 +106,13 @@ class Translation {
   std::vector<Json> steps_;
 };
 
+// For a Memo.
+template <class... Number>
+std::string bytes_of(Number... numbers) {
+  const double values[] = {double(numbers)...};
+  return {reinterpret_cast<const char*>(values), sizeof(values)};
+}
+
 // The arguments that both operators begin with, checked.
 class OlderCall {
  public:
@@ -114,7 +121,7 @@ class OlderCall {
       : check(vectors),
         graph(check, offsets, neighbors, species, vectors.size(0), elements),
         grad_vectors(at::empty(vectors.sizes(), vectors.options())),
-        vectors_(check.real(vectors, "vectors", {-1, 3}).detach().to(at::kDouble)) {
+        vectors_(check.real(vectors, "vectors", {-1, 3})) {
     TORCH_CHECK(vectors.is_cpu(), "the engine runs on the CPU");
     with_precision(vectors, [](auto) {});
   }
@@ -124,12 +131,16 @@ class OlderCall {
   }
 
   void run(TranslatedNetwork& translated, const void* given = nullptr, void* grad_given = nullptr) {
+    thread_local std::vector<double> vectors;
+    with_precision(vectors_, [&]<class T>(T) {
+      vectors.assign(records_of<T>(vectors_), records_of<T>(vectors_) + vectors_.numel());
+    });
     const std::lock_guard lock(translated.mutex);
     translated.network->run({graph.owned,
                              graph.atoms,
                              graph.first_edges(),
                              records_of<int64_t>(graph.neighbors),
-                             records_of<double>(vectors_),
+                             vectors.data(),
                              records_of<int64_t>(graph.species),
                              current_exchange(),
                              at::get_num_threads(),
@@ -142,13 +153,9 @@ class OlderCall {
                             results_);
   }
 
-  at::Tensor energies() const {
-    return to_tensor(results_.energies, {graph.owned}, at::kDouble).to(grad_vectors.dtype());
-  }
+  at::Tensor energies() const { return rounded(results_.energies.data(), {graph.owned}); }
   at::Tensor direct_forces() const {
-    return to_tensor(results_.forces, {graph.atoms, 3}, at::kDouble)
-        .slice(0, 0, graph.owned)
-        .to(grad_vectors.dtype());
+    return rounded(reinterpret_cast<const double*>(results_.forces.data()), {graph.owned, 3});
   }
 
   const Checker check;
@@ -156,6 +163,14 @@ class OlderCall {
   const at::Tensor grad_vectors;
 
  private:
+  at::Tensor rounded(const double* values, at::IntArrayRef shape) const {
+    const at::Tensor tensor = at::empty(shape, vectors_.options());
+    with_precision(tensor, [&]<class T>(T) {
+      std::copy_n(values, tensor.numel(), tensor.mutable_data_ptr<T>());
+    });
+    return tensor;
+  }
+
   const at::Tensor vectors_;
   std::optional<at::Tensor> weights_;
   Results results_;

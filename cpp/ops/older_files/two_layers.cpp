@@ -89,14 +89,17 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> two_layers(
   OlderCall call(vectors, offsets, neighbors, species, elements);
   call.weigh_energies(energy_weights);
   static Memo<TranslatedNetwork> networks;
-  const auto settings = c10::str(vectors.scalar_type(), scales.has_value(), elements, " ", cutoff);
+  const auto settings = bytes_of(vectors.scalar_type(), scales.has_value(), elements, cutoff);
   const auto network = networks.get(operands, settings, [&] {
     return TwoLayersTranslation(operands, scales.has_value())
         .finish(vectors.scalar_type(), elements, cutoff, true);
   });
-  const int64_t rows = scales ? call.graph.owned : 0;
-  const at::Tensor given = at::zeros({2, rows, kChannelBlock}, vectors.options());
-  if (scales) given[0].slice(1, 0, 2).copy_(call.check.real(scales->detach(), "scales", {rows, 2}));
+  if (!scales) {
+    call.run(*network);
+    return {call.energies(), call.grad_vectors, at::empty({0, 2}, vectors.options())};
+  }
+  const at::Tensor given = at::zeros({2, call.graph.owned, kChannelBlock}, vectors.options());
+  given[0].slice(1, 0, 2).copy_(call.check.real(scales->detach(), "scales", {call.graph.owned, 2}));
   call.run(*network, given[0].const_data_ptr(), given[1].mutable_data_ptr());
   return {call.energies(), call.grad_vectors, given[1].slice(1, 0, 2)};
 }
