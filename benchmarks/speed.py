@@ -142,15 +142,6 @@ def sizes(rounds: int) -> Iterator[Row]:
         yield f"{architecture.upper()}, {SMALL}", in_turns(timers, min(rounds, 3), 1e-6)
 
 
-def memory(_: int) -> Iterator[Row]:
-    """kB of LAMMPS's peak for each atom added from 1,000 to 101,568"""
-    few, many = silicon((5, 5, 5)), silicon((24, 23, 23))
-    for architecture in SCALED:
-        low, high = (run_lammps(our_model(SMALL, architecture), x, 2) for x in (few, many))
-        added = (high.peak_bytes - low.peak_bytes) / (len(many) - len(few)) / 1000
-        yield f"{architecture.upper()}, {SMALL}", {"memory": [added]}
-
-
 def growth(rounds: int) -> Iterator[Row]:
     """Preset small, per atom"""
     crystals = [silicon(cells) for cells in ((3, 3, 3), (5, 5, 5), (7, 6, 6))]
@@ -207,7 +198,7 @@ def plot(rows: list[Row], path: Path) -> None:
 def main() -> None:
     sections = {
         f.__name__: f
-        for f in (dynamics, presets, molecule, engines, training, cores, sizes, memory, growth)
+        for f in (dynamics, presets, molecule, engines, training, cores, sizes, growth)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
