@@ -112,7 +112,10 @@ def mutate_plan(plan, draw):
 
 
 def mutate_arrays(arrays, draw):
-    name = draw.choice([x for x in arrays if draw.random() < 0.3 or arrays[x].dtype.kind == "i"])
+    names = sorted(name for name in arrays if arrays[name].size)  # safetensors gives any order
+    name = draw.choice(
+        [x for x in names if draw.random() < 0.3 or arrays[x].dtype.kind == "i"] or names
+    )
     array, choice = arrays[name].copy(), draw.random()
     if choice < 0.7:
         special = [np.nan, np.inf, 1e300] if array.dtype.kind == "f" else [100, 17]
