@@ -27,6 +27,7 @@ include(cmake/dependencies.cmake)
 
 set(CMAKE_INSTALL_RPATH $ORIGIN)
 find_package(OpenMP REQUIRED)
+include(cmake/cuda.cmake)
 
 # The engine and the kernels: all that a model file with a plan needs.
 add_library(torchmlip_engine SHARED
@@ -36,6 +37,13 @@ add_library(torchmlip_engine SHARED
   cpp/engine/backend.cpp
   cpp/engine/cell_list.cpp
   cpp/engine/derivation.cpp
+  cpp/engine/gpu/backend.cpp
+  cpp/engine/gpu/driver.cpp
+  cpp/engine/gpu/edges.cpp
+  cpp/engine/gpu/first_use.cpp
+  cpp/engine/gpu/gpu.cpp
+  cpp/engine/gpu/kernels.cpp
+  cpp/engine/gpu/stream.cpp
   cpp/engine/instruction_set.cpp
   cpp/engine/json.cpp
   cpp/engine/machine.cpp
@@ -93,6 +101,7 @@ if(MLIP_LAMMPS_INCLUDE)
     pair_style/pair_mlip_committee.cpp
     pair_style/pair_mlip_region.cpp
     pair_style/pair_mlip_direct.cpp
+    pair_style/pair_mlip_gpu.cpp
     pair_style/pair_mlip_setup.cpp
     pair_style/plugin.cpp
     pair_style/ranks.cpp)
@@ -106,8 +115,7 @@ if(MLIP_LAMMPS_INCLUDE)
   if(MLIP_TORCH_DIR)
     target_compile_definitions(torchmlipplugin PRIVATE
       MLIP_TORCH_DIR="${MLIP_TORCH_DIR}"
-      MLIP_TORCH_VERSION="${MLIP_TORCH_VERSION}"
-      $<$<TARGET_EXISTS:kernels_cuda>:MLIP_CUDA_KERNELS>)
+      MLIP_TORCH_VERSION="${MLIP_TORCH_VERSION}")
   endif()
   # LAMMPS's headers choose their formatting library by the language version, and it uses C++17.
   set_target_properties(torchmlipplugin PROPERTIES CXX_STANDARD 17)
@@ -117,9 +125,6 @@ elseif(SKBUILD)
   message(WARNING "LAMMPS's headers were not found, so pair_style mlip is not built.")
 endif()
 
-if(TARGET kernels_cuda)
-  set(built_cuda ${CMAKE_CUDA_COMPILER_VERSION})
-endif()
 file(WRITE ${CMAKE_BINARY_DIR}/build.json
   "{\"torch\": \"${MLIP_TORCH_VERSION}\", \"lammps\": \"${MLIP_LAMMPS_VERSION}\", "
   "\"cuda\": \"${built_cuda}\"}\n")

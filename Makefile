@@ -29,14 +29,15 @@ test-installs: install
 	OMP_NUM_THREADS=1 "$(BIN)/pytest" tests/release/installs.py
 
 # The one set of wheels in which openmm-torch works. It is also the oldest torch that we support.
-# It installs from an sdist, and so tests that too.
+# It installs from an sdist, and so tests that too, and a build without the CUDA kernels.
 torchforce-install:
 	test -x "$(TORCHFORCE_VENV)/bin/pip" || $(PYTHON) -m venv "$(TORCHFORCE_VENV)"
 	"$(TORCHFORCE_VENV)/bin/pip" install --quiet --no-compile torch==2.9.1 openmm==8.5.2 \
 		openmmtorch==1.5 scikit-build-core pybind11 cmake ninja pytest pytest-xdist hypothesis
 	rm -rf build/sdist
 	"$(TORCHFORCE_VENV)/bin/python" -c "import scikit_build_core.build as b; b.build_sdist('build/sdist')"
-	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation --no-cache-dir build/sdist/*
+	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation --no-cache-dir \
+		--config-settings cmake.define.MLIP_CUDA=OFF build/sdist/*
 	"$(TORCHFORCE_VENV)/bin/python" -c "import torch, openmmtorch"
 
 test-torchforce: torchforce-install

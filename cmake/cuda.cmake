@@ -1,31 +1,53 @@
-# Adds the CUDA kernels to the target `torchmlip`, if torch has CUDA and a fitting nvcc is found.
-if(NOT MLIP_TORCH_CUDA)
-  message(STATUS "This torch has no CUDA, so the CUDA kernels are not built.")
+# Builds kernels.fatbin, which the engine hands to NVIDIA's driver. Nothing links against CUDA, so
+# neither the build nor a machine without a GPU needs more than nvcc.
+option(MLIP_CUDA "Build the CUDA kernels, if nvcc is found" ON)
+set(MLIP_CUDA_ARCHITECTURES "75;80;90;100" CACHE STRING "Later GPUs compile the kernels' PTX")
+if(DEFINED ENV{CUDAARCHS})
+  string(REGEX MATCHALL "[0-9]+" MLIP_CUDA_ARCHITECTURES "$ENV{CUDAARCHS}")
+endif()
+if(DEFINED ENV{CUDACXX})
+  set(MLIP_NVCC $ENV{CUDACXX})
+endif()
+find_program(MLIP_NVCC nvcc)
+if(NOT MLIP_CUDA)
   return()
-endif()
-
-if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-  set(CMAKE_CUDA_ARCHITECTURES 80-real 90)  # later GPUs compile the PTX of sm_90
-endif()
-include(CheckLanguage)
-check_language(CUDA)
-if(NOT CMAKE_CUDA_COMPILER)
+elseif(NOT MLIP_NVCC)
   message(WARNING "nvcc was not found, so the CUDA kernels are not built. Set CUDACXX to it.")
   return()
 endif()
-enable_language(CUDA)
 
-# A driver that suits torch's CUDA may be too old for the next major version.
-string(REGEX MATCH "^[0-9]+" torch_major ${MLIP_TORCH_CUDA})
-if(NOT CMAKE_CUDA_COMPILER_VERSION MATCHES "^${torch_major}\\." OR torch_major LESS 12)
-  message(WARNING "nvcc ${CMAKE_CUDA_COMPILER_VERSION} does not fit torch's CUDA "
-    "${MLIP_TORCH_CUDA}, so the CUDA kernels are not built. Set CUDACXX to an nvcc that does.")
+execute_process(COMMAND ${MLIP_NVCC} --list-gpu-code OUTPUT_VARIABLE known_architectures)
+list(TRANSFORM MLIP_CUDA_ARCHITECTURES PREPEND sm_ OUTPUT_VARIABLE wanted_architectures)
+set(codes compute_75)
+foreach(code ${wanted_architectures})
+  if(known_architectures MATCHES "${code}\n")
+    string(APPEND codes ",${code}")
+  endif()
+endforeach()
+# Uncompressed, so that the tests' stand-in GPU can read the PTX. A wheel is compressed anyway.
+set(NVCC_COMMAND ${MLIP_NVCC} -ccbin ${CMAKE_CXX_COMPILER} -std=c++20 --expt-relaxed-constexpr
+  -I${PROJECT_SOURCE_DIR}/cpp --fatbin --no-compress)
+
+# nvcc refuses a host compiler that is newer than itself. That must not cost a CPU user the install.
+file(WRITE ${CMAKE_BINARY_DIR}/trial.cu "#include \"kernels/cuda/calls.h\"\n")
+execute_process(COMMAND ${NVCC_COMMAND} -arch=compute_75 trial.cu -o trial.fatbin
+  WORKING_DIRECTORY ${CMAKE_BINARY_DIR} RESULT_VARIABLE failed ERROR_VARIABLE complaint)
+if(failed)
+  message(WARNING "${MLIP_NVCC} does not work here, so the CUDA kernels are not built: ${complaint}")
   return()
 endif()
 
-add_library(kernels_cuda OBJECT cpp/kernels/cuda/kernels.cu)
-set_target_properties(kernels_cuda PROPERTIES CUDA_STANDARD 20 CUDA_VISIBILITY_PRESET hidden)
-set_target_properties(torchmlip PROPERTIES CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")
-target_compile_definitions(torchmlip PRIVATE MLIP_CUDA_KERNELS)
-target_include_directories(torchmlip SYSTEM PRIVATE ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
-target_link_libraries(torchmlip PRIVATE kernels_cuda ${MLIP_TORCH_DIR}/lib/libc10_cuda.so)
+if(MLIP_WERROR)
+  list(APPEND NVCC_COMMAND -Werror all-warnings)
+endif()
+add_custom_command(OUTPUT kernels.fatbin
+  COMMAND ${NVCC_COMMAND} -arch=compute_75 -code=${codes} -MD -MF kernels.d
+          ${PROJECT_SOURCE_DIR}/cpp/kernels/cuda/kernels.cu -o kernels.fatbin
+  DEPFILE kernels.d
+  COMMENT "Building the CUDA kernels for ${codes}"
+  VERBATIM)
+add_custom_target(cuda_kernels ALL DEPENDS kernels.fatbin)
+install(FILES ${CMAKE_BINARY_DIR}/kernels.fatbin DESTINATION ${LIBRARY_FOLDER})
+execute_process(COMMAND ${MLIP_NVCC} --version OUTPUT_VARIABLE nvcc_version)
+string(REGEX MATCH "V([0-9.]+)" nvcc_version "${nvcc_version}")
+set(built_cuda ${CMAKE_MATCH_1})

@@ -1,7 +1,7 @@
 """What the build finds in its Python: printed for CMake, and pinned in the wheel's metadata."""
 
+import contextlib
 import importlib.metadata
-import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -31,21 +31,11 @@ def folder_of(distribution: str, file: str) -> Path:
     return Path(next(f for f in files if f.match(file)).locate()).resolve().parent
 
 
-def cuda_version(torch: Path) -> str:
-    """Empty for a torch without CUDA."""
-    found = re.search(
-        r"^cuda\b.*= *['\"]([\d.]+)", (torch / "version.py").read_text(), re.MULTILINE
-    )
-    return found[1] if found else ""
-
-
 def main() -> None:
     torch = folder_of("torch", "torch/lib/libc10.so").parent
-    found = {
-        "TORCH_VERSION": torch_version(),
-        "TORCH_DIR": torch,
-        "TORCH_CUDA": cuda_version(torch),
-    }
+    found = {"TORCH_VERSION": torch_version(), "TORCH_DIR": torch}
+    with contextlib.suppress(importlib.metadata.PackageNotFoundError):  # CMake looks further
+        found["NVCC"] = folder_of("nvidia-cuda-nvcc", "bin/nvcc") / "nvcc"
     try:
         year, month, day = importlib.metadata.version("lammps").split(".")[:3]
         found |= {

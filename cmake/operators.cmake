@@ -32,6 +32,5 @@ target_include_directories(torchmlip SYSTEM PRIVATE
   ${MLIP_TORCH_DIR}/include ${MLIP_TORCH_DIR}/include/torch/csrc/api/include)
 target_link_libraries(torchmlip PRIVATE
   ${MLIP_TORCH_DIR}/lib/libc10.so ${MLIP_TORCH_DIR}/lib/libtorch_cpu.so
-  torchmlip_engine OpenMP::OpenMP_CXX)
-include(cmake/cuda.cmake)
+  torchmlip_engine OpenMP::OpenMP_CXX ${CMAKE_DL_LIBS})
 install(TARGETS torchmlip DESTINATION ${LIBRARY_FOLDER})

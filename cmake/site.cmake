@@ -35,13 +35,6 @@ elseif(MLIP_TORCH_VERSION VERSION_LESS 2.9 OR MLIP_TORCH_VERSION VERSION_GREATER
   message(FATAL_ERROR "torchmlip builds against torch 2.9 to 2.14, not ${MLIP_TORCH_VERSION}.")
 endif()
 
-# The major version of its CUDA is in the name of the runtime that it links.
-if(EXISTS ${MLIP_TORCH_DIR}/lib/libc10_cuda.so)
-  file(STRINGS ${MLIP_TORCH_DIR}/lib/libc10_cuda.so runtime REGEX "^libcudart.*[.]so[.][0-9]+$"
-    LIMIT_COUNT 1)
-  string(REGEX MATCH "[0-9]+$" MLIP_TORCH_CUDA "${runtime}")
-endif()
-
 if(NOT MLIP_PLUGIN)
   set(MLIP_LAMMPS_INCLUDE "")
   return()

@@ -20,9 +20,10 @@ void PairMLIP::compute(int eflag, int vflag) {
   ev_init(eflag, vflag);
   check_step();
   try {
-    if (neighbor->ago == 0 || neighbor->ncalls != chosen_at_) choose_ghosts();
+    const bool has_new_list = neighbor->ago == 0 || neighbor->ncalls != chosen_at_;
+    if (has_new_list) choose_ghosts();
     select_atoms();
-    build_edges();
+    gpu_edges_ ? send_to_gpu(has_new_list) : build_edges();
     member_forces_.assign(3 * atom_of_row_.size() * members_.size(), 0);
     member_energies_.assign(members_.size(), 0);
     for (size_t index = 0; index < members_.size(); ++index) evaluate(index);
@@ -95,20 +96,34 @@ void PairMLIP::build_edges() {
   }
 }
 
+torchmlip::Extent PairMLIP::run_model(Member& member) {
+  const torchmlip::Wanted wanted{vflag_global != 0, vflag_atom || cvflag_atom, false};
+  const auto timed = [&](const auto& work) {
+    const double exchanging = halo_.traffic.seconds;
+    const Stopwatch watch(cost_.in_models);
+    work();
+    cost_.in_models -= halo_.traffic.seconds - exchanging;
+  };
+  if (gpu_edges_) {
+    if (has_only_images_) member.species.resize(owned_);
+    torchmlip::Extent extent;
+    timed([&] {
+      extent = gpu_edges_->evaluate_listed(*member.model, positions_, member.species, results_,
+                                           wanted, has_only_images_ ? nullptr : &halo_);
+    });
+    return extent;
+  }
+  const torchmlip::Edges& edges =
+      torchmlip::edges_within(member.info().reach, reach_, edges_, shorter_edges_);
+  timed([&] { member.model->evaluate(edges, member.species, results_, wanted, &halo_); });
+  return torchmlip::measure_extent(member.info(), edges, member.species);
+}
+
 void PairMLIP::evaluate(size_t index) {
   Member& member = members_[index];
   member.species.clear();
   for (const int i : atom_of_row_) member.species.push_back(member.species_of_type[atom->type[i]]);
-  const torchmlip::Edges& edges =
-      torchmlip::edges_within(member.info().reach, reach_, edges_, shorter_edges_);
-  watch_edges(index, edges);
-  {
-    const double exchanging = halo_.traffic.seconds;
-    const Stopwatch watch(cost_.in_models);
-    const torchmlip::Wanted wanted{vflag_global != 0, vflag_atom || cvflag_atom, false};
-    member.model->evaluate(edges, member.species, results_, wanted, &halo_);
-    cost_.in_models -= halo_.traffic.seconds - exchanging;
-  }
+  watch_extent(index, run_model(member));
 
   const std::vector<double>& references = member.info().reference_energies;
   const double weight = per_electronvolt_ / members_.size();
@@ -119,7 +134,7 @@ void PairMLIP::evaluate(size_t index) {
     if (eflag_atom) eatom[atom_of_row_[row]] += energy * weight;
   }
   if (eflag_global) eng_vdwl += member_energies_[index] / members_.size();
-  for (size_t row = 0; row < atom_of_row_.size(); ++row) {
+  for (size_t row = 0; row < results_.forces.size(); ++row) {
     std::copy_n(results_.forces[row].begin(), 3, member_force(row, index));
   }
   tally_virial(weight);

@@ -5,6 +5,7 @@
 #include <memory>
 #include <vector>
 
+#include "engine/gpu/edges.h"
 #include "halo.h"
 #include "pair.h"
 #include "runtime/model.h"
@@ -71,12 +72,19 @@ class PairMLIP final : public Pair {
   void choose_ghosts();
   void select_atoms();
   void build_edges();
+  torchmlip::Extent run_model(Member& member);
   void evaluate(size_t index);
   void tally_virial(double weight);
   bool add_mean_forces();
   double* member_force(int64_t row, size_t index) {
     return &member_forces_[3 * (row * members_.size() + index)];
   }
+
+  // pair_mlip_gpu.cpp
+  void review_gpus(const Member& member) const;
+  void choose_edge_builder();
+  void send_to_gpu(bool has_new_list);
+  std::vector<int32_t> owners_of_rows();
 
   // pair_mlip_region.cpp
   static constexpr int kKinds = 4;  // of leaving the trained region
@@ -85,11 +93,11 @@ class PairMLIP final : public Pair {
     int i = -1, j = -1;
     double trained = 0;  // the pair's shortest distance
   };
-  void watch_edges(size_t index, const torchmlip::Edges& edges);
+  void watch_extent(size_t index, const torchmlip::Extent& found);
   std::string describe(int kind, const Excursion& found) const;
   void summarize_region();
   void review_step(bool is_finite);
-  [[noreturn]] void stop_for_overlap() const;
+  [[noreturn]] void stop_for_overlap();
 
   // pair_mlip_committee.cpp
   void tally_deviations();
@@ -114,6 +122,12 @@ class PairMLIP final : public Pair {
   bigint chosen_at_ = -1;  // the neighbour list's build for which the halo has its ghosts
   std::vector<double> member_forces_;    // [rows, members, 3]
   std::vector<double> member_energies_;  // [members], of the owned atoms
+
+  // Where the engine runs all members on a GPU, that builds the edges.
+  std::unique_ptr<torchmlip::GpuEdges> gpu_edges_;
+  std::vector<int> listed_atoms_;              // `atom_of_row_` when the list went up
+  std::vector<torchmlip::Vector3> positions_;  // by row
+  bool has_only_images_ = false;               // as ghosts, whose edges then end at their owners
 
   // The trained region.
   std::array<Excursion, kKinds> worst_;  // on this rank, in this step

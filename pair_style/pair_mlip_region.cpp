@@ -36,9 +36,8 @@ constexpr const char* kConsequences[] = {
 }  // namespace
 
 // A committee is warned when any of its members leaves its data.
-void PairMLIP::watch_edges(size_t index, const torchmlip::Edges& edges) {
+void PairMLIP::watch_extent(size_t index, const torchmlip::Extent& found) {
   const torchmlip::ModelInfo& info = members_[index].info();
-  const torchmlip::Extent found = torchmlip::measure_extent(info, edges, members_[index].species);
   const auto note = [&](Kind kind, const Excursion& excursion) {
     if (excursion.excess > worst_[kind].excess) worst_[kind] = excursion;
   };
@@ -141,7 +140,8 @@ void PairMLIP::summarize_region() {
 }
 
 // A NaN spreads through the halo, so the cause may lie on any rank.
-void PairMLIP::stop_for_overlap() const {
+void PairMLIP::stop_for_overlap() {
+  if (gpu_edges_) build_edges();
   std::string closest;
   double shortest = INFINITY;
   for (int64_t row = 0; row < owned_; ++row) {

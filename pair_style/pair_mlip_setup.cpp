@@ -113,6 +113,7 @@ void PairMLIP::load_members() {
   std::vector<Member> loaded;
   for (const std::string& name : files_) loaded.push_back(load_member(name));
   members_ = std::move(loaded);
+  choose_edge_builder();
 
   reach_ = 0;
   int64_t bytes = 3 * sizeof(double) * members_.size();  // of the members' forces
@@ -150,11 +151,7 @@ PairMLIP::Member PairMLIP::load_member(const std::string& name) const {
     error->all(FLERR, "pair_style mlip: {} differs between ranks. Copy one file to all nodes",
                name);
   }
-  // The engine exchanges other rows than TorchScript does.
-  if (!is_same_on_all_ranks(world, member.info().on_gpu)) {
-    error->all(FLERR,
-               "pair_style mlip: only some ranks see a GPU. Give each one, or use 'device cpu'");
-  }
+  review_gpus(member);
   member.species_of_type = map_types(member);
   std::vector<int64_t> in_use;
   for (const int species : member.species_of_type) {

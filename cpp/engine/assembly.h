@@ -75,12 +75,14 @@ class Assembly {
     return step.signature.outputs.emplace_back(int(buffers.size()) - 1);
   }
 
+  bool is_for_host() const { return backend_.is_host(); }
+
   // In the back end's memory, for as long as the steps live.
   template <class Record>
   const Record* upload(const std::vector<Record>& values) {
     const size_t bytes = values.size() * sizeof(Record);
     void* memory = constants.emplace_back(backend_.allocate(bytes), ReleaseTo{&backend_}).get();
-    backend_.upload(memory, values.data(), bytes);
+    backend_.store(memory, values.data(), bytes);
     return static_cast<const Record*>(memory);
   }
 

@@ -11,21 +11,19 @@ namespace {
 class HostBackend final : public Backend {
  public:
   const KernelSet& kernels() const override { return cpu_kernel_set(); }
-  void* stream() const override { return nullptr; }
+  void* stream() override { return nullptr; }
+  int gpu() const override { return -1; }
 
   void* allocate(size_t bytes) override {
     void* memory = nullptr;
     if (posix_memalign(&memory, 64, bytes) != 0) throw std::bad_alloc();
     return memory;
   }
-  void release(void* memory) override { std::free(memory); }
+  void release(void* memory) noexcept override { std::free(memory); }
   void clear(void* memory, size_t bytes) override { std::memset(memory, 0, bytes); }
-  void upload(void* to, const void* from, size_t bytes) override {
-    if (bytes > 0) std::memcpy(to, from, bytes);
-  }
-  void download(void* to, const void* from, size_t bytes) override { upload(to, from, bytes); }
-
-  bool is_host() const override { return true; }
+  void upload(void* to, std::initializer_list<Bytes> pieces) override { concatenate(pieces, to); }
+  const void* download(const void* from, size_t) override { return from; }
+  void store(void* to, const void* from, size_t bytes) override { upload(to, {{from, bytes}}); }
 
   // Multiples of the atoms and rows that the polynomial and the matrix products take at once.
   int64_t tile_atoms(int64_t bytes_per_atom, int64_t) const override {
@@ -37,10 +35,10 @@ class HostBackend final : public Backend {
     return memory;
   }
 
-  void fill_ghosts(Exchange& exchange, const Rows& rows, int64_t) override {
+  void fill_ghosts(Exchange& exchange, const Rows& rows, const Border&) override {
     exchange.fill_ghosts(rows);
   }
-  void sum_into_owners(Exchange& exchange, const Rows& rows, int64_t) override {
+  void sum_into_owners(Exchange& exchange, const Rows& rows, const Border&) override {
     exchange.sum_into_owners(rows);
   }
 };
@@ -52,13 +50,20 @@ Backend& host_backend() {
   return *backend;
 }
 
+void concatenate(std::initializer_list<Bytes> pieces, void* to) {
+  for (const Bytes& piece : pieces) {
+    if (piece.count > 0) std::memcpy(to, piece.first, piece.count);
+    to = static_cast<char*>(to) + piece.count;
+  }
+}
+
 void* Workspace::take_bytes(size_t bytes) {
   if (taken_ == buffers_.size()) buffers_.emplace_back();
   Buffer& buffer = buffers_[taken_++];
   if (bytes >= buffer.bytes) {
     buffer = {};
     const size_t generous = bytes + bytes / 8 + 64;  // atom counts fluctuate
-    buffer = {Allocation(backend_.allocate(generous), {&backend_}), generous};
+    buffer = {Allocation(memory_.allocate(generous), {&memory_}), generous};
   }
   return buffer.memory.get();
 }

@@ -110,7 +110,18 @@ class CellList {
         });
       });
     });
-    require_plausible_density(int64_t(edges.centers.size() - before) <= kMostNeighbors);
+    require_plausible_neighbors(int64_t(edges.centers.size() - before));
+  }
+
+  Bins bins() && {
+    const auto [a, b, c] = axes_;
+    return {cell_,
+            {a.bins, b.bins, c.bins},
+            {a.reach, b.reach, c.reach},
+            std::move(wrapped_),
+            std::move(homes_),
+            std::move(starts_),
+            std::move(members_)};
   }
 
  private:
@@ -183,6 +194,16 @@ class CellList {
 };
 
 }  // namespace
+
+void require_plausible_neighbors(int64_t count) {
+  require_plausible_density(count <= kMostNeighbors);
+}
+
+Bins sort_into_bins(const Vector3* positions, int64_t atoms, Cell cell,
+                    std::array<bool, 3> periodic, double cutoff) {
+  complete_cell(cell, periodic);
+  return atoms == 0 ? Bins{} : CellList(positions, atoms, cell, periodic, cutoff).bins();
+}
 
 EdgeList find_neighbors(const Vector3* positions, int64_t atoms, std::array<Vector3, 3> cell,
                         std::array<bool, 3> periodic, double cutoff) {

@@ -19,7 +19,7 @@ const KernelSet& cpu_kernel_set();  // of the one in use
 const KernelSet& baseline_kernel_set();
 
 // Offers more kernels that work on host memory, under a name for use_instruction_set. The tests add
-// sanitised builds and the emulation of CUDA this way.
+// sanitised builds this way.
 extern "C" __attribute__((visibility("default"))) void torchmlip_add_kernel_set(
     const char* name, const KernelSet* kernels);
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <map>
 
 #include "engine/errors.h"
 #include "kernels/arguments.h"
@@ -38,6 +39,7 @@ struct ConvolutionTables {
                      term_begin, int(terms.size())});
     ++job.path_count;
     job.moment_count += int(source_width * edge_width);
+    job.most_moments = std::max(job.most_moments, int(source_width * edge_width));
     job.max_degree = std::max(job.max_degree, int(degree));
     job.output_width =
         std::max(job.output_width, output_first + (output_width - 1) * output_stride + 1);
@@ -55,6 +57,47 @@ void describe_message(int64_t source_components, Convolution<T>& job) {
   job.max_degree = 1;
   job.output_width = kMessageWidth;
 }
+
+// The tables of GatheredTerms, from `given`, whose own tables lie on the host.
+struct GatheredTables {
+  explicit GatheredTables(const PolynomialTerms& given) {
+    const int inputs = given.input_width, outputs = given.output_width;
+    require(inputs + outputs < UINT16_MAX, "a polynomial has too many components");
+    std::vector<std::map<int32_t, std::vector<GatheredTerm>>> results(outputs + inputs);
+    for (int p = 0, t = 0; p < given.pair_count; ++p) {
+      for (; t < given.pairs[p].term_end; ++t) {
+        const auto [third, output] = given.slots[given.term_slots[t]];
+        const int32_t factors[] = {given.pairs[p].first, given.pairs[p].second, third};
+        const auto without = [&](int k) {
+          return GatheredTerm{uint16_t(factors[(k + 1) % 3]), uint16_t(factors[(k + 2) % 3]),
+                              t * kChannelBlock};
+        };
+        results[output][third].push_back(without(2));
+        for (int k = 0; k < 3; ++k) {
+          if (factors[k] == inputs) continue;
+          results[outputs + factors[k]][inputs + 1 + output].push_back(without(k));
+        }
+      }
+    }
+    for (const auto& by_factor : results) {
+      for (const auto& [factor, own] : by_factor) {
+        groups.push_back({int32_t(terms.size()), int32_t(terms.size() + own.size()), factor});
+        terms.insert(terms.end(), own.begin(), own.end());
+      }
+      first_groups.push_back(int32_t(groups.size()));
+    }
+  }
+
+  // `upload(values)` returns where the kernels can read them.
+  template <class Upload>
+  GatheredTerms placed(const Upload& upload) const {
+    return {upload(first_groups), upload(groups), upload(terms)};
+  }
+
+  std::vector<int32_t> first_groups{0};
+  std::vector<TermGroup> groups;
+  std::vector<GatheredTerm> terms;
+};
 
 // Block b has components[b] rows, each of counts[b] inputs of `channels`, and `width` outputs.
 inline Linear linear_job(const std::vector<int64_t>& components, const std::vector<int64_t>& counts,

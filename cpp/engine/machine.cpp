@@ -1,6 +1,5 @@
 #include "engine/machine.h"
 
-#include <dlfcn.h>
 #include <omp.h>
 #include <sys/resource.h>
 #include <sys/sysinfo.h>
@@ -93,7 +92,13 @@ int64_t usable_memory(const std::string& root) {
   return std::min(granted, installed) + double(machine.totalswap) * machine.mem_unit;
 }
 
-bool has_gpu_driver() { return dlopen("libcuda.so.1", RTLD_LAZY) != nullptr; }
+int granted_threads(int requested) {
+  static const int64_t cores = usable_cores();
+  const int64_t threads =
+      std::min<int64_t>(requested > 0 ? requested : omp_get_max_threads(), cores);
+  if (threads > 1) yield_cores_when_busy();
+  return int(threads);
+}
 
 void yield_cores_when_busy() {
   static std::once_flag once;

@@ -12,8 +12,8 @@ int64_t usable_cores(const std::string& root = "");
 // In bytes, swap included. Others may be using some of it.
 int64_t usable_memory(const std::string& root = "");
 
-// Only torch can say whether a GPU is usable, but opening it takes a second and 200 MB.
-bool has_gpu_driver();
+// How many of these threads the usable cores allow; 0 asks OpenMP. Several will yield when busy.
+int granted_threads(int requested);
 
 // From now on, OpenMP's threads stop spinning whenever other work competes for their cores.
 void yield_cores_when_busy();

@@ -1,6 +1,4 @@
 // A Model that runs a plan.
-#include <omp.h>
-
 #include <algorithm>
 #include <cmath>
 #include <list>
@@ -8,6 +6,7 @@
 #include <numeric>
 
 #include "engine/archive.h"
+#include "engine/gpu/first_use.h"
 #include "engine/instruction_set.h"
 #include "engine/machine.h"
 #include "engine/model_file.h"
@@ -20,29 +19,18 @@ namespace {
 constexpr size_t kFewElements = 4;
 constexpr size_t kKeptNetworks = 4;
 
-int64_t granted_cores() {
-  static const int64_t cores = usable_cores();
-  return cores;
-}
-
-void require_valid(const Edges& edges, const std::vector<int64_t>& species, int64_t elements) {
-  const auto all_below = [](const std::vector<int64_t>& indices, int64_t limit) {
-    uint64_t outside = 0;  // the sign bit tells, in arithmetic that any SIMD has
-    for (const int64_t i : indices) outside |= uint64_t(i) | (uint64_t(limit) - 1 - uint64_t(i));
-    return outside >> 63 == 0;
-  };
+void require_valid(const Edges& edges, const std::vector<int64_t>& species) {
   const int64_t atoms = std::ssize(species), count = std::ssize(edges.neighbors);
   if (edges.offsets.empty() || edges.offsets[0] != 0 || edges.offsets.back() != count ||
       !std::ranges::is_sorted(edges.offsets) || std::ssize(edges.vectors) != count) {
     throw std::invalid_argument("The offsets must rise from 0 to the number of edges.");
   }
-  if (edges.owned() > atoms || !all_below(edges.neighbors, atoms) ||
-      !all_below(species, elements)) {
+  if (edges.owned() > atoms || !all_below(edges.neighbors.data(), count, atoms)) {
     throw std::invalid_argument("Each atom and neighbour needs a species that the model knows.");
   }
 }
 
-class PlanModel final : public Model {
+class PlanModel final : public PlannedModel {
  public:
   PlanModel(const std::string& text, std::string bytes, const std::string& origin, Backend& backend)
       : backend_(backend), origin_(origin), bytes_(std::move(bytes)) {
@@ -57,15 +45,21 @@ class PlanModel final : public Model {
       read_info(plan_["model"]);
       info_.fingerprint = std::hash<std::string>()(text);
     });
+    const std::lock_guard turn(backend_);
     network_for({0});
     explained([&] { plan_.require_all_read(); });
   }
 
   const ModelInfo& info() const override { return info_; }
+  Backend& backend() const override { return backend_; }
+  void note_passed_over(const std::vector<std::string>& remarks) override {
+    info_.passed_over = remarks;
+  }
 
   void prepare_for(const std::vector<int64_t>& species) override {
+    const std::lock_guard turn(backend_);
     const std::lock_guard lock(mutex_);
-    require_valid({}, species, std::ssize(info_.elements));
+    require_known_species(species, info_);
     prepared_ = species;
     network_for({});
     networks_.resize(1);
@@ -74,29 +68,22 @@ class PlanModel final : public Model {
   void set_threads(int threads) override {
     const std::lock_guard lock(mutex_);
     requested_threads_ = threads;
-    info_.threads = thread_count();
+    info_.threads = granted_threads(threads);
   }
 
   void evaluate(const Edges& edges, const std::vector<int64_t>& species, Results& results,
                 const Wanted& wanted, Exchange* exchange) override {
-    const std::lock_guard lock(mutex_);
-    require_valid(edges, species, std::ssize(info_.elements));
-    const Built& built = network_for(species);
-    places_.resize(species.size());
-    for (size_t atom = 0; atom < species.size(); ++atom)
-      places_[atom] = built.places[species[atom]];
-    const int threads = thread_count();
-    if (threads > 1) yield_cores_when_busy();
-    explained([&] {
-      built.network->run(
-          {edges.owned(), std::ssize(species), edges.offsets.data(), edges.neighbors.data(),
-           reinterpret_cast<const double*>(edges.vectors.data()), places_.data(), exchange, threads,
-           wanted},
-          results);
-    });
-    for (int64_t atom = 0; atom < edges.owned(); ++atom) {
-      results.energies[atom] += energy_zeros_[species[atom]];
-    }
+    require_valid(edges, species);
+    run({edges.owned(), std::ssize(species), edges.offsets.data(), edges.neighbors.data(),
+         reinterpret_cast<const double*>(edges.vectors.data()), nullptr, exchange, 1, wanted},
+        species, results);
+  }
+
+  void evaluate_on_device(const DeviceEdges& edges, const std::vector<int64_t>& species,
+                          Results& results, const Wanted& wanted, Exchange* exchange) override {
+    NetworkCall call{edges.owned, std::ssize(species), {}, {}, {}, {}, exchange, 1, wanted};
+    call.on_device = &edges;
+    run(call, species, results);
   }
 
  private:
@@ -105,6 +92,23 @@ class PlanModel final : public Model {
     std::vector<int64_t> places;  // of each among those in use
     std::unique_ptr<Network> network;
   };
+
+  // It fills in the call's species and threads.
+  void run(NetworkCall call, const std::vector<int64_t>& species, Results& results) {
+    const std::lock_guard turn(backend_);
+    const std::lock_guard lock(mutex_);
+    require_known_species(species, info_);
+    const Built& built = network_for(species);
+    places_.resize(species.size());
+    for (size_t atom = 0; atom < species.size(); ++atom)
+      places_[atom] = built.places[species[atom]];
+    call.species = places_.data();
+    call.threads = backend_.is_host() ? granted_threads(requested_threads_) : 1;
+    explained([&] { built.network->run(call, results); });
+    for (int64_t atom = 0; atom < call.owned; ++atom) {
+      results.energies[atom] += energy_zeros_[species[atom]];
+    }
+  }
 
   template <class Work>
   void explained(const Work& work) const {
@@ -118,11 +122,6 @@ class PlanModel final : public Model {
           " is damaged, or its tables are too large for so many elements: one has the shape " +
           error.what() + ". Export it with --dtype float32, or with --portable.");
     }
-  }
-
-  int thread_count() const {
-    const int wanted = requested_threads_ > 0 ? requested_threads_ : omp_get_max_threads();
-    return int(std::min<int64_t>(wanted, granted_cores()));
   }
 
   void read_info(const Json& fields) {
@@ -151,8 +150,9 @@ class PlanModel final : public Model {
         fields["halo_width"].integer(0, 1 << 22) * (info_.dtype == "float64" ? 8 : 4);
     info_.conservative = plan_["conservative"].flag();
     info_.usable_memory = usable_memory();
-    info_.device = "cpu";
-    info_.kernels = instruction_set();
+    info_.on_gpu = !backend_.is_host();
+    info_.device = info_.on_gpu ? "cuda:" + std::to_string(backend_.gpu()) : "cpu";
+    info_.kernels = info_.on_gpu ? "cuda" : instruction_set();
     info_.runner = "engine";
   }
 
@@ -175,6 +175,11 @@ class PlanModel final : public Model {
       if (is_used[element]) rows.push_back(element_rows_[element]);
     }
     explained([&] { built.network = build_network(plan_, arrays_, rows, backend_); });
+    if (!backend_.is_host()) {
+      require_same_as_host(backend_, *built.network,
+                           *build_network(plan_, arrays_, rows, host_backend()), info_,
+                           std::ssize(rows));
+    }
     return networks_.emplace_front(std::move(built));
   }
 
@@ -193,6 +198,12 @@ class PlanModel final : public Model {
 };
 
 }  // namespace
+
+void require_known_species(const std::vector<int64_t>& species, const ModelInfo& info) {
+  if (!all_below(species.data(), std::ssize(species), std::ssize(info.elements))) {
+    throw std::invalid_argument("Each atom and neighbour needs a species that the model knows.");
+  }
+}
 
 std::unique_ptr<Model> model_from_plan(const std::string& plan, std::string arrays,
                                        const std::string& origin, Backend& backend) {

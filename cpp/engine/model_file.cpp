@@ -3,7 +3,9 @@
 #include <cstdlib>
 
 #include "engine/archive.h"
+#include "engine/gpu/gpu.h"
 #include "engine/json.h"
+#include "engine/planned_model.h"
 
 namespace torchmlip {
 namespace {
@@ -58,6 +60,22 @@ std::unique_ptr<Model> open_plan(const std::string& path, Backend& backend) {
     refuse_as_damaged(path, error.what());
   }
   return model_from_plan(plan, std::move(arrays), path, backend);
+}
+
+std::unique_ptr<Model> open_on(const std::string& device, int node_rank,
+                               const std::function<std::unique_ptr<Model>(Backend&)>& open) {
+  GpuChoice choice = choose_gpu(device, node_rank);
+  std::unique_ptr<Model> model;
+  try {
+    model = open(choice.gpu == kNoGpu ? host_backend() : gpu_backend(choice.gpu));
+  } catch (const GpuError& error) {
+    if (device == "cuda") throw;
+    choice.remarks.push_back("GPU " + std::to_string(choice.gpu) + " is passed over. " +
+                             error.what());
+    model = open(host_backend());
+  }
+  if (model) dynamic_cast<PlannedModel&>(*model).note_passed_over(choice.remarks);
+  return model;
 }
 
 std::unique_ptr<Model> open_model(const std::string& path) {

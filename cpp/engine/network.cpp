@@ -1,5 +1,8 @@
 #include "engine/network.h"
 
+#include <cstring>
+#include <optional>
+
 #include "engine/assembly.h"
 #include "engine/instruction_set.h"
 #include "engine/sweep.h"
@@ -9,37 +12,63 @@ namespace {
 
 constexpr int64_t kMostSteps = 2000;
 
-template <class T>
-const StepKernels<T>& step_kernels_of(const KernelSet& set) {
-  if (!set.of<T>().steps) throw std::runtime_error("These kernels cannot run a plan.");
-  return *set.of<T>().steps;
-}
-
 double* numbers_of(std::vector<Vector3>& vectors) {
   return reinterpret_cast<double*>(vectors.data());
 }
 
-// An array that kernels write and the caller wants: the caller's own on the host, else a copy.
-template <class T>
+// The arrays that kernels add to and the caller wants: on the host, the caller's own. On a device
+// they lie side by side, so that one clear and one download serve all.
 class Returned {
  public:
-  Returned(Backend& backend, T* host, int64_t count)
-      : backend_(backend), host_(host), count_(count) {
-    data = backend.is_host() || !host ? host : backend.workspace().take<T>(count);
-    if (data != host) backend.clear(data, count * sizeof(T));
+  explicit Returned(Backend& backend) : backend_(backend) {}
+
+  // `target` is where the kernels are to find it. A null `host` is not wanted.
+  template <class T>
+  void add(T*& target, T* host, int64_t count) {
+    target = host;
+    if (backend_.is_host() || !host) return;
+    pieces_.push_back({&target, host, bytes_, count * sizeof(T)});
+    bytes_ += (count * sizeof(T) + 63) / 64 * 64;
   }
 
+  void place() {
+    if (backend_.is_host()) return;
+    all_ = backend_.workspace().take<char>(bytes_);
+    backend_.clear(all_, bytes_);
+    for (const Piece& piece : pieces_) {
+      const char* first = all_ + piece.offset;
+      std::memcpy(piece.target, &first, sizeof(first));
+    }
+  }
+
+  // It waits for all work.
   void fetch() const {
-    if (data != host_) backend_.download(host_, data, count_ * sizeof(T));
+    if (backend_.is_host()) return;
+    const auto* all = static_cast<const char*>(backend_.download(all_, bytes_));
+    backend_.wait();
+    for (const Piece& piece : pieces_) concatenate({{all + piece.offset, piece.bytes}}, piece.host);
   }
-
-  T* data;
 
  private:
+  struct Piece {
+    void *target, *host;
+    size_t offset, bytes;
+  };
+
   Backend& backend_;
-  T* const host_;
-  const int64_t count_;
+  std::vector<Piece> pieces_;
+  size_t bytes_ = 0;
+  char* all_ = nullptr;
 };
+
+// Where the kernels are to sum into `results`, which `clear_forces` has sized.
+ForceSums sums_in(Results& results, const Wanted& wanted) {
+  const auto by_atom = [&](std::vector<double>& x) {
+    return wanted.atom_virials ? x.data() : nullptr;
+  };
+  return {numbers_of(results.forces), wanted.virial ? results.virial.data() : nullptr,
+          by_atom(results.center_virials), by_atom(results.neighbor_virials)};
+}
 
 template <class T>
 class Runner final : public Network {
@@ -66,8 +95,9 @@ class Runner final : public Network {
                 assembly.buffers,
                 make_schedule(assembly.buffers, signatures, conservative, false),
                 make_schedule(assembly.buffers, signatures, conservative, true),
-                element_count,
-                std::ranges::any_of(signatures, &Signature::depends_on_element)};
+                element_count};
+    const bool is_by_element = std::ranges::any_of(signatures, &Signature::depends_on_element);
+    order_.emplace(backend, is_by_element ? std::max<int64_t>(512, 96 * element_count) : 0);
     descriptors_ = assembly.descriptors;
     takes_given_ = assembly.takes_given;
   }
@@ -83,22 +113,27 @@ class Runner final : public Network {
     results.energies.resize(call.owned);
     clear_forces(results, call.atoms, call.wanted);
 
-    const Returned energies(backend_, results.energies.data(), call.owned);
-    const Returned forces(backend_, numbers_of(results.forces), 3 * call.atoms);
-    const Returned grad_given(backend_, static_cast<T*>(call.grad_given),
-                              call.owned * kChannelBlock);
-    const Returned grad_vectors(backend_, static_cast<T*>(call.grad_vectors),
-                                3 * system.edge_count);
-    system.edges.energies = energies.data;
-    system.forces = forces.data;
-    system.grad_given = grad_given.data;
-    system.edges.grad_vectors = call.grad_vectors
-                                    ? grad_vectors.data
-                                    : system.memory.template take<T>(3 * system.edge_count);
+    Returned returned(backend_);
+    ForceSums sums = sums_in(results, call.wanted);
+    returned.add(system.edges.energies, results.energies.data(), call.owned);
+    returned.add(sums.forces, sums.forces, 3 * call.atoms);
+    returned.add(sums.virial, sums.virial, 9);
+    returned.add(sums.center_virials, sums.center_virials, 9 * call.atoms);
+    returned.add(sums.neighbor_virials, sums.neighbor_virials, 9 * call.atoms);
+    returned.add(system.grad_given, static_cast<T*>(call.grad_given), call.owned * kChannelBlock);
+    returned.add(system.edges.grad_vectors, static_cast<T*>(call.grad_vectors),
+                 3 * system.edge_count);
+    returned.place();
+    system.forces = sums.forces;
+    if (!call.grad_vectors) {
+      system.edges.grad_vectors = system.memory.template take<T>(3 * system.edge_count);
+    }
 
-    Sweep<T>(program_, system, call, std::move(bounds)).run();
-    if (!call.stops_at_edges) sum_forces(system, call.wanted, results);
-    energies.fetch(), forces.fetch(), grad_given.fetch(), grad_vectors.fetch();
+    Sweep<T>(program_, system, call, std::move(bounds), *order_).run();
+    if (!call.stops_at_edges) {
+      system.step_kernels.sum_forces(system.edges, system.launch(system.owned), sums);
+    }
+    returned.fetch();
     fetch_descriptors(system, results);
   }
 
@@ -117,26 +152,37 @@ class Runner final : public Network {
     }
   }
 
+  DeviceEdges edges_of(const NetworkCall& call) const {
+    if (call.on_device) return *call.on_device;
+    const int64_t count = call.offsets[call.owned];
+    const int64_t* offsets = backend_.lend(call.offsets, call.owned + 1);
+    return {call.owned,
+            count,
+            offsets,
+            offsets + 1,
+            backend_.lend(call.neighbors, count),
+            backend_.lend(call.vectors, 3 * count),
+            nullptr};
+  }
+
   System<T> system_of(const NetworkCall& call, int threads) const {
-    const int64_t edges = call.offsets[call.owned];
+    const DeviceEdges edges = edges_of(call);
     int64_t most_edges = 0;
-    for (int64_t atom = 0; atom < call.owned; ++atom) {
-      most_edges = std::max(most_edges, call.offsets[atom + 1] - call.offsets[atom]);
+    for (int64_t atom = 0; backend_.is_host() && atom < call.owned; ++atom) {
+      most_edges = std::max(most_edges, edges.ends[atom] - edges.offsets[atom]);
     }
     Workspace& memory = backend_.workspace();
-    const KernelSet& kernels = backend_.kernels();
-    System<T> system{backend_,   kernels.of<T>(), step_kernels_of<T>(kernels),
-                     memory,     call.exchange,   threads,
-                     call.owned, call.atoms,      edges,
-                     most_edges};
+    const Kernels<T>& kernels = backend_.kernels().of<T>();
+    System<T> system{backend_, kernels,    *kernels.steps, memory,      call.exchange,
+                     threads,  call.owned, call.atoms,     edges.slots, most_edges};
     system.edges.element_count = program_.element_count;
-    system.edges.species = memory.lend(call.species, call.atoms);
-    system.edges.offsets = memory.lend(call.offsets, call.owned + 1);
-    system.neighbors = system.edges.neighbors = memory.lend(call.neighbors, edges);
-    system.edges.true_vectors = memory.lend(call.vectors, 3 * edges);
-    system.vectors = system.edges.vectors = memory.take<T>(3 * edges);
-    system.energy_weights = memory.lend(static_cast<const T*>(call.energy_weights), call.owned);
-    system.given = memory.lend(static_cast<const T*>(call.given), call.owned * kChannelBlock);
+    system.edges.offsets = edges.offsets;
+    system.ends = system.edges.ends = edges.ends;
+    system.neighbors = system.edges.neighbors = edges.neighbors;
+    system.edges.true_vectors = edges.vectors;
+    system.vectors = system.edges.vectors = memory.take<T>(3 * edges.slots);
+    system.energy_weights = backend_.lend(static_cast<const T*>(call.energy_weights), call.owned);
+    system.given = backend_.lend(static_cast<const T*>(call.given), call.owned * kChannelBlock);
     for (const DescriptorPart& part : descriptors_)
       system.descriptor_stride += padded(part.channels);
     T* descriptors =
@@ -145,25 +191,14 @@ class Runner final : public Network {
     return system;
   }
 
-  void sum_forces(const System<T>& system, const Wanted& wanted, Results& results) const {
-    const auto by_atom = [&](std::vector<double>& sums) {
-      return Returned(backend_, wanted.atom_virials ? sums.data() : nullptr, 9 * system.atoms);
-    };
-    const Returned virial(backend_, wanted.virial ? results.virial.data() : nullptr, 9);
-    const Returned centers = by_atom(results.center_virials);
-    const Returned neighbors = by_atom(results.neighbor_virials);
-    system.step_kernels.sum_forces(system.edges, system.launch(system.owned),
-                                   {system.forces, virial.data, centers.data, neighbors.data});
-    virial.fetch(), centers.fetch(), neighbors.fetch();
-  }
-
   // Without their padding.
   void fetch_descriptors(const System<T>& system, Results& results) const {
     results.descriptors.clear();
     results.descriptor_width = 0;
     if (!system.descriptors) return;
-    std::vector<T> rows(system.owned * system.descriptor_stride);
-    backend_.download(rows.data(), system.descriptors, rows.size() * sizeof(T));
+    const auto* rows = static_cast<const T*>(
+        backend_.download(system.descriptors, system.owned * system.descriptor_stride * sizeof(T)));
+    backend_.wait();
     for (const DescriptorPart& part : descriptors_) results.descriptor_width += part.channels;
     for (int64_t atom = 0; atom < system.owned; ++atom) {
       for (const DescriptorPart& part : descriptors_) {
@@ -175,6 +210,7 @@ class Runner final : public Network {
 
   Backend& backend_;
   Program<T> program_;
+  std::optional<AtomOrder> order_;
   std::vector<DescriptorPart> descriptors_;
   bool takes_given_;
 };
@@ -204,16 +240,12 @@ void add_forces(const Edges& edges, const double* grad_vectors, const Wanted& wa
                 Results& results) {
   EdgeState<double> state{};
   state.offsets = edges.offsets.data();
+  state.ends = state.offsets + 1;
   state.neighbors = edges.neighbors.data();
   state.true_vectors = reinterpret_cast<const double*>(edges.vectors.data());
   state.grad_vectors = const_cast<double*>(grad_vectors);  // only read
-  const auto by_atom = [&](std::vector<double>& x) {
-    return wanted.atom_virials ? x.data() : nullptr;
-  };
-  step_kernels_of<double>(baseline_kernel_set())
-      .sum_forces(state, {0, edges.owned(), nullptr, nullptr},
-                  {numbers_of(results.forces), wanted.virial ? results.virial.data() : nullptr,
-                   by_atom(results.center_virials), by_atom(results.neighbor_virials)});
+  baseline_kernel_set().of<double>().steps->sum_forces(state, {0, edges.owned(), nullptr, nullptr},
+                                                       sums_in(results, wanted));
 }
 
 }  // namespace torchmlip

@@ -4,6 +4,7 @@
 #include "engine/array.h"
 #include "engine/backend.h"
 #include "engine/json.h"
+#include "engine/planned_model.h"
 
 namespace torchmlip {
 
@@ -25,9 +26,11 @@ struct NetworkCall {
   void* grad_given = nullptr;
   void* grad_vectors = nullptr;  // [edges, 3]
   bool stops_at_edges = false;   // so that the forces are the direct ones alone
+
+  const DeviceEdges* on_device = nullptr;  // in place of `offsets`, `neighbors` and `vectors`
 };
 
-// One call at a time.
+// One call at a time, within the back end's turn.
 class Network {
  public:
   virtual ~Network() = default;

@@ -16,7 +16,10 @@ struct System {
   Workspace& memory;
   Exchange* exchange;  // or null
   int threads;
-  int64_t owned, atoms, edge_count, most_edges;
+  int64_t owned, atoms;
+  int64_t edge_count;  // with a device's unused slots
+  int64_t most_edges;  // of one atom; on the host only
+  Border border{};
   EdgeState<T> edges{};
 
   // The edges that the network reads: the same, unless a step has capped them.
@@ -49,9 +52,7 @@ struct Tile {
   T* const* gradients;
 
   void copy(const RowCopy<T>& job) const { system.step_kernels.copy_rows(job, launch); }
-  void clear(T* rows, int64_t width) const {
-    system.backend.clear(rows, launch.end * width * sizeof(T));
-  }
+  void clear(T* rows, int64_t width) const { system.step_kernels.clear_rows(rows, width, launch); }
 };
 
 // Puts rows with ghosts an odd number of cache lines apart: else neighbours would compete for a few
@@ -63,7 +64,7 @@ int64_t halo_stride(int64_t width) {
 }
 
 // A constructor takes (Assembly<T>&, const Json&), checks all that it reads, and fills `signature`.
-// `forward` and `backward` run on many threads at once, and must not throw.
+// `forward` and `backward` run on many threads at once, and must not throw on the host.
 template <class T>
 class Step {
  public:

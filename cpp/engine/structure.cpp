@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "engine/gpu/edges.h"
+
 namespace torchmlip {
 namespace {
 
@@ -54,6 +56,21 @@ void atom_strain_gradients(const Results& results, double* gradients) {
   for (size_t i = 0; i < results.center_virials.size(); ++i) {
     gradients[i] = 0.25 * (both(i) + both(i - i % 9 + i % 3 * 3 + i % 9 / 3));
   }
+}
+
+Extent StructureEdges::evaluate(Model& model, const std::vector<int64_t>& species, Results& results,
+                                const Wanted& wanted) {
+  if (model.info().on_gpu) {
+    Backend& backend = dynamic_cast<PlannedModel&>(model).backend();
+    return shared_gpu_edges(backend).evaluate(model, structure_, species, results, wanted);
+  }
+  if (!found_) {
+    found_ = &shared_neighbor_list().update(structure_.positions, std::ssize(species),
+                                            structure_.cell, structure_.periodic, reach_);
+  }
+  const Edges& edges = edges_within(model.info().reach, reach_, *found_, shorter_);
+  model.evaluate(edges, species, results, wanted);
+  return measure_extent(model.info(), edges, species);
 }
 
 NeighborList& shared_neighbor_list() {

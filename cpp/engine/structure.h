@@ -41,6 +41,27 @@ const Edges& edges_within(double reach, double listed_reach, const Edges& edges,
 // Each atom's part in dE/d(strain), [atoms, 3, 3]: an edge gives half to either end.
 void atom_strain_gradients(const Results& results, double* gradients);
 
+struct Structure {
+  const Vector3* positions;
+  Cell cell;
+  std::array<bool, 3> periodic;
+};
+
+// Searches the neighbours where the model runs, and evaluates it. On the host, a committee shares
+// one search by naming its longest reach.
+class StructureEdges {
+ public:
+  StructureEdges(const Structure& structure, double reach) : structure_(structure), reach_(reach) {}
+  Extent evaluate(Model& model, const std::vector<int64_t>& species, Results& results,
+                  const Wanted& wanted);
+
+ private:
+  const Structure structure_;
+  const double reach_;
+  const Edges* found_ = nullptr;
+  Edges shorter_;
+};
+
 // The calling thread's. It checks the geometry itself, so any models and structures may share it.
 NeighborList& shared_neighbor_list();
 

@@ -2,9 +2,8 @@
 #pragma once
 
 #include <atomic>
-#include <numeric>
 
-#include "engine/network.h"
+#include "engine/atom_order.h"
 #include "engine/step.h"
 #include "engine/threads.h"
 
@@ -18,16 +17,15 @@ struct Program {
   std::vector<Buffer> buffers;
   Schedule for_few_atoms, for_many_atoms;  // the latter saves memory
   int64_t element_count;
-  bool depends_on_element;
 };
 
-// Atoms have *places*, in the order in which tiles take them.
 template <class T>
 class Sweep {
  public:
   Sweep(const Program<T>& program, System<T>& system, const NetworkCall& call,
-        std::vector<int64_t> bounds)
+        std::vector<int64_t> bounds, AtomOrder& order)
       : program_(program),
+        order_(order),
         schedule_(call.owned <= kFewAtoms ? program.for_few_atoms : program.for_many_atoms),
         system_(system),
         bounds_(std::move(bounds)),
@@ -37,7 +35,9 @@ class Sweep {
       step->start(system);
       scratch_bytes = std::max(scratch_bytes, step->scratch_bytes(system, tile_atoms_));
     }
-    order_atoms(call.species);
+    order.arrange(call, bounds_, tile_atoms_);
+    system.edges.species = order.species;
+    system.border = order.border;
     for (const Block& block : schedule_.blocks) {
       blocks_.push_back(system.memory.template take<T>(numbers_in(block) *
                                                        (block.is_per_thread ? system.threads : 1)));
@@ -71,21 +71,6 @@ class Sweep {
     return block.width * (block.rows == RowsFor::kOwned ? system_.owned : 1);
   }
 
-  // One array holds the atom at each place, the atom's element, and the rows of a tile.
-  void order_atoms(const int64_t* species) {
-    const int64_t owned = system_.owned,
-                  window = std::max<int64_t>(512, 96 * program_.element_count);
-    order_.resize(2 * owned + tile_atoms_);
-    std::iota(order_.begin(), order_.begin() + owned, 0);
-    std::iota(order_.begin() + 2 * owned, order_.end(), 0);
-    for (int thread = 0; program_.depends_on_element && thread < system_.threads; ++thread) {
-      sort_by_element(&order_[bounds_[thread]], bounds_[thread + 1] - bounds_[thread], species,
-                      window);
-    }
-    for (int64_t place = 0; place < owned; ++place) order_[owned + place] = species[order_[place]];
-    atoms_ = system_.memory.lend(order_.data(), std::ssize(order_));
-  }
-
   Tile<T> tile_at(const Pass& pass, int thread, int64_t place, int64_t count) {
     ThreadMemory& own = threads_[thread];
     T **values = own.pointers.data(), **gradients = values + program_.buffers.size();
@@ -98,13 +83,12 @@ class Sweep {
       }
       (slot.is_gradient ? gradients : values)[slot.buffer] = first;
     }
-    const int64_t owned = system_.owned;
     return {system_,
             thread,
             system_.launch(count, own.scratch),
-            atoms_ + place,
-            atoms_ + owned + place,
-            atoms_ + 2 * owned,
+            order_.atom_at + place,
+            order_.species_at + place,
+            order_.rows,
             values,
             gradients};
   }
@@ -142,13 +126,26 @@ class Sweep {
     });
   }
 
+  // The device works on the interior while the halo travels.
+  void run_around_exchange(const Pass& pass) {
+    const auto run_places = [&](int64_t begin, int64_t end) {
+      for (int64_t place = begin; place < end; place += tile_atoms_) {
+        run_actions(pass, tile_at(pass, 0, place, std::min(tile_atoms_, end - place)));
+      }
+    };
+    clear_halo_gradients(pass, 0);
+    run_places(0, order_.interior);
+    system_.backend.finish_exchange();
+    run_places(order_.interior, system_.owned);
+  }
+
   void run_pass(const Pass& pass) {
     if (pass.is_for_structure) return run_actions(pass, tile_at(pass, 0, 0, 1));
     const Tile<T> before = tile_at(pass, 0, 0, 1);
     for (const Action& action : pass.actions) {
       if (action.is_backward) program_.steps[action.step]->start_backward(before);
     }
-    run_tiles(pass);
+    system_.backend.is_exchanging() ? run_around_exchange(pass) : run_tiles(pass);
     const Tile<T> after = tile_at(pass, 0, 0, 1);
     for (const Action& action : pass.actions) {
       Step<T>& step = *program_.steps[action.step];
@@ -157,12 +154,11 @@ class Sweep {
   }
 
   const Program<T>& program_;
+  const AtomOrder& order_;
   const Schedule& schedule_;
   System<T>& system_;
   const std::vector<int64_t> bounds_;  // of the threads' places
   const int64_t tile_atoms_;
-  std::vector<int64_t> order_;
-  const int64_t* atoms_;  // `order_`, for the kernels
   std::vector<T*> blocks_;
   std::vector<ThreadMemory> threads_;
 };

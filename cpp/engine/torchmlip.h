@@ -88,8 +88,9 @@ struct ModelInfo {
   int threads = 1;
   int64_t usable_memory = 0;  // bytes
   std::string device;
-  std::string kernels;  // the instruction set, or what stands in for our kernels
-  std::string runner;   // "engine" or "torchscript"
+  std::string kernels;                   // the instruction set, or what stands in for our kernels
+  std::string runner;                    // "engine" or "torchscript"
+  std::vector<std::string> passed_over;  // each GPU that is there and not used, and why
 };
 
 // Energies and forces are always computed.

@@ -25,7 +25,7 @@ struct Launch {
   int64_t begin;  // its rows
   int64_t end;
   void* scratch;  // aligned to 64 bytes, of the size that the kernel asks for
-  void* stream;   // on a GPU
+  void* stream;   // on a GPU, its engine/gpu/stream.h
 };
 
 // One coupling of a source degree with an edge degree.
@@ -57,6 +57,7 @@ struct Convolution {
   int64_t output_width;    // components of the output
   int max_degree;          // of the harmonics
   int moment_count;        // of all paths
+  int most_moments;        // of one path
   int path_count;
   const ConvolutionPath* paths;
   const CouplingTerm<T>* terms;
@@ -84,7 +85,7 @@ struct Convolution {
 // descriptions. Its output is a scalar and a vector.
 inline constexpr int kMessageWidth = 4;
 
-// Shaped like the inputs, and added to; null where not wanted.
+// Shaped like the inputs, and added to; null where not wanted. Weights by edge must start as zero.
 template <class T>
 struct ConvolutionGradients {
   T* source;
@@ -171,6 +172,24 @@ struct PolynomialSlot {
   int32_t output;
 };
 
+// A GPU's order of the terms. With z = (x, 1, the outputs' gradients), each *result* is
+//   sum over its groups of z[factor] * sum over their terms of coefficient * z[first] * z[second].
+// The results are the outputs, and then the gradients by the inputs.
+struct alignas(8) GatheredTerm {
+  uint16_t first, second;
+  int32_t coefficient;  // its place in a block of channels
+};
+
+struct alignas(16) TermGroup {
+  int32_t begin, end, factor;
+};
+
+struct GatheredTerms {
+  const int32_t* first_groups;  // [results + 1]
+  const TermGroup* groups;
+  const GatheredTerm* terms;
+};
+
 // The monomials of a polynomial of degree three at most. Factor `input_width` is the constant 1.
 struct PolynomialTerms {
   int input_width;
@@ -181,6 +200,7 @@ struct PolynomialTerms {
   const PolynomialPair* pairs;
   const PolynomialSlot* slots;
   const int32_t* term_slots;  // [terms]
+  GatheredTerms gathered;     // on a GPU, in place of those three
 };
 
 // y[a, o, c] = sum over terms t with output o of coefficient[element(a), t, c] * three factors of x
@@ -195,7 +215,7 @@ struct Polynomial {
 };
 
 // Shaped like the inputs; null where not wanted. `input` is assigned, `coefficients` is added to.
-// On a CPU, `input` may be the job's own input.
+// `input` may be the job's own input.
 template <class T>
 struct PolynomialGradients {
   T* input;

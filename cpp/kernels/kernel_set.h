@@ -41,13 +41,13 @@ struct Kernels {
   int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
   int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
   int64_t (*atom_scratch_bytes)(int64_t rows, int64_t channels, int64_t atoms);
-  // CUDA has none of the rest: there torch multiplies matrices, and runs the layers one by one.
   // A polynomial of one output, with its derivative by each input. `slopes` may be the input.
   void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
   void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
                          bool add);
   void (*linear_matrix_gradient)(const Linear&, const Launch&, const T* input,
                                  const T* grad_outputs, T* gradient);
+  // Null on a GPU, where torch's own serves.
   void (*silu_derivative)(T gain, int64_t count, const T* x, const T* first, const T* second,
                           T* result);
   const StepKernels<T>* steps;
@@ -58,7 +58,6 @@ struct Kernels {
 struct KernelSet {
   Kernels<float> single_precision;
   Kernels<double> double_precision;
-  bool is_cuda = false;  // or its emulation
 
   template <class T>
   const Kernels<T>& of() const {

@@ -10,8 +10,8 @@
 #include "kernels/arguments.h"
 
 #ifdef __CUDACC__
-#define MLIP_INLINE __host__ __device__ __forceinline__
-#define MLIP_OUTLINE __host__ __device__ __noinline__
+#define MLIP_INLINE __device__ __forceinline__
+#define MLIP_OUTLINE MLIP_INLINE  // a call would put its arguments in slow local memory
 #define MLIP_UNROLL _Pragma("unroll")
 #else
 #define MLIP_INLINE inline __attribute__((always_inline))

@@ -55,7 +55,7 @@ class AtomEdges {
   // visit(edge, index of its pair of elements, true length)
   template <class Visit>
   MLIP_INLINE void for_each(const Visit& visit) const {
-    for (int64_t edge = state_.offsets[atom_]; edge < state_.offsets[atom_ + 1]; ++edge) {
+    for (int64_t edge = state_.offsets[atom_]; edge < state_.ends[atom_]; ++edge) {
       visit(edge, first_pair_ + state_.species[state_.neighbors[edge]],
             sqrt(squared_length(state_.true_vectors + 3 * edge)));
     }
@@ -198,7 +198,7 @@ class MeanBindingBody {
   MLIP_INLINE void forward() const {}
 
   MLIP_INLINE void backward() const {
-    const int64_t begin = state_.offsets[atom_], end = state_.offsets[atom_ + 1];
+    const int64_t begin = state_.offsets[atom_], end = state_.ends[atom_];
     const auto length_of = [&](int64_t edge) {
       return sqrt(double(squared_length(state_.vectors + 3 * edge)));
     };
@@ -306,7 +306,7 @@ class NeighborCapBody {
       : job_(job),
         state_(state),
         begin_(state.offsets[atom]),
-        end_(state.offsets[atom + 1]),
+        end_(state.ends[atom]),
         kept_end_(job.ends[atom]) {}
 
   MLIP_INLINE void forward() const {

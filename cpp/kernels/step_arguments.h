@@ -24,6 +24,16 @@ struct RowCopy {
   T factor = 1;
 };
 
+// to = factor * sums, or to += that, for the structure's one row
+template <class T>
+struct RoundedSums {
+  const double* sums;
+  double factor;
+  T* to;
+  int64_t width;
+  bool add;
+};
+
 // multiply: output[r, k, c] = first[r, k, c] * second[r, c]
 // dot:      output[r, c] = sum over k of first[r, k, c] * second[r, k, c]
 // scale:    output[r, k, c] = first[r, k, c] * second[r, column]; `second` is one block wide
@@ -98,7 +108,8 @@ template <class T>
 struct EdgeState {
   int64_t element_count;
   const int64_t* species;      // [atoms]
-  const int64_t* offsets;      // [owned + 1]
+  const int64_t* offsets;      // [owned], where each atom's edges begin
+  const int64_t* ends;         // [owned]; on a GPU, unused slots may follow
   const int64_t* neighbors;    // [edges]
   const double* true_vectors;  // [edges, 3]
   T* vectors;                  // [edges, 3], as the network sees them
@@ -174,7 +185,9 @@ struct StepKernels {
   using Product = void (*)(const RowProduct<T>&, const Launch&);
 
   void (*copy_rows)(const RowCopy<T>&, const Launch&);
+  void (*clear_rows)(T* rows, int64_t width, const Launch&);
   void (*sum_rows)(const T* rows, int64_t width, const Launch&, double* sums);  // adds to them
+  void (*round_sums)(const RoundedSums<T>&, const Launch&);
   Product multiply, dot, scale, project;
   void (*activate)(const Activation<T>&, const Launch&);
   void (*read_out)(const Readout<T>&, const Launch&);

@@ -1,13 +1,17 @@
 // Argument checks. The kernels trust their indices, so every index is checked here first.
+// A GPU checks them itself, ahead of the kernel, so that the host need not wait for the answer.
 #pragma once
 
 #include <ATen/core/Tensor.h>
+#include <ATen/ops/_assert_async.h>
 #include <ATen/ops/empty.h>
 
 #include <algorithm>
 #include <cstring>
 #include <optional>
 #include <vector>
+
+#include "engine/planned_model.h"
 
 namespace torchmlip {
 
@@ -46,27 +50,21 @@ class Checker {
   at::Tensor indices(const at::Tensor& tensor, const char* name, at::IntArrayRef shape,
                      int64_t limit) const {
     const at::Tensor found = typed(tensor, name, c10::CppTypeToScalarType<Index>::value, shape);
-    bool valid = true;
     if (found.is_cpu()) {
-      const Index* data = found.const_data_ptr<Index>();
-      uint64_t outside = 0;  // the sign bit tells, in arithmetic that any SIMD has
-      for (int64_t i = 0, count = found.numel(); i < count; ++i) {
-        outside |= uint64_t(data[i]) | (uint64_t(limit) - 1 - uint64_t(data[i]));
-      }
-      valid = outside >> 63 == 0;
+      TORCH_CHECK(all_below(found.const_data_ptr<Index>(), found.numel(), limit), name,
+                  " must lie between 0 and ", limit - 1);
     } else {
-      valid = !found.lt(0).logical_or_(found.ge(limit)).any().template item<bool>();
+      at::_assert_async(found.ge(0).logical_and_(found.lt(limit)).all());
     }
-    TORCH_CHECK(valid, name, " must lie between 0 and ", limit - 1);
     return found;
   }
 
-  // The bytes of `values`, where the kernels can read them.
+  // A copy of `values` where the kernels can read it, which `kept` keeps alive.
   template <class T>
-  at::Tensor upload(const std::vector<T>& values) const {
+  const T* upload(const std::vector<T>& values, std::vector<at::Tensor>& kept) const {
     const at::Tensor bytes = at::empty({int64_t(values.size() * sizeof(T))}, at::kByte);
     if (!values.empty()) std::memcpy(bytes.mutable_data_ptr(), values.data(), bytes.numel());
-    return device_.is_cpu() ? bytes : bytes.to(device_);
+    return static_cast<const T*>(kept.emplace_back(bytes.to(device_)).const_data_ptr());
   }
 
  private:

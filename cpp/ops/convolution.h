@@ -3,6 +3,7 @@
 
 #include "engine/kernel_jobs.h"
 #include "ops/graph.h"
+#include "ops/memo.h"
 
 namespace torchmlip {
 
@@ -13,24 +14,21 @@ class ConvolutionPlan {
   // Rows of `table`: first source component, source width, edge degree, first output component,
   // output width, output stride.
   ConvolutionPlan(const Checker& check, const Graph& graph, const at::Tensor& table,
-                  const at::Tensor& coupling, int64_t source_components, int64_t channels)
-      : ConvolutionPlan(graph, source_components, channels) {
-    const at::Tensor host_table = on_host(check.typed(table, "paths", at::kLong, {-1, 6}));
-    const at::Tensor host_coupling =
-        on_host(check.real(coupling, "coupling", {table.size(0), -1, -1, -1}));
-    ConvolutionTables<T> tables;
-    for (int64_t p = 0; p < table.size(0); ++p) {
-      tables.add_path(records_of<int64_t>(host_table) + 6 * p,
-                      records_of<T>(host_coupling) + p * (coupling.numel() / table.size(0)),
-                      coupling.sizes().data() + 1, source_components, job);
-    }
-    job.paths = records_of<ConvolutionPath>(kept_.emplace_back(check.upload(tables.paths)));
-    job.terms = records_of<CouplingTerm<T>>(kept_.emplace_back(check.upload(tables.terms)));
+                  const at::Tensor& coupling, int64_t source_components, int64_t channels) {
+    static auto& known = *new Memo<Paths>;  // never destroyed: a GPU may be gone by then
+    check.typed(table, "paths", at::kLong, {-1, 6});
+    check.real(coupling, "coupling", {table.size(0), -1, -1, -1});
+    paths_ = known.get({table, coupling}, std::to_string(source_components), [&] {
+      return std::make_shared<Paths>(check, table, coupling, source_components);
+    });
+    job = paths_->job;
+    take_graph(graph, source_components, channels);
   }
 
   static ConvolutionPlan of_message(const Graph& graph, int64_t source_components,
                                     int64_t channels) {
-    ConvolutionPlan plan(graph, source_components, channels);
+    ConvolutionPlan plan;
+    plan.take_graph(graph, source_components, channels);
     describe_message(source_components, plan.job);
     return plan;
   }
@@ -57,8 +55,29 @@ class ConvolutionPlan {
   Convolution<T> job{};
 
  private:
-  ConvolutionPlan(const Graph& graph, int64_t source_components, int64_t channels)
-      : kept_{graph.offsets.tensor, graph.neighbors, graph.species} {
+  // Built once, since a GPU would have to send the tensors down for it.
+  struct Paths {
+    Paths(const Checker& check, const at::Tensor& table, const at::Tensor& coupling,
+          int64_t source_components) {
+      const at::Tensor rows = on_host(table.contiguous()), numbers = on_host(coupling.contiguous());
+      ConvolutionTables<T> tables;
+      for (int64_t p = 0; p < table.size(0); ++p) {
+        tables.add_path(records_of<int64_t>(rows) + 6 * p,
+                        records_of<T>(numbers) + p * (coupling.numel() / table.size(0)),
+                        coupling.sizes().data() + 1, source_components, job);
+      }
+      job.paths = check.upload(tables.paths, kept);
+      job.terms = check.upload(tables.terms, kept);
+    }
+
+    Convolution<T> job{};
+    std::vector<at::Tensor> kept;
+  };
+
+  ConvolutionPlan() = default;
+
+  void take_graph(const Graph& graph, int64_t source_components, int64_t channels) {
+    kept_ = {graph.offsets.tensor, graph.neighbors, graph.species};
     TORCH_CHECK(channels > 0 && channels % kChannelBlock == 0, "pad channels to a multiple of ",
                 kChannelBlock);
     job.offsets = records_of<int64_t>(graph.offsets.tensor);
@@ -69,6 +88,7 @@ class ConvolutionPlan {
     job.weight_rows = graph.neighbors.numel();
   }
 
+  std::shared_ptr<const Paths> paths_;
   std::vector<at::Tensor> kept_;
 };
 

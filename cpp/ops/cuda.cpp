@@ -1,46 +1,53 @@
 #include "ops/cuda.h"
 
 #include <c10/util/Exception.h>
+#include <dlfcn.h>
 
+#include "engine/gpu/stream.h"
 #include "engine/instruction_set.h"
 
-#ifdef MLIP_CUDA_KERNELS
-#include <c10/cuda/CUDAGuard.h>
-#include <c10/cuda/CUDAStream.h>
-#endif
-
 namespace torchmlip {
+namespace {
 
-#ifdef MLIP_CUDA_KERNELS
-namespace cuda {
-extern const KernelSet kKernels;
+// Through torch's stable C interface. A process with CUDA tensors has loaded that library.
+void* current_stream(c10::DeviceIndex index) {
+  static const auto ask = [] {
+    void* library = dlopen("libtorch_cuda.so", RTLD_LAZY | RTLD_NOLOAD);
+    void* function = library ? dlsym(library, "aoti_torch_get_current_cuda_stream") : nullptr;
+    TORCH_CHECK(function, "torchmlip cannot find the CUDA stream of this build of torch");
+    return reinterpret_cast<int32_t (*)(int32_t, void**)>(function);
+  }();
+  void* stream = nullptr;
+  TORCH_CHECK(ask(index, &stream) == 0, "torch has no stream on GPU ", int(index));
+  return stream;
 }
 
-const KernelSet* cuda_kernel_set() { return &cuda::kKernels; }
+}  // namespace
 
-void on_current_stream(c10::Device device, const std::function<void(void*)>& launch) {
-  const c10::cuda::CUDAGuard guard(device);
-  launch(c10::cuda::getCurrentCUDAStream(device.index()).stream());
-  const cudaError_t status = cudaGetLastError();
-  TORCH_CHECK(status == cudaSuccess, "A CUDA kernel of torchmlip did not start (",
-              cudaGetErrorString(status), "). Build it again with CUDAARCHS set for this GPU.");
-}
-#else
-const KernelSet* cuda_kernel_set() { return nullptr; }
-
-void on_current_stream(c10::Device device, const std::function<void(void*)>&) {
-  TORCH_CHECK(false, "torchmlip was built without kernels for ", device);
-}
-#endif
-
-const KernelSet* find_kernel_set(c10::Device device) {
-  if (device.is_cpu()) return &cpu_kernel_set();
-  return device.is_cuda() ? cuda_kernel_set() : nullptr;
+std::string obstacle_to_kernels(c10::Device device) {
+  if (!device.is_cuda()) return device.is_cpu() ? "" : "They are for CPUs and CUDA.";
+  static std::mutex mutex;
+  static std::map<int, std::string> known;
+  const std::lock_guard lock(mutex);
+  const auto [place, is_new] = known.try_emplace(device.index());
+  try {
+    if (is_new) Gpu::open(device.index());
+  } catch (const GpuError& error) {
+    place->second = error.what();
+  }
+  return place->second;
 }
 
 const KernelSet& kernel_set(c10::Device device) {
-  if (const KernelSet* found = find_kernel_set(device)) return *found;
-  throw std::runtime_error("torchmlip was built without kernels for " + device.str() + ".");
+  const std::string obstacle = obstacle_to_kernels(device);
+  TORCH_CHECK(obstacle.empty(), "torchmlip's kernels cannot run on ", device, ". ", obstacle);
+  return device.is_cpu() ? cpu_kernel_set() : cuda_kernels();
+}
+
+void on_current_stream(c10::Device device, const std::function<void(void*)>& launch) {
+  Stream stream(Gpu::open(device.index()), current_stream(device.index()));
+  launch(&stream);
+  stream.flush();
 }
 
 }  // namespace torchmlip

@@ -1,4 +1,5 @@
-// All that the operators need of CUDA. It compiles without CUDA too, and then offers no kernels.
+// The engine's kernels on torch's devices. It needs none of torch's CUDA headers, so one build
+// serves a torch with CUDA and one without.
 #pragma once
 
 #include <c10/core/Device.h>
@@ -9,14 +10,11 @@
 
 namespace torchmlip {
 
-// Null if the library was built without CUDA.
-const KernelSet* cuda_kernel_set();
-
-// Null if this build has no kernels for the device.
-const KernelSet* find_kernel_set(c10::Device device);
+// Why our kernels cannot run on the device; empty if they can.
+std::string obstacle_to_kernels(c10::Device device);
 const KernelSet& kernel_set(c10::Device device);
 
-// Makes `device` current, calls launch(torch's current stream), and checks that it launched.
+// Calls launch(the `stream` of a Launch), which stands for torch's current stream.
 void on_current_stream(c10::Device device, const std::function<void(void*)>& launch);
 
 }  // namespace torchmlip

@@ -8,19 +8,24 @@
 
 namespace torchmlip {
 
-// Where each owned atom's edges begin, on the device and on the host.
+// Where each owned atom's edges begin.
 struct Offsets {
-  // A negative `edge_count` stands for any.
+  // Without an `edge_count`, they are also fetched from a GPU.
   Offsets(const Checker& check, const at::Tensor& offsets, int64_t edge_count = -1)
-      : tensor(check.typed(offsets, "offsets", at::kLong, {-1})),
-        host(on_host(tensor)),
-        owned(tensor.numel() - 1) {
+      : tensor(check.typed(offsets, "offsets", at::kLong, {-1})), owned(tensor.numel() - 1) {
+    if (!tensor.is_cpu() && edge_count >= 0 && owned >= 0) {
+      const at::Tensor has_ends = tensor[0].eq(0).logical_and_(tensor[owned].eq(edge_count));
+      at::_assert_async(tensor.diff().ge(0).all().logical_and_(has_ends));
+      return;
+    }
+    host = on_host(tensor);
     TORCH_CHECK(owned >= 0 && first()[0] == 0 && (edge_count < 0 || first()[owned] == edge_count) &&
                     std::is_sorted(first(), first() + owned + 1),
                 "offsets must rise from 0 to the number of edges: sort the edges by centre");
   }
 
-  const int64_t* first() const { return host.const_data_ptr<int64_t>(); }
+  // Null unless they are on the host.
+  const int64_t* first() const { return host.defined() ? host.const_data_ptr<int64_t>() : nullptr; }
 
   int64_t most() const {
     int64_t found = 0;

@@ -7,6 +7,7 @@
 #include "ops/autograd.h"
 #include "ops/cuda.h"
 #include "ops/graph.h"
+#include "ops/memo.h"
 #include "ops/threads.h"
 
 namespace torchmlip {
@@ -74,7 +75,12 @@ at::Tensor polynomial(const at::Tensor& input, const at::Tensor& coefficients,
   return with_precision(input, [&]<class T>(T) {
     const Checker check(input);
     const at::Tensor factors = check.real(input, "input", {-1, -1, -1});
-    PolynomialPlan plan(check, pairs, slots, term_slots, input.size(1), output_width);
+    static auto& known = *new Memo<PolynomialPlan>;  // never destroyed: a GPU may be gone by then
+    const std::string settings = c10::str(input.size(1), " ", output_width, " ", input.device());
+    PolynomialPlan plan = *known.get({pairs, slots, term_slots}, settings, [&] {
+      return std::make_shared<PolynomialPlan>(check, pairs, slots, term_slots, input.size(1),
+                                              output_width);
+    });
     const at::Tensor table = plan.checked_coefficients(check, coefficients, -1, input.size(2));
     auto bound = c10::make_intrusive<BoundPolynomial<T>>(
         std::move(plan), check.indices(species, "species", {input.size(0)}, table.size(0)));

@@ -1,7 +1,7 @@
 // A polynomial's terms, from the tensors that python/torchmlip/ops/polynomial.py describes.
 #pragma once
 
-#include "kernels/arguments.h"
+#include "engine/kernel_jobs.h"
 #include "ops/checks.h"
 
 namespace torchmlip {
@@ -10,20 +10,22 @@ namespace torchmlip {
 class PolynomialPlan {
  public:
   PolynomialPlan(const Checker& check, const at::Tensor& pairs, const at::Tensor& slots,
-                 const at::Tensor& term_slots, int64_t input_width, int64_t output_width)
-      : pairs_(check.typed(pairs, "pairs", at::kInt, {-1, 3})),
-        slots_(check.typed(slots, "slots", at::kInt, {-1, 2})),
-        term_slots_(check.indices<int32_t>(term_slots, "term_slots", {-1}, slots.size(0))) {
-    terms = {int(input_width),
-             int(output_width),
-             int(pairs.size(0)),
-             int(slots.size(0)),
-             int(term_slots.numel()),
-             records_of<PolynomialPair>(pairs_),
-             records_of<PolynomialSlot>(slots_),
-             records_of<int32_t>(term_slots_)};
-    check_terms(records_of<PolynomialPair>(on_host(pairs_)),
-                records_of<PolynomialSlot>(on_host(slots_)));
+                 const at::Tensor& term_slots, int64_t input_width, int64_t output_width) {
+    const auto copy = [&]<class Record>(Record, const at::Tensor& tensor) {
+      const at::Tensor host = on_host(tensor);
+      return std::vector(records_of<Record>(host), records_of<Record>(host) + host.size(0));
+    };
+    const auto own_pairs = copy(PolynomialPair{}, check.typed(pairs, "pairs", at::kInt, {-1, 3}));
+    const auto own_slots = copy(PolynomialSlot{}, check.typed(slots, "slots", at::kInt, {-1, 2}));
+    const auto places = copy(int32_t{}, check.typed(term_slots, "term_slots", at::kInt, {-1}));
+    terms = {int(input_width),      int(output_width),  int(own_pairs.size()),
+             int(own_slots.size()), int(places.size()), own_pairs.data(),
+             own_slots.data(),      places.data(),      {}};
+    check_terms(terms.pairs, terms.slots);
+    const auto upload = [&](const auto& values) { return check.upload(values, kept_); };
+    if (!check.device().is_cpu()) terms.gathered = GatheredTables(terms).placed(upload);
+    terms.pairs = upload(own_pairs), terms.slots = upload(own_slots);
+    terms.term_slots = upload(places);
   }
 
   at::Tensor checked_coefficients(const Checker& check, const at::Tensor& coefficients,
@@ -37,6 +39,8 @@ class PolynomialPlan {
 
  private:
   void check_terms(const PolynomialPair* pairs, const PolynomialSlot* slots) const {
+    TORCH_CHECK(all_below(terms.term_slots, terms.term_count, terms.slot_count),
+                "term_slots must lie between 0 and ", terms.slot_count - 1);
     const auto is_factor = [&](int32_t index) { return index >= 0 && index <= terms.input_width; };
     int32_t term_end = 0;
     for (int p = 0; p < terms.pair_count; ++p) {
@@ -53,7 +57,7 @@ class PolynomialPlan {
     }
   }
 
-  at::Tensor pairs_, slots_, term_slots_;
+  std::vector<at::Tensor> kept_;
 };
 
 }  // namespace torchmlip

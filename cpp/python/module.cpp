@@ -4,7 +4,7 @@
 #include <pybind11/stl.h>
 
 #include "engine/cell_list.h"
-#include "engine/instruction_set.h"
+#include "engine/gpu/gpu.h"
 #include "engine/machine.h"
 #include "engine/model_file.h"
 #include "engine/structure.h"
@@ -78,14 +78,10 @@ py::list evaluate(const std::vector<std::pair<Model*, Numbers<int64_t>>>& commit
   const Wanted wanted{.atom_virials = with_strain, .descriptors = with_descriptors};
   {
     const py::gil_scoped_release unlocked;
-    const Edges& all = shared_neighbor_list().update(geometry.positions.data(), atoms,
-                                                     geometry.cell, geometry.periodic, reach);
-    Edges shorter;
+    StructureEdges edges({geometry.positions.data(), geometry.cell, geometry.periodic}, reach);
     for (Member& member : members) {
-      const Edges& edges = edges_within(member.model->info().reach, reach, all, shorter);
       member.model->set_threads(threads);
-      member.model->evaluate(edges, member.species, member.results, wanted);
-      member.extent = measure_extent(member.model->info(), edges, member.species);
+      member.extent = edges.evaluate(*member.model, member.species, member.results, wanted);
     }
   }
   py::list found;
@@ -114,16 +110,36 @@ PYBIND11_MODULE(_engine, module) {
   using namespace torchmlip;
   module.attr("FORMAT_VERSION") = kFormatVersion;
   module.attr("PLAN_VERSION") = kPlanVersion;
+  py::register_exception<GpuError>(module, "GpuError", PyExc_RuntimeError);
   py::class_<Model>(module, "Model")
-      .def(py::init([](const std::string& plan, std::string arrays, const std::string& origin) {
-        const py::gil_scoped_release unlocked;
-        return model_from_plan(plan, std::move(arrays), origin);
-      }));
+      .def(py::init([](const std::string& plan, const std::string& arrays,
+                       const std::string& origin, const std::string& device) {
+             const py::gil_scoped_release unlocked;
+             return open_on(device, 0, [&](Backend& backend) {
+               return model_from_plan(plan, arrays, origin, backend);
+             });
+           }),
+           "plan"_a, "arrays"_a, "origin"_a, "device"_a = "cpu")
+      .def_property_readonly("on_gpu", [](const Model& model) { return model.info().on_gpu; })
+      .def_property_readonly("passed_over",
+                             [](const Model& model) { return model.info().passed_over; });
   module.def("open_model", open_model, py::call_guard<py::gil_scoped_release>());
   module.def("evaluate", evaluate);
   module.def("pairs_within", pairs_within);
-  module.def("instruction_set", instruction_set);
-  module.def("has_gpu_driver", has_gpu_driver);
+  module.def("visible_gpus", [] {
+    py::list found;
+    for (const GpuFacts& gpu : visible_gpus()) {
+      found.append(py::dict("name"_a = gpu.name, "capability"_a = gpu.capability,
+                            "memory_bytes"_a = gpu.memory_bytes,
+                            "driver_version"_a = gpu.driver_version));
+    }
+    return found;
+  });
+  module.def("open_gpu", [](int index) { Gpu::open(index); });
+  module.def("choose_gpu", [](const std::string& device, int node_rank) {
+    const GpuChoice choice = choose_gpu(device, node_rank);
+    return std::pair(choice.gpu, choice.remarks);
+  });
   module.def("usable_cores", [] { return usable_cores(); });
   module.def("usable_memory", [] { return usable_memory(); });
 }

@@ -8,7 +8,7 @@
 #include <iterator>
 #include <stdexcept>
 
-#include "engine/machine.h"
+#include "engine/gpu/gpu.h"
 #include "engine/model_file.h"
 
 namespace torchmlip {
@@ -16,6 +16,8 @@ namespace {
 
 #ifdef MLIP_TORCH_VERSION
 namespace fs = std::filesystem;
+
+constexpr bool kHasTorch = true;
 
 fs::path own_folder() {
   Dl_info info{};
@@ -72,34 +74,28 @@ std::unique_ptr<Model> load_scripted(const ModelRequest& request) {
   return model;
 }
 #else
+constexpr bool kHasTorch = false;
+
 std::unique_ptr<Model> load_scripted(const ModelRequest& request) {
   throw std::runtime_error("Running " + request.path +
-                           " this way needs libtorch, and this plugin was built without it. On a "
-                           "CPU, PACE, MACE, ICTP and "
-                           "LEIGNN need none once they are exported with this release's "
-                           "'mlip-deploy build'. For the rest, "
+                           " this way needs libtorch, and this plugin was built without it. PACE, "
+                           "MACE, ICTP and LEIGNN need none once they are exported with this "
+                           "release's 'mlip-deploy build'. For the rest, "
                            "build the plugin with -D MLIP_TORCH_DIR.");
 }
 #endif
 
-bool may_find_gpu() {
-#ifdef MLIP_CUDA_KERNELS
-  return has_gpu_driver();
-#else
-  return false;
-#endif
-}
-
 std::unique_ptr<Model> choose_model(const ModelRequest& request) {
-  if (request.runner == "engine") {
-    if (request.device == "cuda") throw std::runtime_error("'runner engine' needs 'device cpu'.");
-    return open_model(request.path);
+  const bool may_use_torch = request.runner != "engine";
+  const bool lacks_kernels = request.device == "cuda" && !has_cuda_kernels();
+  if (request.runner == "torchscript" || (may_use_torch && lacks_kernels && kHasTorch)) {
+    return load_scripted(request);
   }
-  if (request.runner == "torchscript" || request.device == "cuda") return load_scripted(request);
-  std::unique_ptr<Model> planned = open_plan(request.path);
-  if (planned && (request.device == "cpu" || !may_find_gpu())) return planned;
-  std::unique_ptr<Model> scripted = load_scripted(request);
-  return std::move(planned && !scripted->info().on_gpu ? planned : scripted);
+  std::unique_ptr<Model> planned =
+      open_on(request.device, request.node_rank,
+              [&](Backend& backend) { return open_plan(request.path, backend); });
+  if (planned) return planned;
+  return may_use_torch ? load_scripted(request) : open_model(request.path);  // which refuses it
 }
 
 }  // namespace

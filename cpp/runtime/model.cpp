@@ -16,13 +16,12 @@
 #include <utility>
 
 #include "engine/archive.h"
+#include "engine/gpu/gpu.h"
 #include "engine/instruction_set.h"
 #include "engine/machine.h"
 #include "engine/model_file.h"
 #include "engine/network.h"
-#include "ops/cuda.h"
 #include "ops/exchange.h"
-#include "runtime/devices.h"
 
 namespace torchmlip {
 namespace {
@@ -84,11 +83,17 @@ ModelInfo attributes_of(const torch::jit::Module& module) {
   return info;
 }
 
-at::Device choose_device(const ModelRequest& request) {
-  const int gpus =
-      request.device != "cpu" && at::hasCUDA() ? static_cast<int>(at::getNumGPUs()) : 0;
-  const int gpu = choose_gpu(request.device, request.node_rank, gpus, cuda_kernel_set() != nullptr);
-  return gpu == kNoGpu ? at::Device(at::kCPU) : at::Device(at::kCUDA, gpu);
+GpuChoice choose_torch_gpu(const ModelRequest& request) {
+  const bool is_demanded = request.device == "cuda";
+  const int gpus = request.device != "cpu" && at::hasCUDA() ? int(at::getNumGPUs()) : 0;
+  if (is_demanded && gpus > 0 && !has_cuda_kernels()) return {request.node_rank % gpus, {}};
+  GpuChoice choice = choose_gpu(request.device, request.node_rank);
+  if (choice.gpu == kNoGpu || gpus > 0) return choice;
+  const std::string cause =
+      "This file runs through torch, and this build of torch cannot use the GPU. Install one with "
+      "CUDA, or use 'device cpu'.";
+  if (is_demanded) throw std::runtime_error(cause);
+  return {kNoGpu, {cause}};
 }
 
 // The engine may share our OpenMP, and size its own buffers by its own thread count.
@@ -118,7 +123,9 @@ class BackwardOnThisThread {
 
 class ScriptedModel final : public Model {
  public:
-  explicit ScriptedModel(const ModelRequest& request) : device_(choose_device(request)) {
+  explicit ScriptedModel(const ModelRequest& request) {
+    const GpuChoice choice = choose_torch_gpu(request);
+    if (choice.gpu != kNoGpu) device_ = at::Device(at::kCUDA, choice.gpu);
     const std::string& path = request.path;
     const std::string metadata = metadata_of(path);
     if (!metadata.empty()) require_intact(path);
@@ -137,24 +144,22 @@ class ScriptedModel final : public Model {
                                path + " -o model.pt'.");
     }
     info_.runner = "torchscript";
+    info_.passed_over = choice.remarks;
     info_.usable_memory = usable_memory();
     // The metadata holds the export's check, whose digits depend on every weight.
     info_.fingerprint = std::hash<std::string>()(metadata);
     info_.on_gpu = device_.is_cuda();
     info_.device = device_.str();
-    info_.kernels = device_.is_cpu()    ? instruction_set()
-                    : cuda_kernel_set() ? "cuda"
-                                        : "plain torch";
+    info_.kernels = device_.is_cpu()     ? instruction_set()
+                    : has_cuda_kernels() ? "cuda"
+                                         : "plain torch";
   }
 
   const ModelInfo& info() const override { return info_; }
 
   void prepare_for(const std::vector<int64_t>&) override {}
 
-  void set_threads(int threads) override {
-    info_.threads = std::min<int>(threads > 0 ? threads : omp_get_max_threads(), usable_cores());
-    if (info_.threads > 1) yield_cores_when_busy();
-  }
+  void set_threads(int threads) override { info_.threads = granted_threads(threads); }
 
   void evaluate(const Edges& edges, const std::vector<int64_t>& species, Results& results,
                 const Wanted& wanted, Exchange* exchange) override {
@@ -197,7 +202,7 @@ class ScriptedModel final : public Model {
         .to(device_);
   }
 
-  at::Device device_;
+  at::Device device_{at::kCPU};
   torch::jit::Module module_;
   ModelInfo info_;
   std::vector<int64_t> centers_;

@@ -1,4 +1,4 @@
-// The route through TorchScript, for a file without a plan and for GPUs. No torch in this header:
+// The route through TorchScript, for a file without a plan. No torch in this header:
 // a caller is compiled without torch's headers, and opens libtorchmlip only when it needs this.
 #pragma once
 

@@ -7,21 +7,20 @@ import sys
 
 from torchmlip import _engine
 from torchmlip.errors import MLIPError, require_argument
-from torchmlip.installation import built_against
 
 logger = logging.getLogger(__name__)
 
+TORCH_WITH_CUDA = "Use the device cpu, or install a build of this torch version that has CUDA."
 
-@functools.cache
+
 def fit_threads() -> None:
-    """Once: torch counts the machine's cores, of which a container or a job may have only a few."""
-    import torch
-
-    cores, threads = _engine.usable_cores(), torch.get_num_threads()
-    if threads > cores:
+    """Torch counts the machine's cores, of which a container or a job may have only a few."""
+    cores, requested = _engine.usable_cores(), os.environ.get("OMP_NUM_THREADS", "")
+    if requested.isdecimal() and int(requested) > cores:
+        warn_once(f"This process may use {cores} core(s), so it runs no more threads.")
+    torch = sys.modules.get("torch")
+    if torch and torch.get_num_threads() > cores:
         torch.set_num_threads(cores)
-        if "OMP_NUM_THREADS" in os.environ:
-            logger.warning(f"This process may use {cores} core(s), so it runs no more threads.")
 
 
 def engine_threads() -> int:
@@ -30,22 +29,37 @@ def engine_threads() -> int:
     return torch.get_num_threads() if torch else 0
 
 
-def has_gpu() -> bool:
+@functools.cache
+def warn_once(message: str) -> None:
+    logger.warning(message)
+
+
+def require_device(name: str) -> None:
+    require_argument("device", name, isinstance(name, str), "auto, cpu or cuda")
+    if name not in ("auto", "cpu", "cuda"):
+        raise MLIPError(f"The device must be auto, cpu or cuda, not '{name}'.")
+
+
+def torch_has_gpu() -> bool:
     import torch
 
     return torch.cuda.is_available()
 
 
-def resolve_device(name: str) -> str:
-    """`auto` goes where the kernels are."""
-    require_argument("device", name, isinstance(name, str), "auto, cpu or cuda")
-    if name == "auto":
-        return "cuda" if built_against("cuda") and _engine.has_gpu_driver() and has_gpu() else "cpu"
-    if name not in ("cpu", "cuda"):
-        raise MLIPError(f"The device must be auto, cpu or cuda, not '{name}'.")
-    if name == "cuda" and not has_gpu():
-        raise MLIPError("The device cuda was asked for, but torch finds no GPU. Use cpu.")
-    return name
+def torch_device(name: str) -> str:
+    """For work that goes through torch. `auto` takes a GPU on which our kernels can run."""
+    require_device(name)
+    if name == "cuda" and not torch_has_gpu():
+        raise MLIPError(f"The device cuda was asked for, but torch finds no GPU. {TORCH_WITH_CUDA}")
+    if name != "auto":
+        return name
+    gpu, remarks = _engine.choose_gpu(name, int(os.environ.get("LOCAL_RANK", 0)))
+    for remark in remarks:
+        warn_once(remark)
+    if gpu >= 0 and not torch_has_gpu():
+        warn_once(f"This runs through torch, which cannot use the GPU. {TORCH_WITH_CUDA}")
+        return "cpu"
+    return "cpu" if gpu < 0 else f"cuda:{gpu}" if remarks else "cuda"
 
 
 @functools.cache

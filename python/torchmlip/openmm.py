@@ -2,7 +2,6 @@
 
 import functools
 import importlib.util
-import logging
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +16,7 @@ from torchmlip.deployment.operator_hook import load_operators
 from torchmlip.errors import MLIPError, require_argument
 from torchmlip.files import PathLike
 from torchmlip.installation import import_engine
+from torchmlip.machine import require_device, torch_device, warn_once
 
 # OpenMM loads its plugins when it is imported, and that of TorchForce needs torch's libraries.
 if sys.modules.get("openmmtorch") or importlib.util.find_spec("openmmtorch"):
@@ -24,8 +24,6 @@ if sys.modules.get("openmmtorch") or importlib.util.find_spec("openmmtorch"):
 openmm = import_engine("openmm")
 
 __all__ = ["create_force", "create_system"]
-
-logger = logging.getLogger(__name__)
 
 FRAMEWORK_BONDS = 1.1  # for each atom; a peptide has 1.02, MOF-5 1.2 and silicon 2
 
@@ -37,6 +35,7 @@ def create_force(
     backend: str = "auto",
     *,
     reference_energies: bool = True,
+    device: str = "auto",
 ) -> Any:
     """An OpenMM force from a model file. It is periodic if the topology has a box.
 
@@ -44,21 +43,25 @@ def create_force(
         atoms: The indices of the particles that the model acts on; by default all.
         backend: `torchforce`, `pythonforce`, or `auto` for the first where openmm-torch imports.
         reference_energies: False to leave the per-element reference energies out of the energy.
+        device: auto, cpu or cuda, for a PythonForce. A TorchForce runs where its platform does.
     """
     if not isinstance(backend, str) or backend not in ("auto", "torchforce", "pythonforce"):
         raise MLIPError(f"The backend must be auto, torchforce or pythonforce, not '{backend}'.")
     require_argument("topology", topology, hasattr(topology, "getPeriodicBoxVectors"), "a Topology")
+    require_device(device)
+    if backend == "torchforce" and device != "auto":
+        raise MLIPError("A TorchForce runs where OpenMM's platform does. Leave `device` out.")
     periodic = topology.getPeriodicBoxVectors() is not None
-    openmmtorch = None if backend == "pythonforce" else _import_openmmtorch(backend == "torchforce")
+    is_python = backend == "pythonforce" or device != "auto"
+    openmmtorch = None if is_python else _import_openmmtorch(backend == "torchforce")
     choices = topology, atoms, reference_energies
     if openmmtorch is not None:
         force = _torch_force(openmmtorch, model, choices)
-    elif (loaded := load_for_dynamics(model, "cpu"))._plan is not None:
-        force = openmm.PythonForce(
-            EngineComputation(*loaded._plan, bind(loaded, *choices)._asdict())
-        )
+    elif (loaded := load_for_dynamics(model, device))._plan is not None:
+        binding = bind(loaded, *choices)._asdict()
+        force = openmm.PythonForce(EngineComputation(*loaded._plan, binding, device))
     else:
-        force = openmm.PythonForce(_Computation(_scripted(loaded, choices), periodic))
+        force = openmm.PythonForce(_Computation(_scripted(loaded, choices), periodic, device))
     force.setUsesPeriodicBoundaryConditions(periodic)
     return force
 
@@ -83,7 +86,12 @@ def _scripted(model: Model, choices: tuple[Any, Any, bool]) -> bytes:
 
 
 def create_system(
-    model: PathLike, topology: Any, backend: str = "auto", *, reference_energies: bool = True
+    model: PathLike,
+    topology: Any,
+    backend: str = "auto",
+    *,
+    reference_energies: bool = True,
+    device: str = "auto",
 ) -> Any:
     """An OpenMM system with the topology's masses and box, and the model as its first force.
 
@@ -92,7 +100,9 @@ def create_system(
     """
     system = openmm.System()
     system.addForce(
-        create_force(model, topology, None, backend, reference_energies=reference_energies)
+        create_force(
+            model, topology, None, backend, reference_energies=reference_energies, device=device
+        )
     )
     for atom in topology.atoms():
         system.addParticle(atom.element.mass)
@@ -128,14 +138,9 @@ def _import_openmmtorch(required: bool) -> Any:
                 "Install a build for this torch, or use backend='pythonforce'."
             ) from None
         if not (isinstance(error, ModuleNotFoundError) and error.name == "openmmtorch"):
-            _warn_once(f"openmm-torch does not import ({error}), so PythonForce is used.")
+            warn_once(f"openmm-torch does not import ({error}), so PythonForce is used.")
         return None
     return openmmtorch
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    logger.warning(message)
 
 
 class _Computation:
@@ -144,20 +149,24 @@ class _Computation:
     Saved Systems refer to this class by its name and its arguments: keep both.
     """
 
-    def __init__(self, content: bytes, periodic: bool) -> None:
-        self.content = content
+    def __init__(self, content: bytes, periodic: bool, device: str = "cpu") -> None:
+        self.content, self.device = content, device
         self.periodic = periodic  # the topology; the force may have been told otherwise since
 
-    def __reduce__(self) -> tuple[type, tuple[bytes, bool]]:
-        return type(self), (self.content, self.periodic)
+    def __reduce__(self) -> tuple[type, tuple[bytes, bool, str]]:
+        return type(self), (self.content, self.periodic, self.device)
+
+    @functools.cached_property
+    def place(self) -> str:
+        return torch_device(self.device)
 
     @functools.cached_property
     def module(self) -> Any:
         from torchmlip.deployment import torchscript
 
-        return torchscript.from_bytes(self.content)
+        return torchscript.from_bytes(self.content, self.place)
 
     def __call__(self, state: Any) -> tuple[float, np.ndarray]:
         from torchmlip.deployment.openmm_module import call_with_arrays
 
-        return call_with_arrays(self.module, positions_and_box(state))
+        return call_with_arrays(self.module, positions_and_box(state), self.place)

@@ -30,7 +30,7 @@ class HaloStep final : public Step<T> {
   void finish_forward(const Tile<T>& tile) override {
     const System<T>& system = tile.system;
     if (!system.exchange) return;
-    system.backend.fill_ghosts(*system.exchange, rows(this->output(tile)), system.atoms);
+    system.backend.fill_ghosts(*system.exchange, rows(this->output(tile)), system.border);
   }
 
   // The other threads' gradients are added to the first one's, in order.
@@ -45,7 +45,8 @@ class HaloStep final : public Step<T> {
             {atoms * thread / threads, atoms * (thread + 1) / threads, nullptr, nullptr});
       }
     });
-    if (system.exchange) system.backend.sum_into_owners(*system.exchange, rows(total), atoms);
+    if (system.exchange)
+      system.backend.sum_into_owners(*system.exchange, rows(total), system.border);
   }
 
   void backward(const Tile<T>& tile) const override {
@@ -72,7 +73,6 @@ class GlobalSum {
   void start(System<T>& system, int64_t width) {
     width_ = width;
     sums_ = system.memory.template take<double>(system.threads * width);
-    row_ = system.memory.template take<T>(width);
     system.backend.clear(sums_, system.threads * width * sizeof(double));
   }
 
@@ -83,23 +83,30 @@ class GlobalSum {
   // Writes the sum or the mean to the structure's row `to`, and returns what it divided by.
   double finish(const Tile<T>& tile, bool as_mean, T* to, bool add) const {
     const System<T>& system = tile.system;
-    std::vector<double> sums(system.threads * width_ + 1);
-    system.backend.download(sums.data(), sums_, (sums.size() - 1) * sizeof(double));
-    for (int64_t i = width_; i < system.threads * width_; ++i) sums[i % width_] += sums[i];
-    sums[width_] = double(system.owned);
-    if (system.exchange) system.exchange->sum_over_ranks(sums.data(), width_ + 1);
-    const double divisor = as_mean ? std::max(sums[width_], 1.0) : 1;
-    std::vector<T> row(width_);
-    for (int64_t i = 0; i < width_; ++i) row[i] = T(sums[i] / divisor);
-    system.backend.upload(row_, row.data(), width_ * sizeof(T));
-    tile.copy({{row_, 0}, {to, 0}, width_, add});
+    const bool is_whole = system.threads == 1 && !system.exchange;  // then a device need not wait
+    const double atoms = is_whole ? double(system.owned) : gather(system);
+    const double divisor = as_mean ? std::max(atoms, 1.0) : 1;
+    system.step_kernels.round_sums({sums_, 1 / divisor, to, width_, add}, tile.launch);
     return divisor;
   }
 
  private:
+  // Leaves the total in the first thread's sums, and returns the number of all atoms.
+  double gather(const System<T>& system) const {
+    const int64_t count = system.threads * width_;
+    const auto* own =
+        static_cast<const double*>(system.backend.download(sums_, count * sizeof(double)));
+    system.backend.wait();
+    std::vector<double> sums(width_ + 1);
+    for (int64_t i = 0; i < count; ++i) sums[i % width_] += own[i];
+    sums[width_] = double(system.owned);
+    if (system.exchange) system.exchange->sum_over_ranks(sums.data(), width_ + 1);
+    system.backend.upload(sums_, {{sums.data(), width_ * sizeof(double)}});
+    return sums[width_];
+  }
+
   int64_t width_ = 0;
   double* sums_ = nullptr;
-  T* row_ = nullptr;
 };
 
 // From the atoms' rows to the structure's.

@@ -5,6 +5,7 @@
 
 #include "engine/array_math.h"
 #include "engine/assembly.h"
+#include "engine/kernel_jobs.h"
 
 namespace torchmlip {
 
@@ -96,9 +97,18 @@ class PolynomialStep final : public Step<T> {
     }
     job_.terms.pair_count = int(pairs.size());
     job_.terms.slot_count = int(slots.size());
-    job_.terms.pairs = assembly.upload(pairs);
-    job_.terms.slots = assembly.upload(slots);
-    job_.terms.term_slots = assembly.upload(term_slots);
+    const auto upload = [&](const auto& values) { return assembly.upload(values); };
+    const auto with_tables = [&](const auto& place) {
+      PolynomialTerms terms = job_.terms;
+      terms.pairs = place(pairs), terms.slots = place(slots), terms.term_slots = place(term_slots);
+      return terms;
+    };
+    if (assembly.is_for_host()) {
+      job_.terms = with_tables(upload);
+    } else {
+      const auto in_place = [](const auto& values) { return values.data(); };
+      job_.terms.gathered = GatheredTables(with_tables(in_place)).placed(upload);
+    }
   }
 
   Polynomial<T> job_for(const Tile<T>& tile) const {

@@ -32,7 +32,7 @@ constexpr EdgeTermPasses<T, Job> kEdgeTermPasses = {
 template <class T>
 void sum_forces(const EdgeState<T>& state, const Launch& launch, const ForceSums& sums) {
   for (int64_t atom = launch.begin; atom < launch.end; ++atom) {
-    const int64_t begin = state.offsets[atom], end = state.offsets[atom + 1];
+    const int64_t begin = state.offsets[atom], end = state.ends[atom];
     double force[3] = {}, virial[9] = {};
     for (int64_t edge = begin; edge < end; ++edge) {
       const int64_t neighbor = state.neighbors[edge];

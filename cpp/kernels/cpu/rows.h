@@ -32,6 +32,18 @@ void copy_rows(const RowCopy<T>& given, const Launch& launch) {
 }
 
 template <class T>
+void clear_rows(T* rows, int64_t width, const Launch& launch) {
+  __builtin_memset(rows + launch.begin * width, 0, (launch.end - launch.begin) * width * sizeof(T));
+}
+
+template <class T>
+void round_sums(const RoundedSums<T>& job, const Launch&) {
+  for (int64_t i = 0; i < job.width; ++i) {
+    job.to[i] = (job.add ? job.to[i] : T(0)) + T(job.sums[i] * job.factor);
+  }
+}
+
+template <class T>
 void sum_rows(const T* rows, int64_t width, const Launch& launch, double* sums) {
   for (int64_t row = launch.begin; row < launch.end; ++row) {
     for (int64_t i = 0; i < width; ++i) sums[i] += rows[row * width + i];

@@ -1,43 +1,68 @@
-// The table of CUDA kernels. They have been compiled and emulated, and have not run on a GPU.
+// All CUDA kernels, under the names by which engine/gpu/kernels.cpp launches them. There is no host
+// code: nvcc makes a fatbin of this, which the driver loads. They have not run on a GPU.
 #define MLIP_TARGET cuda
 
 #include "kernels/cuda/atom_lanes.h"
-#include "kernels/cuda/convolution_backward.h"
-#include "kernels/cuda/convolution_forward.h"
+#include "kernels/cuda/convolution.h"
+#include "kernels/cuda/edge_walks.h"
+#include "kernels/cuda/edges.h"
 #include "kernels/cuda/message.h"
 #include "kernels/cuda/polynomial.h"
-#include "kernels/kernel_set.h"
+#include "kernels/cuda/rows.h"
 
 namespace torchmlip::cuda {
-namespace {
-
-template <class T, bool IsDual>
-constexpr Passes<T> passes() {
-  return {{convolution_forward<T, IsDual>, convolution_backward<T, IsDual>},
-          {message_forward<T, IsDual>, message_backward<T, IsDual>},
-          atom_passes<T, Triplets<T>, AtomLoops<T, Triplets<T>, triplets_kernel<T, IsDual>>>(),
-          atom_passes<T, Hops<T>, AtomLoops<T, Hops<T>, hops_kernel<T, IsDual>>>(),
-          polynomial_forward<T, IsDual>,
-          polynomial_backward<T, IsDual>};
-}
 
 template <class T>
-constexpr Kernels<T> kernels() {
-  return {passes<T, false>(),
-          passes<T, true>(),
-          convolution_scratch_bytes<T>,
-          polynomial_scratch_bytes<T>,
-          atom_scratch_bytes<T>,
-          nullptr,
-          nullptr,
-          nullptr,
-          nullptr,
-          nullptr};
+using TripletsCall = AtomCall<T, Triplets<T>>;
+template <class T>
+using HopsCall = AtomCall<T, Hops<T>>;
+template <class T>
+using HandoverCall = EdgeTermCall<T, Handover>;
+template <class T>
+using MeanBindingCall = EdgeTermCall<T, MeanBinding>;
+template <class T>
+using AddedCoreCall = EdgeTermCall<T, AddedCore<T>>;
+template <class T>
+using NeighborCapCall = EdgeTermCall<T, NeighborCap<T>>;
+
+#define KERNEL(name, Call, ...)                                  \
+  extern "C" __global__ void __launch_bounds__(kBlockThreads, 1) \
+      name(const __grid_constant__ Call call) {                  \
+    __VA_ARGS__(call);                                           \
+  }
+
+// Those of training also run on dual numbers.
+#define TRAINING_KERNELS(suffix, T, IsDual)                                                 \
+  KERNEL(convolution_forward##suffix, EdgeCall<T>, convolution_forward<T, IsDual, false>)   \
+  KERNEL(convolution_backward##suffix, EdgeCall<T>, convolution_backward<T, IsDual, false>) \
+  KERNEL(message_forward##suffix, EdgeCall<T>, message_forward<T, IsDual>)                  \
+  KERNEL(message_backward##suffix, EdgeCall<T>, message_backward<T, IsDual>)                \
+  KERNEL(polynomial##suffix, PolynomialCall<T>, polynomial<T, IsDual>)                      \
+  KERNEL(triplets##suffix, TripletsCall<T>, run_atoms<T, IsDual, TripletBody>)              \
+  KERNEL(hops##suffix, HopsCall<T>, run_atoms<T, IsDual, HopBody>)
+
+#define KERNELS(suffix, T)                                                             \
+  TRAINING_KERNELS(suffix, T, false)                                                   \
+  TRAINING_KERNELS(suffix##_dual, T, true)                                             \
+  KERNEL(factored_forward##suffix, EdgeCall<T>, convolution_forward<T, false, true>)   \
+  KERNEL(factored_backward##suffix, EdgeCall<T>, convolution_backward<T, false, true>) \
+  KERNEL(rows##suffix, RowProgram<T>, run_rows)                                        \
+  KERNEL(matrix_gradient##suffix, MatrixGradientCall<T>, matrix_gradient)              \
+  KERNEL(start_edges##suffix, EdgeWalkCall<T>, start_edges)                            \
+  KERNEL(sum_forces##suffix, EdgeWalkCall<T>, sum_forces)                              \
+  KERNEL(handover##suffix, HandoverCall<T>, run_edge_term<HandoverBody>)               \
+  KERNEL(mean_binding##suffix, MeanBindingCall<T>, run_edge_term<MeanBindingBody>)     \
+  KERNEL(added_core##suffix, AddedCoreCall<T>, run_edge_term<AddedCoreBody>)           \
+  KERNEL(neighbor_cap##suffix, NeighborCapCall<T>, run_edge_term<NeighborCapBody>)
+
+MLIP_DEVICE void answer(const ProbeCall& call) {
+  call.output[threadIdx.x] = threadIdx.x * threadIdx.x + call.seed;
 }
 
-}  // namespace
-
-extern const KernelSet kKernels;
-const KernelSet kKernels = {kernels<float>(), kernels<double>(), true};
+KERNELS(_f32, float)
+KERNELS(_f64, double)
+KERNEL(listed_edges, ListedEdgesCall, list_edges)
+KERNEL(searched_edges, SearchedEdgesCall, search_edges)
+KERNEL(probe, ProbeCall, answer)
 
 }  // namespace torchmlip::cuda

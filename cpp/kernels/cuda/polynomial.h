@@ -1,95 +1,88 @@
-// The polynomial in CUDA: a thread for each atom and channel.
+// The polynomial in CUDA: a thread for each atom and channel, with its inputs in shared memory.
+// It gathers the terms of one result at a time, so that every sum stays in a register.
 #pragma once
 
-#include "kernels/cuda/warp.h"
-#include "kernels/polynomial.h"
+#include "kernels/cuda/lanes.h"
 
-namespace torchmlip::MLIP_TARGET {
+namespace torchmlip::cuda {
 
 template <class T, bool IsDual>
-struct PolynomialThread {
+class PolynomialThread {
   using N = Scalar<T, IsDual>;
 
-  // Loads x.
-  MLIP_DEVICE PolynomialThread(const Polynomial<T>& polynomial, const Launch& launch, Task own)
-      : job(polynomial), task(own), x(own_scratch<N>(launch, scratch_numbers(job.terms))) {
-    const int64_t terms = job.terms.term_count;
-    first_coefficient =
-        job.species[task.row] * job.channels * terms + blocked_index(task.channel, terms);
-    const int width = job.terms.input_width;
-    for (int i = 0; i < width; ++i) x[i] = load<IsDual>(job.input, index_of(i, width));
-    x[width] = N{} + T(1);
+ public:
+  MLIP_DEVICE PolynomialThread(const PolynomialCall<T>& call, int64_t row, int channel)
+      : call_(call), terms_(call.job.terms), row_(row), channel_(channel), z_(own_numbers<N>()) {
+    first_coefficient_ = call.job.species[row] * call.job.channels * terms_.term_count +
+                         blocked_index(channel, terms_.term_count);
   }
 
+  MLIP_DEVICE void run() const {
+    const int inputs = terms_.input_width, outputs = terms_.output_width;
+    for (int i = 0; i < inputs; ++i) z_[i] = load<IsDual>(call_.job.input, index_of(i, inputs));
+    z_[inputs] = N{} + T(1);
+    for (int o = 0; o < outputs; ++o) {
+      z_[inputs + 1 + o] =
+          N{} + (call_.grad_output ? call_.grad_output[index_of(o, outputs)] : T(1));
+    }
+    if (call_.output) gather(0, outputs, call_.output);
+    if (call_.gradients.input) gather(outputs, inputs, call_.gradients.input);
+    if (call_.gradients.coefficients) add_coefficient_gradients();
+  }
+
+ private:
   MLIP_DEVICE int64_t index_of(int component, int width) const {
-    return (task.row * width + component) * job.channels + task.channel;
-  }
-  MLIP_DEVICE N operator()(int term) const {
-    return load<IsDual>(job.coefficients, first_coefficient + term * kChannelBlock);
-  }
-  MLIP_DEVICE void write(LaneArray<N> numbers, int width, T* to) const {
-    for (int i = 0; i < width; ++i) to[index_of(i, width)] = result_of(numbers[i]);
+    return (row_ * width + component) * call_.job.channels + channel_;
   }
 
-  const Polynomial<T>& job;
-  const Task task;
-  const LaneArray<N> x;  // the rest of the scratch follows it
-  int64_t first_coefficient;
+  MLIP_DEVICE void gather(int first_result, int count, T* to) const {
+    const GatheredTerms& table = terms_.gathered;
+    for (int result = 0; result < count; ++result) {
+      N total{};
+      const int end = table.first_groups[first_result + result + 1];
+      for (int g = table.first_groups[first_result + result]; g < end; ++g) {
+        const TermGroup group = table.groups[g];
+        N sum{};
+        _Pragma("unroll 4") for (int t = group.begin; t < group.end; ++t) {
+          const GatheredTerm term = table.terms[t];
+          const N coefficient =
+              load<IsDual>(call_.job.coefficients, first_coefficient_ + term.coefficient);
+          sum += z_[term.first] * z_[term.second] * coefficient;
+        }
+        total += sum * z_[group.factor];
+      }
+      to[index_of(result, count)] = result_of(total);
+    }
+  }
+
+  MLIP_DEVICE void add_coefficient_gradients() const {
+    const GatheredTerms& table = terms_.gathered;
+    T* const sums = call_.gradients.coefficients + first_coefficient_;
+    for (int o = 0; o < terms_.output_width; ++o) {
+      for (int g = table.first_groups[o]; g < table.first_groups[o + 1]; ++g) {
+        const TermGroup group = table.groups[g];
+        const N outer = z_[group.factor] * z_[terms_.input_width + 1 + o];
+        _Pragma("unroll 2") for (int t = group.begin; t < group.end; ++t) {
+          const GatheredTerm term = table.terms[t];
+          atomicAdd(sums + term.coefficient, result_of(z_[term.first] * z_[term.second] * outer));
+        }
+      }
+    }
+  }
+
+  const PolynomialCall<T>& call_;
+  const PolynomialTerms& terms_;
+  const int64_t row_;
+  const int channel_;
+  const LaneArray<N> z_;
+  int64_t first_coefficient_;
 };
 
 template <class T, bool IsDual>
-__global__ void __launch_bounds__(kWarp)
-    polynomial_forward_kernel(const Polynomial<T> job, const Launch launch, T* output) {
-  for_each_task(launch, job.channels, [&](const Task task) {
-    if (!task.is_active) return;
-    const PolynomialThread<T, IsDual> thread(job, launch, task);
-    const auto sums = thread.x.after(job.terms.input_width + 1);
-    const auto y = sums.after(job.terms.slot_count);
-    evaluate_polynomial<Scalar<T, IsDual>>(job.terms, thread, thread.x, sums, y);
-    thread.write(y, job.terms.output_width, output);
-  });
+MLIP_DEVICE void polynomial(const PolynomialCall<T>& call) {
+  const int64_t row = call.rows.begin + thread_in_grid() / call.job.channels;
+  if (row >= call.rows.end) return;
+  PolynomialThread<T, IsDual>(call, row, int(thread_in_grid() % call.job.channels)).run();
 }
 
-template <class T, bool IsDual>
-__global__ void __launch_bounds__(kWarp)
-    polynomial_backward_kernel(const Polynomial<T> job, const Launch launch, const T* grad_outputs,
-                               const PolynomialGradients<T> gradients) {
-  using N = Scalar<T, IsDual>;
-  for_each_task(launch, job.channels, [&](const Task task) {
-    if (!task.is_active) return;
-    const PolynomialThread<T, IsDual> thread(job, launch, task);
-    const auto sums = thread.x.after(job.terms.input_width + 1);
-    const auto grad_slots = sums.after(job.terms.slot_count);
-    const auto grad_x = grad_slots.after(job.terms.slot_count);
-    const auto grad_output = [&](int o) {
-      return grad_outputs[thread.index_of(o, job.terms.output_width)];
-    };
-    const auto on_term = [&](int term, const N& gradient) {
-      if (!gradients.coefficients) return;
-      atomicAdd(gradients.coefficients + thread.first_coefficient + term * kChannelBlock,
-                result_of(gradient));
-    };
-    polynomial_gradient<N>(job.terms, thread, thread.x, grad_output, sums, grad_slots, grad_x,
-                           on_term);
-    if (gradients.input) thread.write(grad_x, job.terms.input_width, gradients.input);
-  });
-}
-
-template <class T>
-int64_t polynomial_scratch_bytes(const Polynomial<T>& job, int64_t atoms) {
-  return warps_for(atoms, job.channels) * kWarp * scratch_numbers(job.terms) *
-         int64_t{sizeof(Dual<T>)};
-}
-
-template <class T, bool IsDual>
-void polynomial_forward(const Polynomial<T>& job, const Launch& launch, T* output) {
-  start(polynomial_forward_kernel<T, IsDual>, job, launch, output);
-}
-
-template <class T, bool IsDual>
-void polynomial_backward(const Polynomial<T>& job, const Launch& launch, const T* grad_outputs,
-                         const PolynomialGradients<T>& gradients) {
-  start(polynomial_backward_kernel<T, IsDual>, job, launch, grad_outputs, gradients);
-}
-
-}  // namespace torchmlip::MLIP_TARGET
+}  // namespace torchmlip::cuda

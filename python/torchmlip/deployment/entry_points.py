@@ -19,7 +19,7 @@ from torchmlip.plan.steps import Plan
 class EntryPoints(nn.Module):
     """`elements` may be fewer than the potential's. cpp/runtime/model.cpp reads the attributes.
 
-    With an `engine`, `forward` runs that on a CPU. The potential's own layers then serve GPUs and
+    With an `engine`, `forward` runs that. The potential's own layers then serve
     `evaluate_edges`, and are the reference that the engine is tested against.
     """
 
@@ -105,7 +105,7 @@ class EntryPoints(nn.Module):
         A model that knows its trained region adds the structure's `extent`.
         """
         if self.engine is not None:
-            if positions.is_cpu and torch.ops.torchmlip.kernel_status("engine", positions) > 0:
+            if torch.ops.torchmlip.kernel_status("engine", positions) > 0:
                 with_strain = with_strain and self.conservative
                 energies, forces, strain_gradients, extent = self.engine(
                     self.places_of(numbers, periodic), positions, cell, periodic, with_strain

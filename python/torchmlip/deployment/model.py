@@ -1,4 +1,4 @@
-"""A model file, opened for predictions in Python. A file with a plan needs no torch on a CPU."""
+"""A model file, opened for predictions in Python. A file with a plan needs no torch."""
 
 import functools
 import logging
@@ -18,7 +18,16 @@ from torchmlip.deployment.operator_hook import load_operators_with_torch
 from torchmlip.deployment.trained_region import KINDS, new_warnings, trained_densities
 from torchmlip.errors import MLIPError, cause_of, explaining_shortages, require_argument
 from torchmlip.files import PathLike
-from torchmlip.machine import engine_threads, fit_threads, require_memory, resolve_device
+from torchmlip.installation import built_against
+from torchmlip.machine import (
+    engine_threads,
+    fit_threads,
+    require_device,
+    require_memory,
+    torch_device,
+    torch_has_gpu,
+    warn_once,
+)
 
 logger = logging.getLogger(__name__)
 load_operators_with_torch()
@@ -28,11 +37,14 @@ FEWER_ATOMS = "Use fewer atoms, or LAMMPS on several nodes."
 Prediction = dict[str, Any]
 
 
-def open_engine(plan: StoredPlan, origin: str) -> _engine.Model:
+def open_engine(plan: StoredPlan, origin: str, device: str = "cpu") -> _engine.Model:
     try:
-        return _engine.Model(plan.text, plan.arrays, origin)
+        engine = _engine.Model(plan.text, plan.arrays, origin, device)
     except RuntimeError as error:
         raise MLIPError(str(error)) from None
+    for remark in engine.passed_over:
+        warn_once(remark)
+    return engine
 
 
 class Model:
@@ -45,16 +57,26 @@ class Model:
 
     def __init__(self, path: PathLike, device: str = "auto") -> None:
         self.metadata = read_metadata(path)
-        self.device = resolve_device(device)
+        require_device(device)
+        fit_threads()
         self._path, self._content = path, Path(path).read_bytes()
         self._warned: list[int] | None = None  # a list, if it watches the trained region
         self._place_of_number = np.full(len(atomic_numbers) + 1, -1)  # the last is for all beyond
         for place, element in enumerate(self.metadata["elements"]):
             self._place_of_number[atomic_numbers[element]] = place
-        self._plan = read_plan(Path(path), self.metadata) if self.device == "cpu" else None
-        self._engine = self._plan and open_engine(self._plan, str(path))
-        if self._engine is None:
+        lacks_kernels = device == "cuda" and not built_against("cuda")
+        self._plan = None if lacks_kernels else read_plan(Path(path), self.metadata)
+        self._engine = self._plan and open_engine(self._plan, str(path), device)
+        if self._engine:
+            self.device = "cuda" if self._engine.on_gpu else "cpu"
+        else:
+            self._torch_device = torch_device(device)
+            self.device = self._torch_device.partition(":")[0]
             self.module  # noqa: B018 (a file that torch cannot open is refused now)
+
+    @functools.cached_property
+    def _torch_device(self) -> str:
+        return "cuda" if self.device == "cuda" and torch_has_gpu() else "cpu"
 
     @functools.cached_property
     def module(self) -> Any:
@@ -63,7 +85,7 @@ class Model:
 
         fit_threads()
         try:
-            return torchscript.from_bytes(self._content, self.device)
+            return torchscript.from_bytes(self._content, self._torch_device)
         except RuntimeError as error:
             raise MLIPError(
                 f"{self._path} is damaged or needs another torch ({cause_of(error)}). "
@@ -114,10 +136,10 @@ class Model:
         if descriptors:
             raise MLIPError(
                 f"Descriptors come from the engine, which does not run {self._path} here. "
-                "They need device='cpu', and PACE, MACE, ICTP or LEIGNN from this release's "
+                "They need PACE, MACE, ICTP or LEIGNN from this release's "
                 "'mlip-deploy build', without --portable."
             )
-        return torchscript.predict(self.module, atoms, with_strain, self.device)
+        return torchscript.predict(self.module, atoms, with_strain, self._torch_device)
 
     def _finish(self, results: Prediction, atoms: Atoms, volume: float) -> Prediction:
         extent = results.pop("extent", None)

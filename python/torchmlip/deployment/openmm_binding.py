@@ -104,18 +104,21 @@ class EngineComputation:
     Saved Systems refer to this class by its module, its name and its arguments: keep all.
     """
 
-    def __init__(self, plan: str, arrays: bytes, binding: dict[str, Any]) -> None:
+    def __init__(
+        self, plan: str, arrays: bytes, binding: dict[str, Any], device: str = "cpu"
+    ) -> None:
+        self.device = device
         self.plan, self.binding = StoredPlan(plan, arrays), Binding(**binding)
         self.indices = np.array(self.binding.indices)
         self.places = np.array([self.binding.elements.index(x) for x in self.binding.symbols])
         self.warned = [0] * KINDS
 
-    def __reduce__(self) -> tuple[type, tuple[str, bytes, dict[str, Any]]]:
-        return type(self), (*self.plan, self.binding._asdict())
+    def __reduce__(self) -> tuple[type, tuple[str, bytes, dict[str, Any], str]]:
+        return type(self), (*self.plan, self.binding._asdict(), self.device)
 
     @functools.cached_property
     def engine(self) -> _engine.Model:
-        return open_engine(self.plan, "The force's model")
+        return open_engine(self.plan, "The force's model", self.device)
 
     def __call__(self, state: Any) -> tuple[float, np.ndarray]:
         """In kJ/mol and nm."""

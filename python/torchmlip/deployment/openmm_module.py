@@ -75,10 +75,14 @@ def for_topology(
     return InOpenMMUnits(model.module, bind(model, topology, atoms, reference_energies))
 
 
-def call_with_arrays(module: nn.Module, arrays: list[np.ndarray]) -> tuple[float, np.ndarray]:
+def call_with_arrays(
+    module: nn.Module, arrays: list[np.ndarray], device: str
+) -> tuple[float, np.ndarray]:
     with torch.inference_mode(False):
         try:
-            energy, forces = torchscript.call(module, *map(torch.from_numpy, arrays))
+            energy, forces = torchscript.call(
+                module, *(torch.from_numpy(x).to(device) for x in arrays)
+            )
         except (RuntimeError, torch.jit.Error) as error:
             raise MLIPError(cause_of(error)) from None
-    return float(energy), forces.numpy()
+    return float(energy), forces.cpu().numpy()

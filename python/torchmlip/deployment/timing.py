@@ -11,6 +11,7 @@ from ase import Atoms
 
 from torchmlip.data.batches import find_edges
 from torchmlip.deployment.model import Model
+from torchmlip.installation import built_against
 from torchmlip.ops.library import instruction_set
 
 
@@ -33,7 +34,7 @@ def peak_megabytes() -> float:
 
 def kernels_of(model: Model) -> str:
     on_gpu = model.device != "cpu"
-    if model.metadata["portable"] or (on_gpu and not torch.ops.torchmlip.has_cuda_kernels()):
+    if model.metadata["portable"] or (on_gpu and not built_against("cuda")):
         return "plain torch"
     return "cuda" if on_gpu else instruction_set()
 
@@ -55,7 +56,7 @@ def advice_for(model: Model) -> list[str]:
             model.device == "cpu" and instruction_set() != fastest
         ),
         "There is a GPU, but torchmlip was built without CUDA. Build it where nvcc is found.": (
-            torch.cuda.is_available() and not torch.ops.torchmlip.has_cuda_kernels()
+            torch.cuda.is_available() and not built_against("cuda")
         ),
     }
     return [text for text, applies in findings.items() if applies]

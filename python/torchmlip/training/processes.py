@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torchmlip.errors import MLIPError
-from torchmlip.machine import resolve_device
+from torchmlip.machine import torch_device
 
 LONGEST_WAIT = timedelta(hours=12)  # for the first process, which exports and evaluates alone
 
@@ -43,10 +43,11 @@ class Processes(NamedTuple):
         return self.rank == 0
 
     def total(self, values: Tensor) -> Tensor:
-        """The sum over all processes, outside autograd."""
+        """The sum over all processes, outside autograd. Host values stay there if they can."""
         if self.size == 1:
             return values.detach()
-        summed = values.detach().to(self.device, copy=True)
+        can_stay = values.is_cpu and "gloo" in distributed.get_backend()
+        summed = values.detach().to("cpu" if can_stay else self.device, copy=True)
         distributed.all_reduce(summed)
         return summed
 
@@ -60,12 +61,14 @@ class Processes(NamedTuple):
 @contextmanager
 def joined_processes(device_name: str) -> Iterator[Processes]:
     """Only the first process logs. A group that the caller has set up is used and left open."""
-    device = resolve_device(device_name)
+    device, _, chosen = torch_device(device_name).partition(":")
+    if chosen:  # another GPU was passed over
+        torch.cuda.set_device(int(chosen))
     is_ours = not (distributed.is_available() and distributed.is_initialized())
     if is_ours and not ("RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1):
         yield Processes(device)
         return
-    if device == "cuda":
+    if device == "cuda" and not chosen:
         local = int(os.environ.get("LOCAL_RANK", torch.cuda.current_device()))
         if local >= torch.cuda.device_count():
             raise MLIPError(
@@ -73,7 +76,8 @@ def joined_processes(device_name: str) -> Iterator[Processes]:
             )
         torch.cuda.set_device(local)
     if is_ours:
-        distributed.init_process_group("nccl" if device == "cuda" else "gloo", timeout=LONGEST_WAIT)
+        backend = "cpu:gloo,cuda:nccl" if device == "cuda" else "gloo"
+        distributed.init_process_group(backend, timeout=LONGEST_WAIT)
     logger = logging.getLogger("torchmlip")
     level, processes = (
         logger.level,
