@@ -44,6 +44,7 @@ add_library(torchmlip_engine SHARED
   cpp/engine/gpu/gpu.cpp
   cpp/engine/gpu/kernels.cpp
   cpp/engine/gpu/stream.cpp
+  cpp/engine/gpu/trials.cpp
   cpp/engine/instruction_set.cpp
   cpp/engine/json.cpp
   cpp/engine/machine.cpp

@@ -18,6 +18,11 @@ namespace LAMMPS_NS {
 void PairMLIP::init_style() {
   if (members_.empty()) error->all(FLERR, "pair_style mlip needs a pair_coeff command after it");
   per_electronvolt_ = energy_unit();
+  if (!force->newton_pair && lmp->kokkos) {  // its default on a GPU
+    error->all(FLERR,
+               "pair_style mlip needs 'newton on'. With KOKKOS, add '-pk kokkos newton on neigh "
+               "half' to the command line. The style itself uses a GPU without that package");
+  }
   if (!force->newton_pair) {
     error->all(FLERR, "pair_style mlip needs 'newton on'. Change or remove the newton command");
   }

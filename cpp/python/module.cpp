@@ -5,6 +5,7 @@
 
 #include "engine/cell_list.h"
 #include "engine/gpu/gpu.h"
+#include "engine/gpu/trials.h"
 #include "engine/machine.h"
 #include "engine/model_file.h"
 #include "engine/structure.h"
@@ -132,6 +133,16 @@ PYBIND11_MODULE(_engine, module) {
       found.append(py::dict("name"_a = gpu.name, "capability"_a = gpu.capability,
                             "memory_bytes"_a = gpu.memory_bytes,
                             "driver_version"_a = gpu.driver_version));
+    }
+    return found;
+  });
+  module.def("try_kernels", [](int gpu) {
+    py::list found;
+    for (const KernelTrial& trial : try_kernels(gpu)) {
+      found.append(py::dict("name"_a = trial.name, "deviation"_a = trial.deviation,
+                            "tolerance"_a = trial.tolerance, "atoms"_a = trial.atoms,
+                            "gpu_seconds"_a = trial.gpu_seconds,
+                            "cpu_seconds"_a = trial.cpu_seconds));
     }
     return found;
   });

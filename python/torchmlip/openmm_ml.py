@@ -10,7 +10,7 @@ from typing import Any
 from torchmlip.errors import MLIPError, suggest
 from torchmlip.files import PathLike
 
-OPTIONS = ("backend", "returnEnergyType")
+OPTIONS = ("backend", "device", "returnEnergyType")
 OF_THE_EMBEDDING = ("linkAtomDistances", "mlLongRange")
 
 
@@ -36,9 +36,9 @@ class Potential:
         kind = options.get("returnEnergyType", "energy")
         if kind not in ("energy", "interaction_energy"):
             raise MLIPError(f"returnEnergyType must be energy or interaction_energy, not '{kind}'.")
-        backend = options.get("backend", "auto")
+        backend, device = options.get("backend", "auto"), options.get("device", "auto")
         force = create_force(
-            self.path, topology, atoms, backend, reference_energies=kind == "energy"
+            self.path, topology, atoms, backend, reference_energies=kind == "energy", device=device
         )
         force.setForceGroup(group)
         system.addForce(force)

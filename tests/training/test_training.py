@@ -75,7 +75,9 @@ def test_the_absolute_losses(tiny_config, loss, per_atom):
     settings = [f"loss={loss}", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
     settings.append("synthetic_weight=0")
     trainer = make_trainer(tiny_config, *(f"training.{setting}" for setting in settings))
-    batch = trainer.dataset.batch(trainer.frames_at(trainer.next_indices()))
+    batch = trainer.dataset.batch(
+        trainer.frames_at(trainer.feed.indices(trainer.schedule.clock.step))
+    )
     energies, forces, stresses = predict(trainer.potential, batch, True, False)
     expected = 2 * (energies - batch.energies).abs().mean() / (8 if per_atom else 1)
     errors = forces - batch.forces

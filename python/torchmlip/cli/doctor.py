@@ -1,6 +1,7 @@
 """`mlip doctor`. What could crash or hang runs in a process of its own; this one loads no torch."""
 
 import importlib.metadata
+import json
 import os
 import platform
 import shutil
@@ -22,10 +23,21 @@ ACTIVATE = f"Put {sysconfig.get_path('scripts')} first on PATH, by activating it
 REBUILD = "build torchmlip again with 'pip install --no-build-isolation .'"
 
 KERNELS = """
-import torch
 from torchmlip.ops.library import instruction_set
-print(instruction_set(), torch.cuda.device_count(), torch.ops.torchmlip.has_cuda_kernels())
+print(instruction_set())
 """
+GPUS = """
+import json
+from torchmlip import _engine
+gpus = _engine.visible_gpus()
+for index, gpu in enumerate(gpus):
+    try:
+        _engine.open_gpu(index)
+    except _engine.GpuError as error:
+        gpu["error"] = str(error)
+print(json.dumps(gpus))
+"""
+TORCH_HAS_GPU = "import sys, torch; sys.exit(not torch.cuda.is_available())"
 MPI4PY = """
 from mpi4py import MPI
 from torchmlip.lammps import create
@@ -98,16 +110,35 @@ def examine_torch() -> Iterator[Finding]:
         fix = "Unset TORCHMLIP_ISA." if "TORCHMLIP_ISA" in cause else f"Please {REBUILD}."
         yield Finding("kernels", "problem", cause, fix)
         return
-    instructions, gpus, has_kernels = kernels.last_line.split()
     chosen = ", chosen by TORCHMLIP_ISA" if os.environ.get("TORCHMLIP_ISA") else ""
-    yield Finding("kernels", "ok", instructions + chosen)
-    if gpus == "0":
-        yield Finding("GPU", "absent", "torch finds none")
-    elif has_kernels == "True":
-        yield Finding("GPU", "ok", f"{gpus} visible, and the CUDA kernels are built")
-    else:
-        fix = f"Set CUDACXX to an nvcc of torch's CUDA version, and {REBUILD}."
-        yield Finding("GPU", "problem", f"{gpus} visible, but no CUDA kernels are built", fix)
+    yield Finding("kernels", "ok", kernels.last_line + chosen)
+
+
+def examine_gpus() -> Iterator[Finding]:
+    """Each is opened, and launches a kernel."""
+    outcome = outcome_of(sys.executable, "-c", GPUS)
+    if not outcome.succeeded:
+        cause = outcome.last_line.removeprefix("torchmlip._engine.GpuError: ")
+        yield Finding("GPU", "problem", cause, "Check the driver with nvidia-smi.")
+        return
+    gpus, nvcc = json.loads(outcome.last_line), built_against("cuda")
+    if not gpus:
+        kernels = (
+            f"the kernels are built, with nvcc {nvcc}" if nvcc else "no CUDA kernels are built"
+        )
+        yield Finding("GPU", "absent", f"no driver, or it shows none; {kernels}")
+    for index, gpu in enumerate(gpus):
+        name = f"{index}: {gpu['name']}, sm_{gpu['capability']}, {gpu['memory_bytes'] / 1e9:.0f} GB"
+        if "error" in gpu:
+            fix = "'device auto' passes over it; CUDA_VISIBLE_DEVICES can hide it."
+            yield Finding("GPU", "problem", f"{name}. {gpu['error']}", fix)
+        else:
+            yield Finding(
+                "GPU", "ok", f"{name}, launched a kernel", "Run 'mlip doctor --gpu' once."
+            )
+    if gpus and not outcome_of(sys.executable, "-c", TORCH_HAS_GPU).succeeded:
+        fix = "Training, GemNet and MABNet need a build of this torch version that has CUDA."
+        yield Finding("torch GPU", "absent", "this torch has no CUDA", fix)
 
 
 def examine_threads() -> Finding:
@@ -210,6 +241,7 @@ def examine() -> Iterator[Finding]:
         yield Finding("torchmlip", "problem", version, str(error))
         return
     yield from examine_torch()
+    yield from examine_gpus()
     yield examine_threads()
     yield from examine_lammps()
     yield examine_mpi4py()

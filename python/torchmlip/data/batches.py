@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,9 @@ from torchmlip.data.validity import OVERLAP, require_known, same_spot
 from torchmlip.errors import MLIPError, cause_of
 from torchmlip.ops.graph import Graph, make_graph
 from torchmlip.ops.neighbors import NeighborSearch
+from torchmlip.ops.transfer import sent_to
+
+UPPER = np.triu_indices(3)
 
 
 class Sample(NamedTuple):
@@ -35,6 +38,16 @@ class Batch(NamedTuple):
     forces: Tensor  # [atoms, 3]
     stresses: Tensor  # [structures, 3, 3]
     weights: Tensor  # [structures, 3], of the energy, the forces and the stress
+    # Which have a label. With indices, a GPU selects them without making the host wait.
+    with_energy: Tensor  # structures
+    with_force: Tensor  # components, among [atoms × 3]
+    with_stress: Tensor  # components, among [structures × 6] of the upper triangle
+
+    def on(self, device: str) -> "Batch":
+        def moved(values: Sequence[Any]) -> list[Any]:
+            return [sent_to(device, x) if isinstance(x, Tensor) else x for x in values]
+
+        return Batch(Graph(*moved(self.graph)), *moved(self[1:]))
 
 
 def find_edges(atoms: Atoms, cutoff: float) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,11 +78,11 @@ def make_sample(frame: Frame, elements: list[str], cutoff: float) -> Sample:
 def collate(samples: Sequence[Sample], device: str = "cpu") -> Batch:
     counts = [len(sample.species) for sample in samples]
     placed = list(zip(samples, accumulate(counts, initial=0), strict=False))
-    sizes = torch.tensor(counts, device=device)
+    sizes = torch.tensor(counts)
     graph = make_graph(
-        torch.cat([sample.species for sample in samples]).to(device),
-        torch.cat([sample.centers + first for sample, first in placed]).to(device),
-        torch.cat([sample.neighbors + first for sample, first in placed]).to(device),
+        torch.cat([sample.species for sample in samples]),
+        torch.cat([sample.centers + first for sample, first in placed]),
+        torch.cat([sample.neighbors + first for sample, first in placed]),
         torch.repeat_interleave(sizes),
         len(samples),
     )
@@ -85,5 +98,7 @@ def collate(samples: Sequence[Sample], device: str = "cpu") -> Batch:
         np.stack([filled(label.stress, 3, 3) for label in labels]),
         np.array([sample.frame.weights for sample in samples]),
     )
-    vectors = torch.cat([sample.vectors for sample in samples]).to(device)
-    return Batch(graph, vectors, sizes, *(torch.from_numpy(array).to(device) for array in arrays))
+    vectors = torch.cat([sample.vectors for sample in samples])
+    _, energies, forces, stresses, _ = arrays
+    known = [np.flatnonzero(~np.isnan(x)) for x in (energies, forces, stresses[:, *UPPER])]
+    return Batch(graph, vectors, sizes, *map(torch.from_numpy, (*arrays, *known))).on(device)

@@ -44,12 +44,15 @@ class MeanBinding(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         depths = self.depths[owned_species(graph)]
         densities = self.density(vectors, graph)
-        if densities.numel() == 0 or float(densities.min()) >= self.onset:
+        # A GPU takes all edges, since the host would have to wait to know which matter.
+        if densities.numel() == 0 or (densities.is_cpu and float(densities.min()) >= self.onset):
             return energies - depths, gradients
         x = (densities / self.onset).clamp(max=1)
         kept = 1 - (1 - x) ** 3 * (1 + 2 * x + 3 * x * x)
         grad_density = -depths / self.onset * (1 - x) ** 2 * (1 + 2 * x + 15 * x * x)
-        edges = (x < 1)[graph.centers].nonzero()[:, 0]
+        edges = torch.arange(len(vectors), device=x.device)
+        if x.is_cpu:
+            edges = edges[(x < 1)[graph.centers]]
         lengths = torch.linalg.vector_norm(vectors[edges], dim=1)
         density_slopes = -3 / self.cutoff * (1 - lengths / self.cutoff).clamp(min=0).square()
         slopes = grad_density[graph.centers[edges]] * density_slopes / lengths

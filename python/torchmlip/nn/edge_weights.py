@@ -13,6 +13,7 @@ from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights, Tables
 from torchmlip.ops.graph import Graph
 from torchmlip.ops.spline import interpolation, sample_lengths, spline_basis
+from torchmlip.ops.transfer import sent_to
 from torchmlip.plan.formulas import Arrays, Formula
 
 logger = logging.getLogger(__name__)
@@ -118,14 +119,23 @@ class RadialWeights(Freezable):
         if not torch.jit.is_scripting():
             if self.training and self.smooth:
                 intervals = self.training_intervals
-                pairs, pair_tables = self.pairs_of(graph.species.unique())
+                present, shortest = self.survey(vectors, graph)
+                pairs, pair_tables = self.pairs_of(present)
                 if len(pairs) * intervals <= 4 * len(vectors):
-                    shortest = float(vectors.detach().norm(dim=1).min()) / self.cutoff
+                    shortest /= self.cutoff
                     fitted = self.fit(pairs, intervals, int(min(shortest, 0.5) * intervals))
                     return [Splines(values, pair_tables).edge_weights() for values in fitted]
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         pairs = graph.species[graph.centers] * self.element_count + graph.species[graph.neighbors]
         return [EdgeWeights(to_weight_blocks(values)) for values in self.values(lengths, pairs)]
+
+    @torch.jit.unused
+    def survey(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, float]:
+        """The elements that are present and the shortest length, for which a GPU waits once."""
+        lengths = nn.functional.pad(vectors.detach().norm(dim=1), [0, 1], value=math.inf)
+        flags = lengths.new_zeros(self.element_count).index_fill_(0, graph.species, 1)
+        *found, shortest = torch.cat([flags, lengths.min()[None]]).tolist()
+        return torch.nonzero_static(flags, size=round(sum(found)))[:, 0], shortest
 
     def pairs_of(self, species: Tensor) -> tuple[Tensor, Tensor]:
         return number_pairs(species if self.by_pair else species[:1], self.element_count)
@@ -134,7 +144,8 @@ class RadialWeights(Freezable):
         """[pairs, intervals + 5, paths, channels] for each convolution."""
         like = next(self.functions.parameters())
         samples, matrix = (
-            tensor.to(like) for tensor in interpolation(intervals, self.cutoff, skipped)
+            sent_to(str(like.device), tensor.to(like.dtype))
+            for tensor in interpolation(intervals, self.cutoff, skipped)
         )
         return [
             ((gain * matrix) @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])

@@ -70,17 +70,14 @@ class Handover(nn.Module):
         self.zbl = ZBL(elements, cutoff)
 
     def expansions(
-        self, densities: Tensor, lengths: Tensor, centers: Tensor
+        self, is_dense: Tensor, lengths: Tensor, centers: Tensor
     ) -> tuple[Tensor, Tensor]:
         """For each edge, its centre's λ and ∂λ/∂r. A dense atom must have all its edges here.
 
         λ solves ρ(λ r) = a target that follows ρ(r) at the onset and then levels off. So under any
         further compression, what the network sees stands still and only the repulsion grows.
         """
-        count, x = densities.size(0), lengths.double() / self.cutoff
-        is_dense = densities > self.density_onset
-        if not bool(is_dense.any()):
-            return torch.ones_like(lengths), torch.zeros_like(lengths)
+        count, x = is_dense.size(0), lengths.double() / self.cutoff
         depths = (1 - x).clamp(min=0)
         true = sum_by_index(depths**3, centers, count).clamp(min=self.density_onset)
         levelled = torch.tanh(torch.log(true / self.density_onset) / self.width)
@@ -91,7 +88,8 @@ class Handover(nn.Module):
             seen = sum_by_index(left**3, centers, count)
             pulls = sum_by_index(left.square() * x, centers, count).clamp(min=1e-30)
             steps = torch.where(is_dense, (seen - (targets * seen * seen) ** (1 / 3)) / pulls, 0.0)
-            if float(steps.abs().max()) < 1e-14 * float(factors.max()):
+            # A GPU takes all the steps, since the host would have to wait to know when to stop.
+            if steps.is_cpu and float(steps.abs().max()) < 1e-14 * float(factors.max()):
                 break
             factors = factors + steps
         following = (targets * (1 - levelled.square()) / true)[centers]  # of the target by ρ
@@ -99,16 +97,27 @@ class Handover(nn.Module):
         slopes = torch.where(is_dense[centers], slopes / self.cutoff, 0.0)
         return factors[centers].to(lengths.dtype), slopes.to(lengths.dtype)
 
+    def changed_edges(self, vectors: Tensor, graph: Graph, is_dense: Tensor) -> tuple[Tensor, bool]:
+        """The close edges and all those of dense atoms, and whether there is such an atom."""
+        if vectors.is_cpu:
+            edges = self.close_edges(vectors, graph)
+            if not bool(is_dense.any()):
+                return edges, False
+            return is_dense[graph.centers].index_fill_(0, edges, 1).nonzero()[:, 0], True
+        is_changed = self.close_edges.flags(vectors, graph) | is_dense[graph.centers]
+        counts: list[int] = torch.stack([is_changed.sum(), is_dense.sum()]).tolist()  # one wait
+        return torch.nonzero_static(is_changed, size=counts[0])[:, 0], counts[1] > 0
+
     def show(self, vectors: Tensor, graph: Graph) -> Shown:
-        edges, densities = self.close_edges(vectors, graph), self.density(vectors, graph)
-        if densities.numel() > 0 and float(densities.max()) > self.density_onset:
-            is_dense = (densities > self.density_onset)[graph.centers]
-            edges = is_dense.index_fill_(0, edges, 1).nonzero()[:, 0]
+        is_dense = self.density(vectors, graph) > self.density_onset
+        edges, has_dense = self.changed_edges(vectors, graph, is_dense)
         if edges.numel() == 0:
             return Shown(vectors, graph, None)
         lengths = torch.linalg.vector_norm(vectors[edges], dim=1)
         units = vectors[edges] / lengths[:, None]
-        factors, slopes = self.expansions(densities, lengths, graph.centers[edges])
+        factors, slopes = torch.ones_like(lengths), torch.zeros_like(lengths)
+        if has_dense:
+            factors, slopes = self.expansions(is_dense, lengths, graph.centers[edges])
         onsets, expanded = of_edges(self.close_edges.limits, graph, edges), factors * lengths
         sunk = torch.tanh((onsets - expanded).clamp(min=0) / (self.depth * onsets.clamp(min=1e-6)))
         seen = torch.maximum(expanded, onsets) - self.depth * onsets * sunk

@@ -38,5 +38,8 @@ class CloseEdges(Operator):
                 return torch.ops.torchmlip.close_edges(
                     vectors, graph.offsets, graph.neighbors, graph.species, self.limits
                 )
+        return self.flags(vectors, graph).nonzero()[:, 0]
+
+    def flags(self, vectors: Tensor, graph: Graph) -> Tensor:
         limits = self.limits[graph.species[graph.centers], graph.species[graph.neighbors]]
-        return (vectors.square().sum(1) < limits.square()).nonzero()[:, 0]
+        return vectors.square().sum(1) < limits.square()

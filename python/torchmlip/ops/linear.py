@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmlip.ops.channels import BLOCK, pad_channels
+from torchmlip.ops.first_use import deviation, pattern
 from torchmlip.ops.library import Operator
 
 
@@ -19,7 +20,8 @@ def pad_matrices(matrices: Tensor, block: int = BLOCK) -> Tensor:
 class ChannelMap(Operator):
     """y[a, (l, m), :] = Σ_n x[a, (l, m, n), :] @ matrices[element(a), (l, n)]
 
-    Degree l has `counts[l]` inputs n. On a GPU the reference runs, as torch's own products suit it.
+    Degree l has `counts[l]` inputs n. On a GPU, torch's own products serve matrices that all
+    elements share. The reference would gather the others for each atom, so those take the kernel.
     """
 
     def __init__(self, counts: Sequence[int]) -> None:
@@ -34,12 +36,28 @@ class ChannelMap(Operator):
     def forward(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
         """`matrices` is [elements, Σ counts, channels, width]; with one element, all share it."""
         if self.native:
-            if torch.ops.torchmlip.kernel_status("linear", x) > 0:
+            name = "linear" if matrices.size(0) == 1 else "linear map by element"
+            if torch.ops.torchmlip.kernel_status(name, x) < 0:
+                torch.ops.torchmlip.report_deviation(name, x, self.deviation_from_reference(x))
+            if torch.ops.torchmlip.kernel_status(name, x) > 0:
                 width = matrices.size(3)
-                padded = pad_matrices(matrices)
-                y = torch.ops.torchmlip.linear(pad_channels(x), padded, species, self.counts)
+                y = self.kernel(pad_channels(x), pad_matrices(matrices), species)
                 return y if y.size(2) == width else y[:, :, :width]
         return self.reference(x, matrices, species)
+
+    def kernel(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
+        return torch.ops.torchmlip.linear(x, matrices, species, self.counts)
+
+    def deviation_from_reference(self, like: Tensor) -> float:
+        was_enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)
+        species = torch.arange(37, device=like.device) % 3
+        x = pattern([37, like.size(1), 16], like).requires_grad_()
+        matrices = pattern([3, sum(self.counts), 16, 32], like).requires_grad_()
+        fast, plain = self.kernel(x, matrices, species), self.reference(x, matrices, species)
+        found = deviation(fast, plain, [x, matrices])
+        torch.set_grad_enabled(was_enabled)
+        return float(found)
 
     def reference(self, x: Tensor, matrices: Tensor, species: Tensor) -> Tensor:
         parts: list[Tensor] = []

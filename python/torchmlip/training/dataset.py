@@ -58,8 +58,8 @@ class Dataset:
 class TrainingBatches:
     """Batches by index. Graphs are kept up to a bound, so a small set is searched only once."""
 
-    def __init__(self, dataset: Dataset, device: str) -> None:
-        self.dataset, self.device = dataset, device
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset = dataset
         self.kept: dict[int, Sample] = {}
         self.kept_bytes = 0
 
@@ -73,7 +73,7 @@ class TrainingBatches:
         return sample
 
     def batch(self, indices: np.ndarray, more: Sequence[Sample] = ()) -> Batch:
-        return collate([*map(self.sample, indices.tolist()), *more], self.device)
+        return collate([*map(self.sample, indices.tolist()), *more])
 
 
 def load_dataset(config: Config) -> Dataset:

@@ -1,5 +1,6 @@
 """Predictions for a batch, and their distance from its labels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torchmlip.data.batches import Batch
 from torchmlip.models.potential import Potential, total_forces
 from torchmlip.ops.graph import strain_gradients_from, sum_by_index
+from torchmlip.ops.transfer import sent_to
 from torchmlip.training.settings import TrainingConfig
 from torchmlip.training.synthetic import Bounds
 
@@ -38,6 +40,10 @@ def predict(
     return Predictions(energies, total_forces(response, graph), stresses)
 
 
+def numbers_beside(like: Tensor, numbers: Sequence[float]) -> Tensor:
+    return sent_to(str(like.device), torch.tensor(numbers, dtype=like.dtype))
+
+
 def stress_volumes(batch: Batch) -> Tensor:
     return torch.where(batch.volumes > 0, batch.volumes, 1.0)
 
@@ -62,29 +68,35 @@ class ErrorSums(nn.Module):
     ) -> Tensor:
         """`bounds` are those of the batch's last structures, which have no labels."""
 
-        def labelled(values: Tensor, labels: Tensor) -> Tensor:
-            return values.masked_select(~labels.isnan())
+        def labelled(values: Tensor, places: Tensor, columns: int = 1) -> Tensor:
+            """One column serves for all."""
+            return (
+                values.reshape(len(values), -1)
+                .expand(-1, columns)
+                .flatten()
+                .index_select(0, places)
+            )
 
-        with_stress = bounds is not None or not batch.stresses.isnan().all()
+        with_stress = bounds is not None or len(batch.with_stress) > 0
         predicted = predict(self.potential, batch, with_stress, create_graph)
-        energy = labelled(predicted.energies - batch.energies, batch.energies)
-        per_atom = energy / labelled(batch.sizes, batch.energies)
-        force = labelled(predicted.forces - batch.forces, batch.forces)
+        energy = labelled(predicted.energies - batch.energies, batch.with_energy)
+        per_atom = energy / labelled(batch.sizes, batch.with_energy)
+        force = labelled(predicted.forces - batch.forces, batch.with_force, 3)
         stress = stress_weights = batch.stresses.new_zeros(0)
         if predicted.stresses is not None:
             rows, columns = torch.triu_indices(3, 3, device=energy.device)
             offsets = (virial_offset * batch.sizes / stress_volumes(batch))[:, None]
             labels = batch.stresses[:, rows, columns] - offsets * (rows == columns)
-            stress = labelled(predicted.stresses[:, rows, columns] - labels, labels)
-            stress_weights = labelled(batch.weights[:, 2:], labels)
+            stress = labelled(predicted.stresses[:, rows, columns] - labels, batch.with_stress, 6)
+            stress_weights = labelled(batch.weights[:, 2], batch.with_stress, 6)
 
         kind = self.settings.loss
-        force_weights = labelled(batch.weights[batch.graph.structures, 1:2], batch.forces)
+        force_weights = labelled(batch.weights[batch.graph.structures, 1], batch.with_force, 3)
         of_force = force
         if kind == "norm":  # the count is that of the components, so a length counts three times
             of_force, force_weights = 3 * force.view(-1, 3).norm(dim=1), force_weights[::3]
         penalised = (per_atom if self.settings.energy_per_atom else energy, of_force, stress)
-        weights = (labelled(batch.weights[:, 0], batch.energies), force_weights, stress_weights)
+        weights = (labelled(batch.weights[:, 0], batch.with_energy), force_weights, stress_weights)
         terms = [
             (errors.square() if kind == "mse" else errors.abs()) @ factors
             for errors, factors in zip(penalised, weights, strict=True)
@@ -95,7 +107,7 @@ class ErrorSums(nn.Module):
             [
                 torch.stack([*terms, excess.sum()]),
                 torch.stack([error @ error for error in plain]),
-                energy.new_tensor([len(error) for error in plain]),
+                numbers_beside(energy, [len(error) for error in plain]),
             ]
         )
 
@@ -131,4 +143,4 @@ def loss_weights(totals: Tensor, settings: TrainingConfig, late: bool) -> Tensor
     energy_weight = settings.energy_weight * (settings.late_energy_factor if late else 1.0)
     synthetic_weight = settings.synthetic_weight * (settings.force_weight or settings.energy_weight)
     weights = [energy_weight, settings.force_weight, stress_weight, synthetic_weight]
-    return totals.new_tensor(weights) / totals[2].clamp(min=1)
+    return numbers_beside(totals, weights) / totals[2].clamp(min=1)

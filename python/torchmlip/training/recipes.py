@@ -10,6 +10,8 @@ DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given
 FINE_TUNING_SHARE = 0.15  # of the default learning rate
 ATOMS_PER_BATCH = 160
 FEWEST_STEPS_PER_EPOCH = 4
+# A GPU wants thousands of warps. But a small set needs its many steps more than a full GPU.
+ATOMS_PER_GPU, FEWEST_LARGE_STEPS = 1280, 50
 
 # What a paper's recipe has unless it says otherwise.
 PLAIN_RECIPE = {
@@ -45,6 +47,11 @@ def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
     return TrainingConfig(**values)
 
 
-def default_batch_size(frames: int, atoms_per_frame: float, processes: int) -> int:
-    by_atoms = round(ATOMS_PER_BATCH / atoms_per_frame)
-    return max(min(by_atoms, math.ceil(frames / FEWEST_STEPS_PER_EPOCH)), processes)
+def default_batch_size(
+    frames: int, atoms_per_frame: float, processes: int, device: str = "cpu"
+) -> int:
+    size = min(round(ATOMS_PER_BATCH / atoms_per_frame), math.ceil(frames / FEWEST_STEPS_PER_EPOCH))
+    if device != "cpu":
+        filling = round(processes * ATOMS_PER_GPU / atoms_per_frame)
+        size = max(size, min(filling, frames // FEWEST_LARGE_STEPS))
+    return max(size, processes)

@@ -59,7 +59,8 @@ class TrainingConfig(Schema):
     patience: int | None = Field(None, ge=1)
     """Stop after so many epochs without a lower validation loss"""
     batch_size: int | None = Field(None, ge=1)
-    """Frames. null is about 160 atoms, but at most a quarter of the set."""
+    """Frames. null is about 160 atoms, but at most a quarter of the set. A large set gets
+    [more on a GPU](gpu.md#training)."""
     seed: int = Field(0, ge=0, lt=2**62)
     """Of the weights, the split and the batches"""
     dtype: Literal["float32", "float64"] = "float32"

@@ -212,6 +212,6 @@ class SyntheticFrames:
         return Synthetic(sample, Bounds(intervals[0], intervals[1], forces))
 
 
-def joined(frames: list[Synthetic], device: str) -> Bounds:
+def joined(frames: list[Synthetic]) -> Bounds:
     columns = zip(*(frame.bounds for frame in frames), strict=True)
-    return Bounds(*(torch.cat(column).to(device) for column in columns))
+    return Bounds(*(torch.cat(column) for column in columns))

@@ -13,17 +13,17 @@ from torchmlip.data.frames import Frame, Labels
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
 from torchmlip.training.config import Config
-from torchmlip.training.dataset import Dataset, TrainingBatches
+from torchmlip.training.dataset import Dataset
+from torchmlip.training.feed import Feed
 from torchmlip.training.least_squares import fit_readout_
 from torchmlip.training.loss import LABELS, TERMS, ErrorSums, loss_weights, predict
 from torchmlip.training.memory import require_room
 from torchmlip.training.processes import Processes
 from torchmlip.training.recipes import default_batch_size
-from torchmlip.training.sampling import epoch_order, visits_by_force
 from torchmlip.training.schedule import Clock, Schedule
 from torchmlip.training.soap import SOAP
 from torchmlip.training.stress_offset import StressOffset, estimate_offset
-from torchmlip.training.synthetic import SyntheticFrames, is_due, joined
+from torchmlip.training.synthetic import SyntheticFrames
 
 CALIBRATION_EDGES = 50_000
 MOST_STEPS_PER_VALIDATION = 2000
@@ -60,18 +60,20 @@ class Trainer:
         self, config: Config, dataset: Dataset, processes: Processes | None = None
     ) -> None:
         self.processes = processes = processes or Processes()
-        default = default_batch_size(len(dataset.train), dataset.atoms_per_frame, processes.size)
+        default = default_batch_size(
+            len(dataset.train), dataset.atoms_per_frame, processes.size, processes.device
+        )
         self.batch_size = config.training.batch_size or default
         self.config = config.with_training(batch_size=self.batch_size)
         self.settings = settings = self.config.training
         self.dataset = dataset
-        self.batches = TrainingBatches(dataset, processes.device)
         self.synthetic: SyntheticFrames | None = None
         statistics = dataset.statistics
         # Their bounds count from the lone atoms. A start without them may know better than they do.
         knows_bounds = config.start is None or statistics.density_onset is not None
         if settings.synthetic_weight and statistics.anchored and knows_bounds:
             self.synthetic = SyntheticFrames(dataset, config.model, settings.seed)
+        self.feed = Feed(self.config, dataset, self.synthetic, processes)
         self.potential = self.initial_potential()
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
@@ -84,7 +86,7 @@ class Trainer:
             amsgrad = settings.optimizer == "amsgrad"
             self.optimizer = torch.optim.Adam(self.parameters, amsgrad=amsgrad, foreach=True)
 
-        self.schedule = Schedule(settings, math.ceil(len(dataset.train) / self.batch_size))
+        self.schedule = Schedule(settings, self.feed.steps_per_epoch)
         self.recent_losses: list[float] = []
         self.history: list[dict[str, float]] = []
         self.best_loss = math.inf
@@ -92,8 +94,6 @@ class Trainer:
         self.stress_offset, self.offset_estimates = StressOffset(), 0
         self.fork: dict[str, Any] | None = None
         self.has_diverged = False
-        self.visits = visits_by_force(dataset.force_sizes) if settings.favour_hot_frames else None
-        self._order: tuple[int, np.ndarray] = (-1, np.zeros(0))
 
     def initial_potential(self) -> Potential:
         dataset, device = self.dataset, self.processes.device
@@ -139,14 +139,6 @@ class Trainer:
     def weights_so_far(self) -> dict[str, Tensor]:
         return self.best_weights if self.has_best_weights else self.averaged_weights()
 
-    def next_indices(self) -> np.ndarray:
-        """A function of the seed and the step alone, so a resumed run sees the same batches."""
-        epoch, batch = divmod(self.schedule.clock.step, self.schedule.steps_per_epoch)
-        if self._order[0] != epoch:
-            frames, seed = len(self.dataset.train), self.settings.seed
-            self._order = (epoch, epoch_order(frames, self.visits, seed, epoch))
-        return self._order[1][batch * self.batch_size : (batch + 1) * self.batch_size]
-
     def frames_at(self, indices: np.ndarray) -> list[Frame]:
         return list(self.dataset.train.subset(indices))
 
@@ -158,23 +150,16 @@ class Trainer:
         if settings.stress_offset and due > self.offset_estimates:
             self.estimate_stress_offset()
             self.offset_estimates = due
-        indices = self.next_indices()
-        own = indices[processes.rank :: processes.size]
-        # A process without a frame must still join the backward pass.
-        drawn, atoms = [], self.batch_size * self.dataset.atoms_per_frame
-        if self.synthetic is not None and is_due(schedule.clock.step):  # in every process alike
-            drawn = self.synthetic.draw(schedule.clock.step, atoms)
-        batch = self.batches.batch(own if len(own) else indices[:1], [x.sample for x in drawn])
-        bounds = joined(drawn, processes.device) if drawn else None
-        sums = self.error_sums(batch, True, self.stress_offset.virial, bounds) * min(len(own), 1)
+        indices, has_own, batch, bounds = self.feed.portion(schedule.clock.step)
+        sums = self.error_sums(batch, True, self.stress_offset.virial, bounds) * int(has_own)
         totals = processes.total(sums)
         weights = loss_weights(totals, settings, schedule.is_late)
         self.optimizer.zero_grad()
         (processes.size * weights @ sums[0]).backward(inputs=self.parameters)  # DDP takes the mean
         limit = settings.gradient_clip or math.inf
         norm = torch.nn.utils.clip_grad_norm_(self.parameters, limit, foreach=True)
-        loss = weights @ totals[0]
-        if not (loss + norm).isfinite():
+        loss, size = torch.stack([weights @ totals[0], norm]).tolist()
+        if not math.isfinite(loss + size):
             self.has_diverged = True
             raise Divergence(
                 f"The loss or its gradient is not finite at step {schedule.clock.step + 1}, on: "
@@ -182,7 +167,7 @@ class Trainer:
                 "frames, or lower training.learning_rate."
             )
         self.update_weights(schedule.learning_rate())
-        self.recent_losses.append(loss.item())
+        self.recent_losses.append(loss)
 
     @torch.no_grad()
     def update_weights(self, rate: float) -> None:

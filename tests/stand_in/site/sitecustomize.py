@@ -6,8 +6,7 @@ import os
 import sys
 
 
-def give_devices(torch):
-    library = ctypes.CDLL(os.environ["STAND_IN_TORCH"])
+def give_devices(torch, library):
     importlib.import_module("torch._dynamo")  # it would look for a real GPU's properties
     count = len(os.environ.get("STAND_IN_GPUS", "80 80").split())
     torch.cuda.is_available = lambda: count > 0
@@ -31,9 +30,10 @@ class AfterImport:
         if name != "torch":
             return None
         sys.meta_path.remove(self)
+        library = ctypes.CDLL(os.environ["STAND_IN_TORCH"])  # torch looks for CUDA only once
         spec = importlib.util.find_spec(name)
         execute = spec.loader.exec_module
-        spec.loader.exec_module = lambda module: (execute(module), give_devices(module))
+        spec.loader.exec_module = lambda module: (execute(module), give_devices(module, library))
         return spec
 
 

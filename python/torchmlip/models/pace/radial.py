@@ -121,9 +121,19 @@ class RadialFunctions(nn.Module):
         self.of_pair = PathNetwork(code_width, len(paths), options.channels)
         keep_constants(self, edge_degrees=torch.tensor([path[1] for path in paths]))
 
+    def listed(self, pairs: Tensor) -> tuple[Tensor, Tensor]:
+        """Few pairs, and the place of each given one among them."""
+        if pairs.is_cpu:
+            return torch.unique(pairs, return_inverse=True)
+        # The host would have to wait for a GPU to count the distinct ones.
+        count = self.element_count * self.element_count
+        if pairs.numel() > count:
+            return torch.arange(count, device=pairs.device), pairs
+        return pairs.flatten(), torch.arange(pairs.numel(), device=pairs.device).view_as(pairs)
+
     def forward(self, lengths: Tensor, pairs: Tensor) -> list[Tensor]:
         basis = self.basis(lengths)
-        present, pairs = torch.unique(pairs, return_inverse=True)
+        present, pairs = self.listed(pairs)
         ends = torch.stack([present % self.element_count, present // self.element_count], 1)
         codes = torch.nn.functional.one_hot(ends, self.element_count).flatten(1).to(basis.dtype)
 

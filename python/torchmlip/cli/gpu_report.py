@@ -1,0 +1,131 @@
+"""`mlip doctor --gpu`: every kernel and a whole step of each architecture, beside the CPU."""
+
+import platform
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+
+import torchmlip
+from torchmlip import _engine
+from torchmlip.deployment.build import export
+from torchmlip.deployment.model import Model
+from torchmlip.deployment.trained import TrainedModel
+from torchmlip.errors import MLIPError
+from torchmlip.installation import built_against
+from torchmlip.machine import torch_has_gpu
+from torchmlip.models.contract import Statistics
+from torchmlip.models.potential import Potential
+from torchmlip.models.registry import ARCHITECTURES, resolve_options
+
+LONG_ENOUGH, MOST_CELLS = 0.02, 8  # seconds of a step; cubic cells along each axis
+TOLERANCE = 1e-3  # of the largest value, in float32
+SILICON = Statistics(
+    elements=["Si"], mean_neighbors=28.0, energy_scale=1.0, reference_energies=[0.0]
+)
+Row = dict[str, Any]
+
+
+def choose_gpu() -> tuple[int, Row]:
+    """With what we must know of it to read the report."""
+    try:
+        index, remarks = _engine.choose_gpu("cuda", 0)
+    except _engine.GpuError as error:
+        raise MLIPError(str(error)) from None
+    import torch
+
+    return index, {
+        "gpu": index,
+        **_engine.visible_gpus()[index],
+        "passed_over": remarks,
+        "torchmlip": torchmlip.__version__,
+        "nvcc": built_against("cuda"),
+        "torch": torch.__version__,
+        "torch_has_gpu": torch_has_gpu(),
+        "system": platform.platform(),
+    }
+
+
+def try_kernels(gpu: int) -> Iterator[Row]:
+    try:
+        yield from _engine.try_kernels(gpu)
+    except _engine.GpuError as error:
+        yield {"name": "kernels", "error": str(error)}
+
+
+def untrained_file(architecture: str, folder: str) -> Path:
+    import torch
+
+    options, path = resolve_options({"architecture": architecture}), Path(folder, architecture)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        weights = Potential(options, SILICON).state_dict()
+        weights |= {name: torch.randn_like(x) / 10 for name, x in weights.items() if is_blank(x)}
+    export(TrainedModel(options, SILICON, weights, "float32", {}), path, "float32", ["Si"])
+    return path
+
+
+def is_blank(weight: Any) -> bool:
+    """A layer that starts at zero would hide all before it."""
+    return weight.is_floating_point() and not weight.any()
+
+
+def timed(model: Model, atoms: Atoms) -> tuple[dict[str, Any], float]:
+    model.predict(atoms)
+    start = perf_counter()
+    return model.predict(atoms), perf_counter() - start
+
+
+def try_step(path: Path) -> Row:
+    """On more and more silicon, until a step is long enough to time."""
+    on_gpu, on_cpu, deviation, cells = Model(path, "cuda"), Model(path, "cpu"), 0.0, 1
+    while True:
+        atoms = bulk("Si", cubic=True).repeat(cells)
+        atoms.rattle(0.1, seed=0)
+        found, gpu_seconds = timed(on_gpu, atoms)
+        expected, cpu_seconds = timed(on_cpu, atoms)
+        for name in expected.keys() & {"energies", "forces", "stress"}:
+            difference = np.abs(found[name] - expected[name]).max()
+            deviation = max(deviation, float(difference / np.abs(expected[name]).max()))
+        if gpu_seconds > LONG_ENOUGH or cells == MOST_CELLS:
+            times = {"atoms": len(atoms), "gpu_seconds": gpu_seconds, "cpu_seconds": cpu_seconds}
+            return {"deviation": deviation, "tolerance": TOLERANCE, **times}
+        cells *= 2
+
+
+def try_steps() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        for architecture in ARCHITECTURES:
+            name, path = f"a step of {architecture}", untrained_file(architecture, folder)
+            if "plan" not in Model(path, "cpu").metadata and not torch_has_gpu():
+                yield {"name": name, "skipped": "it runs through torch, and this torch has no CUDA"}
+                continue
+            try:
+                yield {"name": name, **try_step(path)}
+            except MLIPError as error:
+                yield {"name": name, "error": str(error)}
+
+
+def has_passed(row: Row) -> bool:
+    return "error" not in row and row.get("deviation", 0) <= row.get("tolerance", 0)
+
+
+HEADING = f"{'':<9}{'':<31}{'Deviation':>10}{'Atoms':>7}{'GPU, ms':>10}{'CPU, ms':>10}"
+
+
+def as_line(row: Row) -> str:
+    status = "skipped" if "skipped" in row else "ok" if has_passed(row) else "problem"
+    line = f"{status:<9}{row['name']:<31}"
+    if "deviation" not in row:
+        return line + row.get("error", row.get("skipped"))
+    line += f"{row['deviation']:>10.1e}"
+    if row["atoms"]:
+        line += (
+            f"{row['atoms']:>7}{1e3 * row['gpu_seconds']:>10.3f}{1e3 * row['cpu_seconds']:>10.3f}"
+        )
+    return line
