@@ -9,6 +9,7 @@ import torchmlip
 from filelock import FileLock
 from hypothesis import settings
 from support import kernel_sets
+from support.devices import DEVICE, send_operators_to_gpu
 from support.models import DEFAULT_CASES, trained_model
 from support.programs import REPOSITORY
 from support.structures import ELEMENTS, labelled_alloys
@@ -23,6 +24,7 @@ EXTENDED = (
     "engines/test_ase_workflows.py",
     "engines/test_lammps_commands.py",
     "engines/test_lammps_outputs.py",
+    "gpu/",
     "native/",
     "peer/",
     "test_examples.py",
@@ -31,7 +33,12 @@ EXTENDED = (
     "training/test_processes.py",
     "training/test_resuming.py",
 )
-LONGEST_FILES = ("test_sanitized.py", "test_same_everywhere.py", "test_examples.py")
+LONGEST_FILES = (
+    "test_on_stand_in.py",
+    "test_sanitized.py",
+    "test_same_everywhere.py",
+    "test_examples.py",
+)
 QUICK_FOLDERS = ("data", "deployment", "ops", "plan")
 OPERATORS = torch.ops.torchmlip
 INSTRUCTION_SETS = ["avx512", "avx2", "baseline"]
@@ -41,6 +48,8 @@ if kernel_sets.REQUESTED:
     kernel_sets.load(library)
     OPERATORS.use_instruction_set(name)
     INSTRUCTION_SETS = [name]
+if DEVICE == "cuda":
+    INSTRUCTION_SETS = [DEVICE]
 
 
 def is_extended(item):
@@ -60,12 +69,21 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(params=INSTRUCTION_SETS)
 def instruction_set(request):
+    if request.param == "cuda":
+        yield
+        return
     if request.param not in OPERATORS.available_instruction_sets():
         pytest.skip(f"this CPU has no {request.param}")
     before = OPERATORS.instruction_set()
     OPERATORS.use_instruction_set(request.param)
     yield
     OPERATORS.use_instruction_set(before)
+
+
+@pytest.fixture(autouse=DEVICE == "cuda")
+def operators_on_gpu(request, monkeypatch):
+    if request.path.parent.name == "ops":
+        send_operators_to_gpu(monkeypatch)
 
 
 @pytest.fixture(scope="session")

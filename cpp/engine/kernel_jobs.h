@@ -62,15 +62,15 @@ void describe_message(int64_t source_components, Convolution<T>& job) {
 struct GatheredTables {
   explicit GatheredTables(const PolynomialTerms& given) {
     const int inputs = given.input_width, outputs = given.output_width;
-    require(inputs + outputs < UINT16_MAX, "a polynomial has too many components");
+    require(inputs + 1 + outputs <= UINT16_MAX, "a polynomial has too many components");
     std::vector<std::map<int32_t, std::vector<GatheredTerm>>> results(outputs + inputs);
     for (int p = 0, t = 0; p < given.pair_count; ++p) {
       for (; t < given.pairs[p].term_end; ++t) {
         const auto [third, output] = given.slots[given.term_slots[t]];
         const int32_t factors[] = {given.pairs[p].first, given.pairs[p].second, third};
         const auto without = [&](int k) {
-          return GatheredTerm{uint16_t(factors[(k + 1) % 3]), uint16_t(factors[(k + 2) % 3]),
-                              t * kChannelBlock};
+          const auto [first, second] = std::minmax(factors[(k + 1) % 3], factors[(k + 2) % 3]);
+          return GatheredTerm{uint16_t(first), uint16_t(second), t * kChannelBlock};
         };
         results[output][third].push_back(without(2));
         for (int k = 0; k < 3; ++k) {
@@ -79,10 +79,13 @@ struct GatheredTables {
         }
       }
     }
-    for (const auto& by_factor : results) {
-      for (const auto& [factor, own] : by_factor) {
-        groups.push_back({int32_t(terms.size()), int32_t(terms.size() + own.size()), factor});
-        terms.insert(terms.end(), own.begin(), own.end());
+    const uint16_t zero = uint16_t(inputs + 1 + outputs);
+    for (auto& by_factor : results) {
+      for (auto& [factor, own] : by_factor) {
+        std::ranges::stable_sort(own, {}, &GatheredTerm::first);
+        if (own.size() % 2) own.push_back({own.back().first, zero, own.back().coefficient});
+        groups.push_back({int32_t(terms.size()), int32_t(terms.size() + own.size() / 2), factor});
+        for (size_t k = 0; k < own.size(); k += 2) terms.push_back({{own[k], own[k + 1]}});
       }
       first_groups.push_back(int32_t(groups.size()));
     }
@@ -96,7 +99,7 @@ struct GatheredTables {
 
   std::vector<int32_t> first_groups{0};
   std::vector<TermGroup> groups;
-  std::vector<GatheredTerm> terms;
+  std::vector<TwoTerms> terms;
 };
 
 // Block b has components[b] rows, each of counts[b] inputs of `channels`, and `width` outputs.

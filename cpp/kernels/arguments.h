@@ -172,12 +172,17 @@ struct PolynomialSlot {
   int32_t output;
 };
 
-// A GPU's order of the terms. With z = (x, 1, the outputs' gradients), each *result* is
+// A GPU's order of the terms. With z = (x, 1, the outputs' gradients, 0), each *result* is
 //   sum over its groups of z[factor] * sum over their terms of coefficient * z[first] * z[second].
 // The results are the outputs, and then the gradients by the inputs.
-struct alignas(8) GatheredTerm {
+struct GatheredTerm {
   uint16_t first, second;
   int32_t coefficient;  // its place in a block of channels
+};
+
+// One load's worth. The terms of a group are sorted by `first`, and filled up with a zero.
+struct alignas(16) TwoTerms {
+  GatheredTerm of[2];
 };
 
 struct alignas(16) TermGroup {
@@ -187,7 +192,7 @@ struct alignas(16) TermGroup {
 struct GatheredTerms {
   const int32_t* first_groups;  // [results + 1]
   const TermGroup* groups;
-  const GatheredTerm* terms;
+  const TwoTerms* terms;
 };
 
 // The monomials of a polynomial of degree three at most. Factor `input_width` is the constant 1.

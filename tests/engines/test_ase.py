@@ -5,6 +5,7 @@ import pytest
 import torch
 from ase import Atoms
 from ase.calculators.calculator import PropertyNotImplementedError
+from support.devices import needs_no_gpu
 from support.engines import ase_results, assert_same_results
 from support.structures import ethanol, triclinic
 from torchmlip import MLIPError
@@ -117,7 +118,7 @@ def test_mistakes_are_named(model_file, atoms, message):
     assert torch.is_grad_enabled()
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+@needs_no_gpu
 def test_asking_for_a_gpu_that_is_not_there(model_file):
-    with pytest.raises(MLIPError, match="finds no GPU"):
+    with pytest.raises(MLIPError, match="no usable GPU"):
         MLIPCalculator(model_file(), device="cuda")

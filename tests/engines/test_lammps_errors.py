@@ -6,9 +6,9 @@ import sys
 import zipfile
 
 import pytest
-import torch
 import torchmlip
 from ase import Atoms
+from support.devices import needs_no_gpu
 from support.engines import lammps_input, lammps_system, pair_lines, run_lammps
 from support.models import DEFAULT_CASES, randomised
 from support.programs import run, succeeded
@@ -156,10 +156,10 @@ def test_damaged_and_later_files_are_explained(lammps, model_file, tmp_path):
         lammps.command("run 0")
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")
+@needs_no_gpu
 def test_a_gpu_that_is_not_there_is_an_error(model_file, tmp_path):
     script = lammps_input(triclinic(), model_file()).replace("mlip ", "mlip device cuda", 1)
-    assert "torch finds no GPU. Use 'device cpu'" in failed(run_lammps(tmp_path, script, 2))
+    assert "there is no usable GPU. Use the device cpu" in failed(run_lammps(tmp_path, script, 2))
 
 
 def test_another_torch_is_explained(model_file, tmp_path):

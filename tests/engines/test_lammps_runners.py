@@ -35,7 +35,7 @@ def test_libtorch_is_opened_for_torchscript_alone(model_file, tmp_path, settings
 
 
 def test_both_routes_agree_on_two_ranks(model_file, tmp_path):
-    """TorchScript runs the layers one by one, with autograd, as it does on a GPU."""
+    """TorchScript runs the layers one by one, with autograd."""
     jobs = [
         (atoms, ELEMENTS, pair_lines(model_file(case), ELEMENTS, f"runner {runner}"))
         for case in ("pace", "mace", "ictp", "leignn")
@@ -61,7 +61,6 @@ def test_some_of_many_elements_on_two_ranks(tmp_path):
     ("settings", "message"),
     [
         ("runner engine", "has no plan, so it needs libtorch"),
-        ("runner engine device cuda", "'runner engine' needs 'device cpu'"),
         ("runner fast", "runner must be auto, engine or torchscript, not 'fast'"),
     ],
 )

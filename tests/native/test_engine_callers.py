@@ -1,7 +1,5 @@
 """Programs in C++ against the installed engine."""
 
-import signal
-
 import pytest
 import torchmlip
 from ase import Atoms
@@ -27,24 +25,6 @@ def test_the_example_needs_the_header_and_the_engine_alone(model_file, tmp_path)
     assert "does not know Si" in run(program, model_file(), "C", "Si", 1.3).stderr
     older = REPOSITORY / "tests/release/format_1/pace/model.pt"
     assert "has no plan" in run(program, older, "Cu", "Cu", 2.3).stderr
-
-
-@pytest.fixture(scope="module")
-def guarded(tmp_path_factory):
-    source, folder = REPOSITORY / "tests/native/guarded_backend.cpp", tmp_path_factory.mktemp("cpp")
-    return compiled(source, folder / "guarded", "-std=c++20", "-I", REPOSITORY / "cpp")
-
-
-@pytest.mark.parametrize(
-    "case",
-    ["pace", "mace-foundation", "ictp-three_layers", "leignn", "leignn-vanilla", "leignn-paper"],
-)
-def test_no_step_touches_a_back_ends_memory(guarded, model_file, case):
-    assert float(succeeded(run(guarded, model_file(case))).stdout) < 1e-13
-
-
-def test_touching_it_would_be_seen(guarded):
-    assert run(guarded).returncode == -signal.SIGSEGV
 
 
 @pytest.mark.parametrize(

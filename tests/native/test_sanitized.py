@@ -1,20 +1,21 @@
 """The tests of the engine and the kernels again, on other builds of them, under ASan and UBSan."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import stand_in
 import torch
 from support import kernel_sets
+from support.devices import needs_kernels
 from support.kernel_sets import SANITIZERS, build, sanitized_python
 from support.programs import succeeded
+from torchmlip.installation import library_folder
 
-ON_ANY_DEVICE = [
-    "tests/ops/test_angles.py",
-    "tests/ops/test_convolution.py",
-    "tests/ops/test_message.py",
-    "tests/ops/test_polynomial.py",
+OF_THE_KERNELS = [
+    f"tests/ops/test_{name}.py"
+    for name in ("activation", "angles", "convolution", "linear", "message", "polynomial")
 ]
-ON_A_CPU = [*ON_ANY_DEVICE, "tests/ops/test_activation.py", "tests/ops/test_linear.py"]
 OF_THE_ENGINE = [
     "tests/ops/test_neighbors.py",
     "tests/plan/test_loading.py",
@@ -27,9 +28,8 @@ BUILDS = {
         "sanitized_cpu.cpp",
         ["-march=native", "-DMLIP_WIDEST_VECTORS"],
         "sanitized",
-        [*ON_A_CPU, "tests/plan/test_steps.py::test_equals_reference"],
+        [*OF_THE_KERNELS, "tests/plan/test_steps.py::test_equals_reference"],
     ),
-    "emulated CUDA": ("emulated_cuda.cpp", [], "emulated_cuda", ON_ANY_DEVICE),
 }
 if "avx512" in torch.ops.torchmlip.available_instruction_sets():  # the engine's build has those
     del BUILDS["64-byte vectors"]
@@ -52,7 +52,9 @@ def libraries(tmp_path_factory):
 
 
 def test_the_whole_engine_passes_its_tests(libraries):
-    process = sanitized_python(*OPTIONS, *ON_A_CPU, *OF_THE_ENGINE, engine=libraries["engine"])
+    process = sanitized_python(
+        *OPTIONS, *OF_THE_KERNELS, *OF_THE_ENGINE, engine=libraries["engine"]
+    )
     assert "test_equals_reference[baseline-pace-float32] PASSED" in succeeded(process).stdout
 
 
@@ -70,6 +72,15 @@ short = numpy.ones(16 * 1000, "f4")
 rows = torch.from_numpy(numpy.lib.stride_tricks.as_strided(short, (1001, 1, 16), (64, 64, 4)))
 torch.ops.torchmlip.linear(rows, torch.ones(1, 1, 16, 16), torch.zeros(1001).long(), [1])
 """
+
+
+@needs_kernels
+def test_the_host_code_for_a_gpu_passes_its_tests(libraries):
+    shutil.copy(library_folder() / "kernels.fatbin", libraries["engine"].parent)
+    tests = ["tests/gpu/test_engine.py", "-k", "leignn or kernel"]
+    variables = stand_in.environment()
+    process = sanitized_python(*OPTIONS, *tests, engine=libraries["engine"], **variables)
+    assert "test_every_kernel_equals_the_cpus PASSED" in succeeded(process).stdout
 
 
 def test_the_sanitizer_sees_a_read_beyond_an_array(libraries):

@@ -49,7 +49,7 @@ def test_any_shape_equals_reference(
     ).assert_equals_reference()
 
 
-def test_more_atoms_than_a_gpu_has_warps():
+def test_many_atoms_with_few_edges():
     Problem([1, 0] * 600, 48, 0, 1).assert_equals_reference()
 
 

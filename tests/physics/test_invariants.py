@@ -8,6 +8,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
+from support.devices import DEVICE
 from support.models import (
     CASES,
     CONSERVATIVE_CASES,
@@ -38,7 +39,7 @@ def unshifted_potential(case):
 @pytest.fixture
 def unshifted(case):
     """Without the large reference energies, whose rounding would swamp small differences."""
-    return copy.deepcopy(unshifted_potential(case))
+    return copy.deepcopy(unshifted_potential(case)).to(DEVICE)
 
 
 @pytest.mark.parametrize(
@@ -177,7 +178,8 @@ def weight_gradients(potential, structures):
 
 def test_training_gradients_are_finite_at_symmetric_geometries(case):
     structures = [Atoms("O"), bulk("C"), molecule("CO2"), molecule("C6H6")]
-    assert weight_gradients(trained_model(case).potential().train(), structures)[1].isfinite().all()
+    potential = trained_model(case).potential().to(DEVICE).train()
+    assert weight_gradients(potential, structures)[1].isfinite().all()
 
 
 def test_training_gradients_equal_finite_differences(unshifted):

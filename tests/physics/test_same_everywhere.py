@@ -7,6 +7,7 @@ import pytest
 import torch
 import torchmlip
 from ase import Atoms
+from support.devices import DEVICE
 from support.engines import (
     ase_results,
     assert_same_results,
@@ -28,7 +29,7 @@ from torchmlip.deployment.openmm_module import for_topology
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-6), ("float32", 1e-4)])
 def test_frozen_equals_eager(case, potential, model_file, dtype, tolerance):
-    model = torchmlip.load(model_file(case, dtype))
+    model = torchmlip.load(model_file(case, dtype), DEVICE)
     for atoms in (triclinic(), thin(), slab(), ethanol(), corner()):
         energy, forces, *stress = evaluate(potential, atoms)
         expected = {"energy": energy[0], "forces": forces}
@@ -72,7 +73,9 @@ def in_lammps(model_file, tmp_path_factory):
     def results(kind, ranks):
         cases = [case for case in CASES if kind_of(case) == kind]
         jobs = [
-            (x, types, pair_lines(model_file(case), types)) for case in cases for x in structures
+            (x, types, pair_lines(model_file(case), types, f"device {DEVICE}"))
+            for case in cases
+            for x in structures
         ]
         found = iter(lammps_results(tmp_path_factory.mktemp("lammps"), jobs, ranks, stress=kind[1]))
         return {case: [(atoms, next(found)) for atoms in structures] for case in cases}
@@ -82,7 +85,7 @@ def in_lammps(model_file, tmp_path_factory):
 
 @pytest.mark.parametrize("ranks", [1, 2, 4])
 def test_lammps_equals_ase(case, model_file, in_lammps, ranks):
-    calculator = MLIPCalculator(model_file(case))
+    calculator = MLIPCalculator(model_file(case), "cpu")
     for atoms, found in in_lammps(case, ranks):
         expected = ase_results(calculator, atoms)
         assert found.keys() <= expected.keys()
@@ -94,9 +97,10 @@ def test_openmm_equals_ase(case, model_file, backend):
     pytest.importorskip("openmmtorch" if backend == "torchforce" else "openmm")
     from torchmlip.openmm import create_system
 
-    calculator = MLIPCalculator(model_file(case))
+    calculator = MLIPCalculator(model_file(case), "cpu")
+    device = DEVICE if backend == "pythonforce" else "auto"
     for atoms in (triclinic(), thin(), ethanol()):
-        system = create_system(model_file(case), topology_of(atoms), backend)
+        system = create_system(model_file(case), topology_of(atoms), backend, device=device)
         assert_same_results(openmm_results(system, atoms), ase_results(calculator, atoms))
 
 
@@ -110,15 +114,17 @@ def wandering(steps):
 
 def test_the_module_survives_what_torchforce_does_to_it(case, model_file):
     """It freezes the module, and the optimising executor acts from the second call on."""
-    model, calculator = torchmlip.load(model_file(case)), MLIPCalculator(model_file(case))
+    model, calculator = torchmlip.load(model_file(case), DEVICE), MLIPCalculator(model_file(case))
     assert torchscript.survives_optimising(model.module)
     if case in DEFAULT_CASES:
-        module = for_topology(model, topology_of(triclinic()), None, True).eval()
+        module = for_topology(model, topology_of(triclinic()), None, True).to(DEVICE).eval()
         with torchscript.without_deprecation_warnings():
             frozen = torch.jit.freeze(torchscript.compile_module(module))
         for atoms in wandering(4):
-            _, forces = frozen(torch.tensor(atoms.positions / 10), torch.tensor(atoms.cell[:] / 10))
-            found = forces.detach() * KILOJOULE_PER_MOLE / 10
+            _, forces = frozen(
+                *(torch.tensor(x / 10).to(DEVICE) for x in (atoms.positions, atoms.cell[:]))
+            )
+            found = forces.detach().cpu() * KILOJOULE_PER_MOLE / 10
             np.testing.assert_allclose(found, calculator.get_forces(atoms), atol=1e-8)
 
 

@@ -184,11 +184,12 @@ void select(Warp& warp, const Instruction& in, uint32_t lanes) {
   });
 }
 
+template <class Whole, class Half>
 void unpack(Warp& warp, const Instruction& in, uint32_t lanes) {
   const Register& whole = warp.registers[in.operands[2]];
   for (const int half : {0, 1}) {
     assign(warp.registers[in.operands[half]], lanes,
-           [&](int lane) { return uint32_t(whole.wide[lane] >> 32 * half); });
+           [&](int lane) { return Half(get<Whole>(whole, lane) >> 8 * sizeof(Half) * half); });
   }
 }
 
@@ -262,9 +263,11 @@ void translate(Statement& line) {
   if (name == "pack" && line.parts.back() == "b64") {
     define<uint32_t, uint32_t>(
         line, [](uint32_t low, uint32_t high) { return uint64_t(high) << 32 | low; });
-  } else if (name == "unpack" && line.parts.back() == "b64") {
-    line.made.operands = {line.target(0, 4, false), line.target(1, 4, false), line.source(2, 8)};
-    line.made.run = unpack;
+  } else if (name == "unpack") {
+    const bool is_wide = line.parts.back() == "b64";
+    line.made.operands = {line.target(0, 4, false), line.target(1, 4, false),
+                          line.source(2, is_wide ? 8 : 4)};
+    line.made.run = is_wide ? unpack<uint64_t, uint32_t> : unpack<uint32_t, uint16_t>;
   }
   with_type(line.parts.back(), [&]<class T>(T) { translate_typed<T>(line); });
 }

@@ -1,4 +1,4 @@
-"""Builds that only the tests use: the engine and kernels sanitised, and CUDA in emulation."""
+"""Builds that only the tests use: the engine and the kernels, sanitised."""
 
 import ctypes
 import os
@@ -34,8 +34,9 @@ def compile_sanitized(source, folder):
     """Its one instruction set, `baseline`, is this CPU's best."""
     flags = [*FLAGS, *SANITIZERS, "-fopenmp", "-march=native", "-DMLIP_TARGET=baseline"]
     flags = flags if source.parent.name == "cpu" else flags[:-2]
-    succeeded(run("g++", *flags, "-c", source, "-o", folder / f"{source.stem}.o", timeout=2400))
-    return folder / f"{source.stem}.o"
+    output = folder / f"{source.parent.name}-{source.stem}.o"
+    succeeded(run("g++", *flags, "-c", source, "-o", output, timeout=2400))
+    return output
 
 
 def link_engine(objects, folder):

@@ -1,5 +1,6 @@
 """The models that the physics suite runs on, with every weight randomised."""
 
+import copy
 import functools
 
 import torch
@@ -15,6 +16,7 @@ from torchmlip.ops.exchange import AllReduce, Halo
 from torchmlip.ops.graph import Graph, owned_species, sum_by_index
 from torchmlip.training.loss import predict
 
+from support.devices import DEVICE
 from support.structures import ELEMENTS, ethanol, triclinic
 
 STATISTICS = Statistics(
@@ -216,10 +218,18 @@ def eager_potential(case):
 def batch_of(potential, structures):
     frames = [Frame(atoms, Labels(None, None, None), "test") for atoms in structures]
     elements, reach = potential.statistics.elements, potential.options.reach
-    return collate([make_sample(frame, elements, reach) for frame in frames])
+    samples = [make_sample(frame, elements, reach) for frame in frames]
+    return collate(samples, potential.precision.device.type)
+
+
+@functools.lru_cache(8)
+def on_gpu(potential):
+    return copy.deepcopy(potential).cuda()
 
 
 def evaluate(potential, *structures):
     """Energies, forces and any stresses of a batch as arrays, by the route that training takes."""
+    if DEVICE == "cuda" and potential.precision.is_cpu:
+        potential = on_gpu(potential)
     predictions = predict(potential, batch_of(potential, structures), True, False)
-    return [values.numpy() for values in predictions if values is not None]
+    return [values.cpu().numpy() for values in predictions if values is not None]

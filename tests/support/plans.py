@@ -29,11 +29,11 @@ def planned(trained, dtype="float64", tolerance=1e-9, neighbors=12.0):
     return json.loads(runner.plan), safetensors.numpy.load(runner.arrays.numpy().tobytes()), layers
 
 
-def engine_of(plan, arrays):
+def engine_of(plan, arrays, device="cpu"):
     """`arrays` may be their bytes. Its checksum is made to fit them."""
     content = arrays if isinstance(arrays, bytes) else safetensors.numpy.save(arrays)
     text = json.dumps(plan | {"checksum": zlib.crc32(content)})
-    return _engine.Model(text, content, "the plan")
+    return _engine.Model(text, content, "the plan", device)
 
 
 def evaluate_plan(engine, elements, atoms, threads=1):

@@ -57,9 +57,10 @@ struct Layers {
   }
 
   static void polynomial(const PolynomialCall<T>& call, const Launch& launch) {
-    const int numbers = call.job.terms.input_width + 1 + call.job.terms.output_width;
+    const int numbers = call.job.terms.input_width + call.job.terms.output_width + 2;
+    const int64_t even_rows = (count_of(launch) + 1) / 2 * 2;
     stream_of(launch).launch(kernel_name<T>("polynomial", IsDual), call,
-                             {count_of(launch) * call.job.channels, numbers * kNumberBytes, 1});
+                             {even_rows * call.job.channels, numbers * kNumberBytes, 1});
   }
   static void polynomial_forward(const Polynomial<T>& job, const Launch& launch, T* output) {
     polynomial({job, rows_of(launch), output, nullptr, {}}, launch);

@@ -50,9 +50,10 @@ void Stream::flush() {
     const int64_t blocks = (program->rows.end - program->rows.begin - 1) / program->kBlockRows + 1;
     start(kernel_name<T>("rows"), program, {blocks * cuda::kBlockThreads});
   };
-  launch_program(std::get_if<cuda::RowProgram<float>>(&program_));
-  launch_program(std::get_if<cuda::RowProgram<double>>(&program_));
-  discard();
+  if (program_.index() == 0) return;
+  const auto waiting = std::exchange(program_, {});  // also if the launch fails
+  launch_program(std::get_if<cuda::RowProgram<float>>(&waiting));
+  launch_program(std::get_if<cuda::RowProgram<double>>(&waiting));
 }
 
 void Stream::start(const std::string& name, const void* call, const Threads& threads) {

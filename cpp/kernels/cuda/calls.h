@@ -33,8 +33,9 @@ inline constexpr int kMostRows = 3;  // of a path's moments in registers at once
 
 // An odd multiple of 16 bytes, so that the records of a warp lie in different banks.
 constexpr int edge_record_bytes(int number_bytes, int max_degree) {
-  const int numbers = 2 * kSplineTaps + 4 + (max_degree + 1) * (max_degree + 1);
-  return ((numbers * number_bytes + 16 + 15) / 16 | 1) * 16;
+  const int of_splines = 2 * ((kSplineTaps * number_bytes + 8 + 15) / 16 * 16);
+  const int numbers = 5 + (max_degree + 1) * (max_degree + 1);
+  return ((of_splines + numbers * number_bytes + 15) / 16 | 1) * 16;
 }
 
 // With `output` and `grad_input` but no `grad_output`, the latter is 1.

@@ -25,15 +25,32 @@ MLIP_DEVICE char* shared_memory() {
 // A thread's array in shared memory, interleaved with its neighbours' to avoid bank conflicts.
 template <class N>
 struct LaneArray {
-  N* first;
-  int stride;
+  char* first;
+  int stride_bytes;  // so that an address is one multiply-add
 
-  MLIP_DEVICE N& operator[](int index) const { return first[index * stride]; }
+  MLIP_DEVICE N& operator[](int index) const {
+    return *reinterpret_cast<N*>(first + index * stride_bytes);
+  }
 };
 
 template <class N>
 MLIP_DEVICE LaneArray<N> own_numbers(int bytes_before = 0) {
-  return {reinterpret_cast<N*>(shared_memory() + bytes_before) + threadIdx.x, int(blockDim.x)};
+  return {shared_memory() + bytes_before + threadIdx.x * int(sizeof(N)),
+          int(blockDim.x * sizeof(N))};
+}
+
+// In loads of 16 bytes. The compiler would read the fields one by one.
+template <class Record>
+MLIP_DEVICE Record load_whole(const Record& from) {
+  static_assert(alignof(Record) == sizeof(uint4));
+  uint4 words[sizeof(Record) / sizeof(uint4)];
+  MLIP_UNROLL
+  for (size_t k = 0; k < sizeof(Record) / sizeof(uint4); ++k) {
+    words[k] = reinterpret_cast<const uint4*>(&from)[k];
+  }
+  Record copy;
+  memcpy(&copy, words, sizeof(copy));
+  return copy;
 }
 
 template <bool IsDual, class T>

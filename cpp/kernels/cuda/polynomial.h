@@ -15,6 +15,9 @@ class PolynomialThread {
       : call_(call), terms_(call.job.terms), row_(row), channel_(channel), z_(own_numbers<N>()) {
     first_coefficient_ = call.job.species[row] * call.job.channels * terms_.term_count +
                          blocked_index(channel, terms_.term_count);
+    const Input<T>& all = call.job.coefficients;
+    coefficients_ = {all.value + first_coefficient_,
+                     all.tangent ? all.tangent + first_coefficient_ : nullptr};
   }
 
   MLIP_DEVICE void run() const {
@@ -25,6 +28,7 @@ class PolynomialThread {
       z_[inputs + 1 + o] =
           N{} + (call_.grad_output ? call_.grad_output[index_of(o, outputs)] : T(1));
     }
+    z_[inputs + 1 + outputs] = N{};
     if (call_.output) gather(0, outputs, call_.output);
     if (call_.gradients.input) gather(outputs, inputs, call_.gradients.input);
     if (call_.gradients.coefficients) add_coefficient_gradients();
@@ -35,6 +39,22 @@ class PolynomialThread {
     return (row_ * width + component) * call_.job.channels + channel_;
   }
 
+  // visit(place of the coefficient, z[first] * z[second]). Shared memory limits this kernel, so the
+  // first factor stays in a register for as long as it can.
+  template <class Visit>
+  MLIP_DEVICE void for_each_term(const TermGroup& group, const Visit& visit) const {
+    int held = -1;
+    N first{};
+    _Pragma("unroll 2") for (int t = group.begin; t < group.end; ++t) {
+      const TwoTerms two = load_whole(terms_.gathered.terms[t]);
+      MLIP_UNROLL
+      for (const GatheredTerm& term : two.of) {
+        if (term.first != held) first = z_[held = term.first];
+        visit(term.coefficient, first * z_[term.second]);
+      }
+    }
+  }
+
   MLIP_DEVICE void gather(int first_result, int count, T* to) const {
     const GatheredTerms& table = terms_.gathered;
     for (int result = 0; result < count; ++result) {
@@ -43,12 +63,9 @@ class PolynomialThread {
       for (int g = table.first_groups[first_result + result]; g < end; ++g) {
         const TermGroup group = table.groups[g];
         N sum{};
-        _Pragma("unroll 4") for (int t = group.begin; t < group.end; ++t) {
-          const GatheredTerm term = table.terms[t];
-          const N coefficient =
-              load<IsDual>(call_.job.coefficients, first_coefficient_ + term.coefficient);
-          sum += z_[term.first] * z_[term.second] * coefficient;
-        }
+        for_each_term(group, [&](int coefficient, const N& product) {
+          sum += product * load<IsDual>(coefficients_, coefficient);
+        });
         total += sum * z_[group.factor];
       }
       to[index_of(result, count)] = result_of(total);
@@ -62,10 +79,9 @@ class PolynomialThread {
       for (int g = table.first_groups[o]; g < table.first_groups[o + 1]; ++g) {
         const TermGroup group = table.groups[g];
         const N outer = z_[group.factor] * z_[terms_.input_width + 1 + o];
-        _Pragma("unroll 2") for (int t = group.begin; t < group.end; ++t) {
-          const GatheredTerm term = table.terms[t];
-          atomicAdd(sums + term.coefficient, result_of(z_[term.first] * z_[term.second] * outer));
-        }
+        for_each_term(group, [&](int coefficient, const N& product) {
+          atomicAdd(sums + coefficient, result_of(product * outer));
+        });
       }
     }
   }
@@ -76,13 +92,17 @@ class PolynomialThread {
   const int channel_;
   const LaneArray<N> z_;
   int64_t first_coefficient_;
+  Input<T> coefficients_;  // from this thread's first on
 };
 
+// A warp takes the same channels of two atoms, which mostly share their coefficients.
 template <class T, bool IsDual>
 MLIP_DEVICE void polynomial(const PolynomialCall<T>& call) {
-  const int64_t row = call.rows.begin + thread_in_grid() / call.job.channels;
+  const int64_t thread = thread_in_grid(), blocks = call.job.channels / kChannelBlock;
+  const int64_t row = call.rows.begin + thread / kWarp / blocks * 2 + thread / kTeam % 2;
   if (row >= call.rows.end) return;
-  PolynomialThread<T, IsDual>(call, row, int(thread_in_grid() % call.job.channels)).run();
+  const int channel = int(thread / kWarp % blocks * kChannelBlock + thread % kTeam);
+  PolynomialThread<T, IsDual>(call, row, channel).run();
 }
 
 }  // namespace torchmlip::cuda

@@ -10,23 +10,27 @@
 
 namespace torchmlip::cuda {
 
-// What is read together is side by side, and so comes in 16-byte loads.
 template <class N>
-struct alignas(16) EdgeRecord {
-  N taps[kSplineTaps];
-  int32_t weight_row, source_row;
-  N slopes[kSplineTaps];  // per unit of length
-  int32_t pair, unused;
+struct alignas(16) SplineFactors {
+  N of[kSplineTaps];
+  int32_t row, pair;  // of the weights and of the elements; these stand with the taps only
+};
+
+template <class N>
+struct EdgeRecord {
+  SplineFactors<N> taps, slopes;  // the latter per unit of length
   N unit[3], inverse_length;
+  int32_t source_row;
   N harmonics[kMaxHarmonics];  // only those up to the job's degree have room
 };
-static_assert(offsetof(EdgeRecord<float>, harmonics) + sizeof(float) <= edge_record_bytes(4, 0));
 
 template <class T, bool IsDual, bool IsFactored = false>
 class Team {
  public:
   using N = Scalar<T, IsDual>;
   using Edge = EdgeRecord<N>;
+  static_assert(offsetof(Edge, harmonics) + kMaxHarmonics * sizeof(N) <=
+                edge_record_bytes(sizeof(N), kMaxDegree));
 
   // A team beyond the last row has no edges, but takes part in its warp's exchanges.
   MLIP_DEVICE explicit Team(const EdgeCall<T>& given) : call(given), job(given.job) {
@@ -83,21 +87,21 @@ class Team {
     } else if (job.intervals) {
       interpolate(edge, path, weight, slope);
     } else {
-      weight = load<IsDual>(job.weights, weight_index(edge, path));
+      weight = load<IsDual>(job.weights, weight_index(edge.taps.row, path));
       slope = N{};
     }
   }
 
   MLIP_DEVICE void add_weight_gradient(const Edge& edge, int path, const N& gradient) const {
     if (IsFactored || !call.gradients.weights) return;
-    T* rows = call.gradients.weights + weight_index(edge, path);
+    T* rows = call.gradients.weights + weight_index(edge.taps.row, path);
     if (!job.intervals) {
       *rows = result_of(gradient);
       return;
     }
     MLIP_UNROLL
     for (int k = 0; k < kSplineTaps; ++k) {
-      atomicAdd(rows + k * row_numbers_, result_of(gradient * edge.taps[k]));
+      atomicAdd(rows + k * row_numbers_, result_of(gradient * edge.taps.of[k]));
     }
   }
 
@@ -135,16 +139,17 @@ class Team {
   bool is_active;
 
  private:
-  MLIP_DEVICE int64_t weight_index(const Edge& edge, int column) const {
-    return first_weight_ + int64_t(edge.weight_row) * row_numbers_ + column * kChannelBlock;
+  MLIP_DEVICE int64_t weight_index(int table_row, int column) const {
+    return first_weight_ + int64_t(table_row) * row_numbers_ + column * kChannelBlock;
   }
 
   MLIP_DEVICE void interpolate(const Edge& edge, int column, N& value, N& slope) const {
-    const int64_t first = weight_index(edge, column);
+    const SplineFactors<N> taps = load_whole(edge.taps), slopes = load_whole(edge.slopes);
+    const int64_t first = weight_index(taps.row, column);
     const auto table_row = [&](int k) {
       return load<IsDual>(job.weights, first + k * row_numbers_);
     };
-    spline_value_and_slope(edge.taps, edge.slopes, table_row, value, slope);
+    spline_value_and_slope(taps.of, slopes.of, table_row, value, slope);
   }
 
   // By the formulas of PairFactors.
@@ -152,7 +157,7 @@ class Team {
     const PairFactors<T>& factors = call.factors;
     const int64_t pairs = job.element_count * job.element_count;
     const T* values = factors.values + blocked_index(channel, pairs * factors.value_count) +
-                      int64_t(edge.pair) * factors.value_count * kChannelBlock;
+                      int64_t(edge.taps.pair) * factors.value_count * kChannelBlock;
     const int feature = factors.feature_of_path ? factors.feature_of_path[path] : path;
     const int shared = factors.shared_in_block[channel / kChannelBlock];
     weight = slope = 0;
@@ -192,11 +197,11 @@ class Team {
 
     const int64_t neighbor = job.neighbors[index];
     edge.source_row = int(job.source_by_element ? job.species[neighbor] : neighbor);
-    edge.weight_row = int(index);
+    edge.taps.row = int(index);
     if (!job.intervals) return;
-    edge.pair = int(job.species[atom_] * job.element_count + job.species[neighbor]);
-    edge.weight_row = int(job.pair_tables[edge.pair] * (job.intervals + kSplineTaps - 1)) +
-                      prepare_spline(squared * inverse, edge);
+    edge.taps.pair = int(job.species[atom_] * job.element_count + job.species[neighbor]);
+    edge.taps.row = int(job.pair_tables[edge.taps.pair] * (job.intervals + kSplineTaps - 1)) +
+                    prepare_spline(squared * inverse, edge);
   }
 
   // Returns the knot. Beyond the cutoff, and for a length that is NaN, that is 0, as are the taps.
@@ -209,8 +214,8 @@ class Team {
     spline_taps<T>(position + T(-knot), taps, slopes);
     MLIP_UNROLL
     for (int k = 0; k < kSplineTaps; ++k) {
-      edge.taps[k] = inside ? taps[k] : N{};
-      edge.slopes[k] = inside ? slopes[k] * per_length : N{};
+      edge.taps.of[k] = inside ? taps[k] : N{};
+      edge.slopes.of[k] = inside ? slopes[k] * per_length : N{};
     }
     return knot;
   }

@@ -1,5 +1,8 @@
 """`mlip doctor --gpu`: every kernel and a whole step of each architecture, beside the CPU."""
 
+import itertools
+import json
+import logging
 import platform
 import tempfile
 from collections.abc import Iterator
@@ -8,6 +11,7 @@ from time import perf_counter
 from typing import Any
 
 import numpy as np
+import torch
 from ase import Atoms
 from ase.build import bulk
 
@@ -37,8 +41,6 @@ def choose_gpu() -> tuple[int, Row]:
         index, remarks = _engine.choose_gpu("cuda", 0)
     except _engine.GpuError as error:
         raise MLIPError(str(error)) from None
-    import torch
-
     return index, {
         "gpu": index,
         **_engine.visible_gpus()[index],
@@ -59,8 +61,6 @@ def try_kernels(gpu: int) -> Iterator[Row]:
 
 
 def untrained_file(architecture: str, folder: str) -> Path:
-    import torch
-
     options, path = resolve_options({"architecture": architecture}), Path(folder, architecture)
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
@@ -70,7 +70,7 @@ def untrained_file(architecture: str, folder: str) -> Path:
     return path
 
 
-def is_blank(weight: Any) -> bool:
+def is_blank(weight: torch.Tensor) -> bool:
     """A layer that starts at zero would hide all before it."""
     return weight.is_floating_point() and not weight.any()
 
@@ -111,21 +111,41 @@ def try_steps() -> Iterator[Row]:
                 yield {"name": name, "error": str(error)}
 
 
-def has_passed(row: Row) -> bool:
-    return "error" not in row and row.get("deviation", 0) <= row.get("tolerance", 0)
-
-
-HEADING = f"{'':<9}{'':<31}{'Deviation':>10}{'Atoms':>7}{'GPU, ms':>10}{'CPU, ms':>10}"
+def status_of(row: Row) -> str:
+    if "skipped" in row:
+        return "skipped"
+    return "ok" if "error" not in row and row["deviation"] <= row["tolerance"] else "problem"
 
 
 def as_line(row: Row) -> str:
-    status = "skipped" if "skipped" in row else "ok" if has_passed(row) else "problem"
-    line = f"{status:<9}{row['name']:<31}"
+    line = f"{row['status']:<9}{row['name']:<31}"
     if "deviation" not in row:
         return line + row.get("error", row.get("skipped"))
     line += f"{row['deviation']:>10.1e}"
     if row["atoms"]:
-        line += (
-            f"{row['atoms']:>7}{1e3 * row['gpu_seconds']:>10.3f}{1e3 * row['cpu_seconds']:>10.3f}"
-        )
+        times = (f"{1e3 * row[key]:>10.3f}" for key in ("gpu_seconds", "cpu_seconds"))
+        line += f"{row['atoms']:>7}{''.join(times)}"
     return line
+
+
+def report(as_json: bool) -> bool:
+    """Prints it, and returns whether all that ran agrees with the CPU."""
+    logging.getLogger("torchmlip").setLevel(logging.ERROR)  # of the untrained models' hazards
+    (gpu, machine), rows = choose_gpu(), []
+    if not as_json:
+        print(*(f"{name}: {value}" for name, value in machine.items()), sep="\n")
+        print(f"\n{'Deviation':>50}{'Atoms':>7}{'GPU, ms':>10}{'CPU, ms':>10}", flush=True)
+    for row in itertools.chain(try_kernels(gpu), try_steps()):
+        rows.append(row | {"status": status_of(row)})
+        if not as_json:
+            print(as_line(rows[-1]), flush=True)
+    failures = sum(row["status"] == "problem" for row in rows)
+    if as_json:
+        for row in rows:  # JSON has no infinity, which stands for a NaN among the results
+            if row.get("deviation") == np.inf:
+                row["deviation"] = None
+        print(json.dumps({"healthy": not failures, "machine": machine, "trials": rows}))
+    else:
+        verdict = f"Do not use this GPU: {failures} failed." if failures else "All that ran agree."
+        print(f"\n{verdict} Please send this report to torchmlip's developers.")
+    return not failures

@@ -1,9 +1,7 @@
 """The `mlip` command."""
 
-import itertools
 import json
 import logging
-import math
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -206,30 +204,6 @@ def bench(
             logging.getLogger("torchmlip").warning(advice)
 
 
-def report_on_gpu(as_json: bool) -> bool:
-    from torchmlip.cli import gpu_report
-
-    gpu, machine = gpu_report.choose_gpu()
-    rows = []
-    if not as_json:
-        print(*(f"{name}: {value}" for name, value in machine.items()), sep="\n")
-        print(f"\n{gpu_report.HEADING}", flush=True)
-    for row in itertools.chain(gpu_report.try_kernels(gpu), gpu_report.try_steps()):
-        rows.append(row)
-        if not as_json:
-            print(gpu_report.as_line(row), flush=True)
-    failed = [row["name"] for row in rows if not gpu_report.has_passed(row)]
-    if as_json:
-        for row in rows:  # JSON has no infinity, which stands for a NaN among the results
-            if row.get("deviation") == math.inf:
-                row["deviation"] = None
-        print(json.dumps({"healthy": not failed, "machine": machine, "trials": rows}))
-    else:
-        verdict = f"Do not use this GPU: {len(failed)} failed." if failed else "All that ran agree."
-        print(f"\n{verdict} Please send this report to torchmlip's developers.")
-    return not failed
-
-
 @app.command()
 def doctor(
     gpu: Annotated[
@@ -242,7 +216,9 @@ def doctor(
     from torchmlip.cli.doctor import examine
 
     if gpu:
-        raise typer.Exit(0 if report_on_gpu(as_json) else 1)
+        from torchmlip.cli.gpu_report import report
+
+        raise typer.Exit(0 if report(as_json) else 1)
     findings = []
     for finding in examine():
         findings.append(finding)

@@ -1,9 +1,11 @@
 """Gives torch the stand-in's devices when it is imported. Python runs this file as it starts."""
 
+import atexit
 import ctypes
 import importlib.util
 import os
 import sys
+import time
 
 
 def give_devices(torch, library):
@@ -15,6 +17,7 @@ def give_devices(torch, library):
     torch.cuda.set_device = lambda index: library.stand_in_set_device(index)
     torch.cuda.is_current_stream_capturing = lambda: False
     torch.cuda._lazy_init = lambda: None
+    atexit.register(time.sleep, 0.05)  # autograd's thread for the device may still want the GIL
     copy_on_host = torch.Tensor.__deepcopy__
 
     def copy(tensor, memo):
