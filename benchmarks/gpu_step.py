@@ -86,7 +86,7 @@ def lammps_counts(model: Path, cells: tuple[int, ...], steps: int, ranks: int = 
     """Of the first rank, from the start of the program."""
     script, report = model.with_name("in.step"), model.with_name("counts")
     script.write_text(LAMMPS_INPUT.format(*cells, model=model, steps=steps))
-    needs_torch = "plan" not in torchmlip.load(model, "cpu").metadata
+    needs_torch = not torchmlip.load(model, "cpu").metadata.get("plan")
     variables = stand_in.environment(needs_torch, report=report, **more)
     launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
     output_of(*launcher, "lmp", "-in", script, "-log", "none", cores=ranks, **variables)

@@ -129,7 +129,8 @@ def test_a_saved_openmm_force_keeps_its_device(model_file):
 
     path, atoms = model_file("mace-late_envelope"), triclinic()
     system = create_system(path, topology_of(atoms), device="cuda")
-    saved = openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(system))
-    assert pickle.loads(saved.getForce(0).getPickledFunction()).engine.on_gpu
+    text = openmm.XmlSerializer.serialize(system)
+    saved, pickled = openmm.XmlSerializer.deserialize(text), re.search(r'function="(\w+)"', text)
+    assert pickle.loads(bytes.fromhex(pickled[1])).engine.on_gpu
     expected = ase_results(MLIPCalculator(path, "cpu"), atoms)
     assert_same_results(openmm_results(saved, atoms), expected)

@@ -45,11 +45,14 @@ def test_torchscript_runs_the_engine_on_the_device_that_it_was_loaded_to(model_f
     np.testing.assert_allclose(found["forces"].cpu(), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "mace", "leignn", "gemnet", "mabnet"])
-def test_training_gives_the_weights_of_the_cpu(tmp_path, architecture):
+@pytest.mark.parametrize(
+    ("architecture", "optimizer"),
+    [("pace", "soap"), *((x, "adam") for x in ("ictp", "mace", "leignn", "gemnet", "mabnet"))],
+)
+def test_training_gives_the_weights_of_the_cpu(tmp_path, architecture, optimizer):
     def trained(device):
-        training = {"epochs": 1, "dtype": "float64", "optimizer": "adam", "device": device}
-        training |= {"batch_size": 3, "fit_readout": False}
+        training = {"epochs": 1, "dtype": "float64", "optimizer": optimizer, "device": device}
+        training |= {"batch_size": 2, "fit_readout": False}
         model = {"architecture": architecture, "channels": 8, "cutoff": 3.5}
         data = {"train": tmp_path / "few.xyz", "valid": 0.2}
         config = {"data": data, "model": model, "training": training, "output": tmp_path / device}

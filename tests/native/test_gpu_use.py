@@ -72,10 +72,10 @@ def test_ranks_take_the_usable_gpus_in_turn(model_file, tmp_path, gpus, more, ta
 @pytest.mark.parametrize("case", ["mace-late_envelope", "leignn-capped"])
 def test_dynamics_across_new_lists_and_changing_elements(model_file, tmp_path, case, ranks):
     script = f"""{lammps_input(triclinic().repeat((2, 1, 1)), model_file(case))}
-neighbor 0.3 bin
-velocity all create 3000 1
+neighbor 0.5 bin
+velocity all create 1000 1
 fix 1 all nve
-fix 2 all atom/swap 2 1 1 1e7 ke no types 1 3
+fix 2 all atom/swap 7 1 1 1e7 ke no types 1 3
 run 12
 {snapshot("last")}"""
     output, _ = counted_run(tmp_path, script, ranks)
@@ -99,6 +99,24 @@ run 0
     found = read_snapshot(tmp_path, "last")[1]
     expected = MLIPCalculator(model_file(CASE)).get_forces(atoms)
     np.testing.assert_allclose(found["forces"], expected, atol=1e-9)
+
+
+def test_a_system_too_large_for_one_tile_takes_several(model_file, tmp_path):
+    atoms, path = triclinic().repeat((8, 2, 1)), model_file("leignn-vanilla+nmu")
+    script = f"{lammps_input(atoms, path)}\nneighbor 0.3 bin\nrun 0\n{snapshot('last')}"
+    whole, tiled = (counted_run(tmp_path, script, 2, bytes=x)[1][0] for x in (10**9, 2 * 10**6))
+    assert tiled["launch message_forward_f64"] > whole["launch message_forward_f64"]
+    expected = MLIPCalculator(path).get_forces(atoms)
+    np.testing.assert_allclose(read_snapshot(tmp_path, "last")[1]["forces"], expected, atol=1e-9)
+
+
+def test_a_committee_with_a_member_that_stays_on_the_cpu(model_file, tmp_path):
+    paths = [model_file(CASE), model_file("gemnet")]
+    script = f"{lammps_input(triclinic(), ' '.join(map(str, paths)))}\nrun 0\n{snapshot('last')}"
+    output, _ = counted_run(tmp_path, script, 2)
+    assert "device: cuda:0" in output
+    expected = MLIPCalculator(paths).get_forces(triclinic())
+    np.testing.assert_allclose(read_snapshot(tmp_path, "last")[1]["forces"], expected, atol=1e-9)
 
 
 def test_overlapping_atoms_are_named(model_file, tmp_path):
@@ -145,7 +163,7 @@ torchmlip.train(config | {"training": {"batch_size": 2, "stress_offset": False}}
 """
 
 
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "leignn"])
+@pytest.mark.parametrize("architecture", ["pace", "ictp", "leignn", "gemnet", "mabnet"])
 def test_a_training_step_waits_three_times(tiny_config, architecture):
     arguments = [IN_TRAINING, architecture, json.dumps(tiny_config)]
     process = run(sys.executable, "-c", *arguments, env=stand_in.environment(True))

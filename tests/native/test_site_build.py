@@ -28,6 +28,7 @@ def configure(folder, **changes):
         "CMAKE_CXX_COMPILER": os.environ.get("CXX", "g++"),
         "MLIP_WERROR": "MLIP_WERROR=ON" in os.environ.get("SKBUILD_CMAKE_DEFINE", ""),
         "MPI_CXX_COMPILER": shutil.which("mpicxx", path=PATH),
+        "MLIP_CUDA": "OFF",  # it takes a minute
         **changes,
     }
     flags = [f"-D{name}={value}" for name, value in options.items()]
@@ -80,6 +81,12 @@ def test_the_engine_alone_needs_neither_lammps_nor_mpi(tmp_path):
     install(tmp_path, MLIP_PLUGIN="OFF", CMAKE_DISABLE_FIND_PACKAGE_MPI="ON", **absent)
     installed = {path.name for path in (tmp_path / "site").rglob("*.*")}
     assert installed == {"libtorchmlip_engine.so", "torchmlip.h", "build.json"}
+
+
+def test_an_nvcc_that_fails_costs_only_the_kernels(tmp_path):
+    process = succeeded(configure(tmp_path, MLIP_CUDA="ON", MLIP_NVCC=shutil.which("false")))
+    assert "kernels are not built" in " ".join(process.stderr.split())
+    assert '"cuda": ""' in (tmp_path / "build/build.json").read_text()
 
 
 def test_the_version_is_read_from_a_source_tree(tmp_path):

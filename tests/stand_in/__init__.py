@@ -29,7 +29,7 @@ REPOSITORY = HERE.parents[1]
 COMPILER = ["ccache", "g++"] if shutil.which("ccache") else ["g++"]
 FLAGS = ["-std=c++20", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-I{REPOSITORY / 'cpp'}"]
 # The interpreter must round as written, and wrap as a GPU does.
-ARITHMETIC = ["-O2", "-march=native", "-fwrapv", "-ffp-contract=off", "-fno-math-errno"]
+ARITHMETIC = ["-O3", "-march=native", "-fwrapv", "-ffp-contract=off", "-fno-math-errno"]
 ARITHMETIC += ["-fno-strict-aliasing"]
 
 

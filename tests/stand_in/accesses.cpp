@@ -22,25 +22,26 @@ void require_no_race(Launch& launch, uint64_t address, size_t bytes, Kind kind) 
   }
 }
 
+// What to add to the addresses from `low` up to `high` to reach them on the host. Sets `may_race`.
 template <Space kSpace>
-char* locate(Warp& warp, const Instruction& in, int lane, uint64_t address, size_t bytes,
-             Kind kind) {
+uint64_t locate(Warp& warp, const Instruction& in, uint64_t low, uint64_t high, Kind kind,
+                bool& may_race) {
   Launch& launch = *warp.launch;
-  if (address % bytes != 0) throw Fault("a misaligned access");
   if constexpr (kSpace == kGlobal) {
-    Range& range = launch.last_ranges[in.place];
-    if (!range.holds(address, bytes)) range = launch.memory.range_of(launch.device, address, bytes);
-    require_no_race(launch, address, bytes, kind);
-    return launch.memory.on_host(address);
+    Range*& range = launch.last_ranges[in.place];
+    if (!range || !range->holds(low, high - low)) {
+      range = &launch.memory.range_of(launch.device, low, high - low);
+    }
+    may_race = range->is_written |= kind != kLoad;
+    return uint64_t(launch.memory.on_host(low)) - low;
   } else {
     std::vector<char>& memory = kSpace == kShared  ? launch.shared
                                 : kSpace == kLocal ? warp.local
                                                    : launch.arguments;
-    const size_t size = kSpace == kLocal ? memory.size() / kLanes : memory.size();
-    if (!Range{0, size}.holds(address, bytes)) {
+    if (!Range{0, memory.size() / (kSpace == kLocal ? kLanes : 1)}.holds(low, high - low)) {
       throw Fault(kSpace == kShared ? "an access beyond shared memory" : "an index out of bounds");
     }
-    return memory.data() + (kSpace == kLocal ? lane * size : 0) + address;
+    return uint64_t(memory.data());
   }
 }
 
@@ -71,35 +72,54 @@ void count_access(Work& work, Space space, Kind kind, std::vector<uint64_t> addr
   }
 }
 
-// The operands are the `kCount` numbers, or an atomic's old value and its addend.
+// The operands are the `kCount` numbers, or an atomic's old value and its addend. The lanes of one
+// access must all keep to one allocation.
 template <class T, Space kSpace, Kind kKind, int kCount>
 void access(Warp& warp, const Instruction& in, uint32_t lanes) {
+  constexpr size_t kBytes = kCount * sizeof(T);
   Register* const all = warp.registers.data();
   const Register& base = all[in.operands.back()];
-  const auto address_of = [&](int lane) -> uint64_t {
-    return in.has_wide_address ? base.wide[lane] + in.offset
-                               : uint32_t(base.narrow[lane] + in.offset);
-  };
-  if (warp.launch->work) {
-    std::vector<uint64_t> addresses;
-    for_lanes(lanes, [&](int lane) { addresses.push_back(address_of(lane)); });
-    count_access(*warp.launch->work, kSpace, kKind, addresses, kCount * sizeof(T));
+  uint64_t addresses[kLanes];
+  const int64_t offset = in.offset;
+  if (in.has_wide_address) {
+    for (int lane = 0; lane < kLanes; ++lane) addresses[lane] = base.wide[lane] + offset;
+  } else {
+    for (int lane = 0; lane < kLanes; ++lane)
+      addresses[lane] = uint32_t(base.narrow[lane] + offset);
   }
-  uint64_t last = 1;
-  T* numbers = nullptr;
-  for_lanes(lanes, [&](int lane) {
-    if (const uint64_t address = address_of(lane);
-        address != last || !numbers || kSpace == kLocal) {
-      numbers = reinterpret_cast<T*>(
-          locate<kSpace>(warp, in, lane, last = address, kCount * sizeof(T), kKind));
+  for_lanes(~lanes, [&](int lane) { addresses[lane] = addresses[std::countr_zero(lanes)]; });
+  int64_t low = INT64_MAX, high = INT64_MIN, bits = 0;
+  for (const int64_t x : addresses) low = std::min(low, x), high = std::max(high, x), bits |= x;
+  if (bits % kBytes != 0) throw Fault("a misaligned access");
+  bool may_race = false;
+  const uint64_t shift = locate<kSpace>(warp, in, low, high + kBytes, kKind, may_race);
+  for (int lane = 0; may_race && lane < kLanes; ++lane) {
+    if (lane > 0 && addresses[lane] == addresses[lane - 1]) continue;
+    require_no_race(*warp.launch, addresses[lane], kBytes, kKind);
+  }
+  if (warp.launch->work) {
+    count_access(*warp.launch->work, kSpace, kKind, {addresses, addresses + kLanes}, kBytes);
+  }
+  const size_t by_lane = kSpace == kLocal ? warp.local.size() / kLanes : 0;
+  const auto number = [&](int lane, int k) -> T& {
+    return reinterpret_cast<T*>(addresses[lane] + shift + lane * by_lane)[k];
+  };
+  for (int k = 0; k < kCount; ++k) {
+    Register& own = all[in.operands[k]];
+    if (kKind == kLoad && low == high && by_lane == 0) {
+      assign(own, lanes, [value = number(0, k)](int) { return value; });
+    } else if (kKind == kLoad) {
+      assign(own, lanes, [&](int lane) { return number(lane, k); });
+    } else if (kKind == kStore) {
+      for_lanes(lanes, [&](int lane) { number(lane, k) = get<T>(own, lane); });
+    } else {
+      for_lanes(lanes, [&](int lane) {
+        const T old = number(lane, 0);
+        number(lane, 0) += get<T>(all[in.operands[1]], lane);
+        set<T>(own, lane, old);
+      });
     }
-    for (int k = 0; k < kCount; ++k) {
-      if (kKind == kStore) numbers[k] = get<T>(all[in.operands[k]], lane);
-      const T old = numbers[k];
-      if (kKind == kAtomic) numbers[k] += get<T>(all[in.operands[1]], lane);
-      if (kKind != kStore) set<T>(all[in.operands[k]], lane, old);
-    }
-  });
+  }
 }
 
 template <class T, Space kSpace>

@@ -62,6 +62,8 @@ void give(Handle* handle, T* object) {
 }
 void count(const std::string& name, int64_t by = 1) { machine().counts[name] += by; }
 
+uint64_t memory_bytes() { return std::stoull(setting("STAND_IN_BYTES", "4000000000")); }
+
 void require(bool holds, const char* what) {
   if (!holds) throw Fault(what);
 }
@@ -174,9 +176,7 @@ CUresult cuDeviceGet(CUdevice* device, int index) { return *device = index, CUDA
 CUresult cuDeviceGetName(char* name, int size, CUdevice) {
   return std::snprintf(name, size, "stand-in"), CUDA_SUCCESS;
 }
-CUresult cuDeviceTotalMem(size_t* bytes, CUdevice) {
-  return *bytes = DeviceMemory::kBytes, CUDA_SUCCESS;
-}
+CUresult cuDeviceTotalMem(size_t* bytes, CUdevice) { return *bytes = memory_bytes(), CUDA_SUCCESS; }
 CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice index) {
   const Device& device = machine().devices.at(index);
   *value = attribute == own::kMajorVersion   ? device.capability / 10
@@ -251,9 +251,9 @@ CUresult cuMemAlloc(CUdeviceptr* address, size_t bytes) {
   const CUresult result = on_device(__func__, [&](Device& device) {
     require(bytes > 0, "an empty allocation");
     count("allocation on the device");
-    const uint64_t limit = std::stoull(setting("STAND_IN_BYTES", "-1"));
     DeviceMemory& memory = machine().memory;
-    *address = memory.live_bytes + bytes > limit ? 0 : memory.allocate(device.index, bytes);
+    *address =
+        memory.live_bytes + bytes > memory_bytes() ? 0 : memory.allocate(device.index, bytes);
   });
   return result == CUDA_SUCCESS && *address == 0 ? CUDA_ERROR_OUT_OF_MEMORY : result;
 }

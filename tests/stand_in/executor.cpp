@@ -95,7 +95,7 @@ void execute(const Kernel& kernel, Launch& launch, std::mt19937& draw) {
   static std::vector<Warp> all(1024 / kLanes);
   static uint32_t block_ids = 0;
   launch.first_block_id = block_ids + 1;
-  launch.last_ranges.assign(kernel.code.size(), {1, 0});
+  launch.last_ranges.assign(kernel.code.size(), nullptr);
   std::vector<Warp*> warps;
   for (unsigned first = 0; first < launch.threads; first += kLanes) {
     Warp& warp = *warps.emplace_back(&all[first / kLanes]);

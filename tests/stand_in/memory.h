@@ -21,6 +21,7 @@ struct Fault : std::runtime_error {
 struct Range {
   uint64_t begin = 0, end = 0;
   int device = -1;
+  bool is_written = false;  // by a kernel, ever; reading a constant needs no record
   bool holds(uint64_t address, uint64_t bytes) const {
     return address >= begin && address <= end && bytes <= end - address;
   }
@@ -73,7 +74,7 @@ class DeviceMemory {
   }
 
   // The allocation on that device which holds all these bytes.
-  Range range_of(int device, uint64_t address, uint64_t bytes) const {
+  Range& range_of(int device, uint64_t address, uint64_t bytes) {
     if (address - base_ >= kBytes) throw Fault("an access to memory of the host, or to none");
     const auto after = ranges_.upper_bound(address);
     if (after == ranges_.begin() || !std::prev(after)->second.holds(address, bytes)) {

@@ -38,7 +38,7 @@ struct Launch {
   Work* work = nullptr;  // if it is counted; warps then stay whole, as they mostly do on a GPU
 
   std::vector<char> shared{};
-  std::vector<Range> last_ranges{};           // by instruction
+  std::vector<Range*> last_ranges{};          // by instruction
   uint32_t first_block_id = 0, block_id = 0;  // unique over all launches
 };
 

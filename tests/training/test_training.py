@@ -9,6 +9,7 @@ import torch
 import torchmlip
 from support.training import make_trainer, train
 from torchmlip.training.loss import predict
+from torchmlip.training.recipes import default_batch_size
 from torchmlip.training.sampling import epoch_order, visits_by_force
 from torchmlip.training.schedule import Schedule
 from torchmlip.training.settings import TrainingConfig
@@ -168,3 +169,30 @@ def test_the_rate_warms_up_and_drops_on_plateaus():
         schedule.clock.step += 2
         schedule.note_validation(is_best)
     assert rates == [0.25, 0.75, 1, 1, 1, 0.5, 0.5, 0.25]
+
+
+def test_soap_does_not_let_rounding_choose_its_bases():
+    """The first gradients have a low rank, and then others follow."""
+
+    def weights_after(rounding):
+        generator = torch.Generator().manual_seed(0)
+        weights = torch.zeros(12, 12, dtype=torch.float64)
+        optimizer = SOAP([weights], 0.1)
+        for _ in range(25):
+            column, row, noise = (
+                torch.randn(shape, generator=generator).double() for shape in (12, 12, (12, 12))
+            )
+            weights.grad = torch.outer(column, row) + rounding * noise
+            optimizer.step()
+        return weights
+
+    torch.testing.assert_close(weights_after(1e-15), weights_after(0), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("frames", "processes", "on_cpu", "on_gpu"),
+    [(8, 1, 2, 2), (200, 1, 5, 5), (1000, 1, 5, 20), (10**5, 1, 5, 40), (10**5, 4, 5, 160)],
+)
+def test_only_a_large_set_gets_larger_batches_on_a_gpu(frames, processes, on_cpu, on_gpu):
+    sizes = [default_batch_size(frames, 32, processes, device) for device in ("cpu", "cuda")]
+    assert sizes == [on_cpu, on_gpu]

@@ -102,7 +102,8 @@ class GpuBackend final : public Backend {
   }
 
   int64_t tile_atoms(int64_t bytes_per_atom, int64_t owned) const override {
-    const int64_t tiles = owned * bytes_per_atom / kMostTileBytes + 1;
+    const int64_t most_bytes = std::min(kMostTileBytes, gpu_.facts.memory_bytes / 16);
+    const int64_t tiles = owned * bytes_per_atom / most_bytes + 1;
     return std::max<int64_t>((owned + tiles - 1) / tiles, 1);
   }
   Workspace& workspace() override { return workspace_; }

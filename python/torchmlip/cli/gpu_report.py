@@ -102,7 +102,7 @@ def try_steps() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for architecture in ARCHITECTURES:
             name, path = f"a step of {architecture}", untrained_file(architecture, folder)
-            if "plan" not in Model(path, "cpu").metadata and not torch_has_gpu():
+            if not Model(path, "cpu").metadata.get("plan") and not torch_has_gpu():
                 yield {"name": name, "skipped": "it runs through torch, and this torch has no CUDA"}
                 continue
             try:
@@ -120,7 +120,7 @@ def status_of(row: Row) -> str:
 def as_line(row: Row) -> str:
     line = f"{row['status']:<9}{row['name']:<31}"
     if "deviation" not in row:
-        return line + row.get("error", row.get("skipped"))
+        return line + (row.get("error") or row["skipped"])
     line += f"{row['deviation']:>10.1e}"
     if row["atoms"]:
         times = (f"{1e3 * row[key]:>10.3f}" for key in ("gpu_seconds", "cpu_seconds"))

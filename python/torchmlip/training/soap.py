@@ -22,6 +22,7 @@ EPSILON = 1e-8
 GRADIENTS_PER_BASIS = 10
 # After the first steps the covariances change slowly, and take in only every few gradients.
 RESTLESS_STEPS, SETTLED_STRIDE = 200, 3
+TIE_BREAK = 1e-9  # of a covariance's trace
 LONGEST_ROTATED_SIDE = 512  # a longer side costs more time than its rotation gains
 
 
@@ -106,7 +107,7 @@ def factors(gradient: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 def renew_basis(state: dict[str, Any], axis: int) -> None:
     """One power iteration, with the directions kept in order."""
     old = state["bases"][axis]
-    stretched = state["covariances"][axis] @ old
+    stretched = without_ties(state["covariances"][axis]) @ old
     order = (old * stretched).sum(1).argsort(dim=1, descending=True)
     new = torch.linalg.qr(stretched.gather(2, order[:, None].expand_as(old))).Q
     state["bases"][axis] = new
@@ -116,6 +117,18 @@ def renew_basis(state: dict[str, Any], axis: int) -> None:
     state["variance"] = variance.gather(axis, order.unsqueeze(3 - axis).expand_as(variance))
 
 
+def without_ties(covariance: Tensor) -> Tensor:
+    """A few gradients span few directions, and leave the other eigenvalues all zero.
+
+    Rounding would choose the basis among those, and Adam's step depends on the basis. So two
+    machines would part by percents within a few steps, even in float64.
+    """
+    diagonal = covariance.diagonal(dim1=1, dim2=2)
+    ramp = torch.linspace(2, 1, diagonal.size(1), dtype=diagonal.dtype, device=diagonal.device)
+    return covariance + torch.diag_embed(TIE_BREAK * diagonal.sum(1, keepdim=True) * ramp)
+
+
 def eigenvectors(covariance: Tensor) -> Tensor:
     """In columns, the largest eigenvalue first."""
-    return torch.linalg.eigh(covariance.double()).eigenvectors.flip(2).to(covariance.dtype)
+    found = torch.linalg.eigh(without_ties(covariance.double())).eigenvectors
+    return found.flip(2).to(covariance.dtype)

@@ -43,8 +43,18 @@ class Neighborhoods(NamedTuple):
     )
 
 
-def edge_slots(vectors: Tensor, graph: Graph, cutoff: float) -> Slots:
-    owned, slots = graph.structures.size(0), most_edges(graph) + 1
+class Sizes(NamedTuple):
+    """The most that an atom has of each, or a few more."""
+
+    edges: int
+    partners: int
+    bonds: int
+    keys: int
+
+
+def edge_slots(vectors: Tensor, graph: Graph, cutoff: float, sizes: Sizes | None = None) -> Slots:
+    owned = graph.structures.size(0)
+    slots = 1 + (most_edges(graph) if sizes is None else sizes.edges)
     places = slot_places(graph, slots) + 1
     lengths = torch.linalg.vector_norm(vectors, dim=1)
     neighbors = torch.arange(owned, device=places.device).repeat_interleave(slots)
@@ -120,19 +130,39 @@ class LocalNeighborhoods(nn.Module):
         t = ((outer - slots.lengths) / fades).clamp(0.0, 1.0) * (slots.lengths > 0)
         return t**3 * (10 + t * (6 * t - 15))
 
-    def forward(self, slots: Slots, graph: Graph) -> Neighborhoods:
+    def sizes(self, vectors: Tensor, graph: Graph) -> Sizes | None:
+        """All at once, since the host must wait for a GPU each time. Ghosts' bonds are unknown."""
+        owned = graph.structures.size(0)
+        if vectors.is_cpu or owned == 0 or owned != graph.species.size(0):
+            return None
+        lengths = torch.linalg.vector_norm(vectors.detach(), dim=1) * (1 - 1e-5)  # for rounding
+        first, second = graph.species[graph.centers], graph.species[graph.neighbors]
+        is_partner = (lengths < self.ball_radii[first, second]).long()
+        bonds = sum_by_index(
+            (lengths < self.outer_radii[first, second]).long(), graph.centers, owned
+        )
+        partners = 1 + sum_by_index(is_partner, graph.centers, owned)
+        keys = bonds.index_add(0, graph.centers, is_partner * bonds[graph.neighbors])
+        most: list[int] = (
+            torch.stack([graph.offsets.diff(), partners, bonds, keys]).amax(1).tolist()
+        )
+        return Sizes(most[0], most[1], most[2], most[3])
+
+    def forward(self, slots: Slots, graph: Graph, sizes: Sizes | None = None) -> Neighborhoods:
         ends = graph.species[slots.neighbors]
         weights = self.fading(slots.lengths / self.ball_radii[ends[:, :1], ends])
-        atoms = packed(slots.neighbors, weights, max(1, most_in_a_row(weights)))
+        partners = most_in_a_row(weights) if sizes is None else sizes.partners
+        atoms = packed(slots.neighbors, weights, max(1, partners))
         if not self.has_bonds:
             return Neighborhoods(atoms, atoms.rows, atoms)
         weights = self.bond_weights(slots, graph)
-        count = max(1, self.largest(most_in_a_row(weights)))
+        count = max(1, self.largest(most_in_a_row(weights) if sizes is None else sizes.bonds))
         edges = torch.arange(weights.numel(), device=weights.device).view(weights.shape)
         own = packed(edges, weights, count)
         weights = rows_at(self.halo(own.weights, graph), atoms.rows) * atoms.weights[:, :, None]
         index = atoms.rows[:, :, None] * count + torch.arange(count, device=weights.device)
-        keys = packed(index.flatten(1), weights.flatten(1), most_in_a_row(weights.flatten(1)))
+        most_keys = most_in_a_row(weights.flatten(1)) if sizes is None else sizes.keys
+        keys = packed(index.flatten(1), weights.flatten(1), most_keys)
         return Neighborhoods(
             atoms, own.rows, with_null_key(keys, weights.new_ones(weights.size(0)))
         )
@@ -148,7 +178,10 @@ class DenseNeighborhoods(nn.Module):
             options.cutoff, options.bond_radii[1] if options.bond_radii else DENSE_BOND
         )
 
-    def forward(self, slots: Slots, graph: Graph) -> Neighborhoods:
+    def sizes(self, vectors: Tensor, graph: Graph) -> Sizes | None:
+        return None
+
+    def forward(self, slots: Slots, graph: Graph, known: Sizes | None = None) -> Neighborhoods:
         owned, count = slots.lengths.shape
         sizes = sum_by_index(
             torch.ones_like(graph.structures), graph.structures, graph.structure_count

@@ -98,7 +98,7 @@ class MABNet(Network):
         super().__init__(halo_width=8 * options.channels)
         self.cutoff = options.cutoff
         self.fading, self.harmonics = Fading(options, options.cutoff), UnitHarmonics(options.lmax)
-        self.neighborhoods: nn.Module = (
+        self.neighborhoods: DenseNeighborhoods | LocalNeighborhoods = (
             LocalNeighborhoods(options, statistics.elements)
             if options.attention == "local"
             else DenseNeighborhoods(options)
@@ -109,13 +109,14 @@ class MABNet(Network):
         self.readout = GatedReadout(options) if options.equivariant else ScalarReadout(options)
 
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
-        slots = edge_slots(vectors, graph, self.cutoff)
+        sizes = self.neighborhoods.sizes(vectors, graph)
+        slots = edge_slots(vectors, graph, self.cutoff, sizes)
         fading, harmonics = (
             self.fading(slots.lengths)[..., None],
             self.harmonics(slots.units)[..., 1:],
         )
         geometry = Geometry(
-            graph, slots.neighbors, fading, harmonics, self.neighborhoods(slots, graph)
+            graph, slots.neighbors, fading, harmonics, self.neighborhoods(slots, graph, sizes)
         )
         scalars, edges = self.embedding(slots.lengths, geometry)
         tensors = scalars.new_zeros([scalars.size(0), harmonics.size(2), scalars.size(1)])
