@@ -71,6 +71,8 @@ bench: install peer
 	"$(BIN)/python" benchmarks/data_memory.py
 	"$(BIN)/python" benchmarks/start_up.py
 	"$(BIN)/python" benchmarks/threads.py
+	"$(BIN)/python" benchmarks/gpu_step.py --all
+	"$(BIN)/python" benchmarks/gpu_kernels.py --all
 
 # mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
 peer:

@@ -7,6 +7,7 @@ two ranks, ASE and training. A launch is a kernel, a copy or a clear.
 """
 
 import argparse
+import collections
 import json
 import sys
 import tempfile
@@ -21,6 +22,7 @@ sys.path.insert(0, str(HERE.parent / "tests"))
 import stand_in
 
 STEPS = 1
+NEW_LIST = "neigh_modify every 1 delay 0 check no"
 LAMMPS_INPUT = """
 units metal
 lattice diamond 5.431
@@ -30,6 +32,7 @@ create_atoms 1 box
 displace_atoms all random 0.1 0.1 0.1 1
 pair_style mlip device cuda
 pair_coeff * * {model} Si
+{more}
 velocity all create 300 1
 fix 1 all nve
 thermo 1
@@ -82,12 +85,14 @@ def untrained_model(folder: Path, name: str) -> Path:
     return Path(str(config["output"]), "model.pt")
 
 
-def lammps_counts(model: Path, cells: tuple[int, ...], steps: int, ranks: int = 1, **more: object):
+def lammps_counts(
+    model: Path, cells: tuple[int, ...], steps: int, ranks: int, more: str
+) -> collections.Counter[str]:
     """Of the first rank, from the start of the program."""
     script, report = model.with_name("in.step"), model.with_name("counts")
-    script.write_text(LAMMPS_INPUT.format(*cells, model=model, steps=steps))
+    script.write_text(LAMMPS_INPUT.format(*cells, model=model, steps=steps, more=more))
     needs_torch = not torchmlip.load(model, "cpu").metadata.get("plan")
-    variables = stand_in.environment(needs_torch, report=report, **more)
+    variables = stand_in.environment(needs_torch, report=report)
     launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
     output_of(*launcher, "lmp", "-in", script, "-log", "none", cores=ranks, **variables)
     return stand_in.counts_in(report.with_suffix(".0").read_text())
@@ -98,9 +103,11 @@ def figures(counts: dict[str, int], steps: int = 1) -> dict[str, float]:
     return {name: stand_in.total(counts, kind) / steps for name, kind in kinds.items()}
 
 
-def in_lammps(model: Path, cells: tuple[int, ...], ranks: int = 1) -> dict[str, float]:
-    """The difference of two runs is the steady steps. The list is not rebuilt in these."""
-    start, whole = (lammps_counts(model, cells, steps, ranks) for steps in (0, STEPS))
+def in_lammps(
+    model: Path, cells: tuple[int, ...], ranks: int = 1, more: str = ""
+) -> dict[str, float]:
+    """The difference of two runs is a steady step. Unless `more` says so, it keeps the list."""
+    start, whole = (lammps_counts(model, cells, steps, ranks, more) for steps in (0, STEPS))
     steady, atoms = whole - start, 8 * cells[0] * cells[1] * cells[2] // ranks
     return figures(steady, STEPS) | {
         "device_bytes_per_atom": round(whole["peak_bytes"] / atoms),
@@ -134,8 +141,8 @@ def main() -> None:
         print_row("PACE, LAMMPS", found)
         for name in ("PACE", "ICTP", "LEIGNN", "GemNet-T", "MABNet") if options.all else ():
             model = untrained_model(folder, name)
-            if name != "PACE":
-                print_row(f"{name}, LAMMPS", in_lammps(model, (5, 5, 5)))
+            label, more = (", with a new list", NEW_LIST) if name == "PACE" else ("", "")
+            print_row(f"{name}, LAMMPS{label}", in_lammps(model, (5, 5, 5), 1, more))
             print_row(f"{name}, LAMMPS on two ranks", in_lammps(model, (8, 4, 4), 2))
             print_row(f"{name}, ASE", in_python(IN_ASE, model, HERE))
             config = configuration(

@@ -77,7 +77,8 @@ class Backend : public Memory {
   // If so, its kernels work on the caller's arrays in place, and on several threads.
   bool is_host() const { return gpu() < 0; }
 
-  // A *turn*: a device serves one call at a time. The holder may take it again.
+  // A *turn*: a device serves one call at a time. The holder may take it again, and must `wait`
+  // for its uploads before it ends.
   virtual void lock() {}
   virtual void unlock() noexcept {}
 
@@ -87,7 +88,7 @@ class Backend : public Memory {
   virtual void upload(void* to, std::initializer_list<Bytes> pieces) = 0;
   virtual const void* download(const void* from, size_t bytes) = 0;
   virtual void wait() {}
-  // An upload that waits, for what is large and rare.
+  // An upload that waits, for constants.
   virtual void store(void* to, const void* from, size_t bytes) = 0;
 
   // How many atoms pass through a stage together, given the bytes that each needs for that.
@@ -111,11 +112,11 @@ class Backend : public Memory {
     return copy;
   }
 
-  // A copy that lasts until `memory` is rewound.
+  // Likewise, but it lasts until `memory` is rewound.
   template <class T>
   const T* keep(Workspace& memory, const std::vector<T>& values) {
     T* copy = memory.take<T>(values.size());
-    store(copy, values.data(), values.size() * sizeof(T));
+    upload(copy, {bytes_of(values)});
     return copy;
   }
 };

@@ -84,6 +84,25 @@ run 12
     assert_same_results(found, ase_results(MLIPCalculator(model_file(case)), atoms))
 
 
+@pytest.mark.parametrize(("ranks", "waits"), [(1, 2), (2, 4)])
+def test_a_new_list_takes_one_more_wait_and_no_memory(model_file, tmp_path, ranks, waits):
+    script = f"{lammps_input(triclinic(), model_file(CASE))}\nneigh_modify every 1 check no\nrun"
+    before, after = (counted_run(tmp_path, f"{script} {n}", ranks)[1][0] for n in (2, 5))
+    assert stand_in.total(after - before, "sync") == 3 * waits
+    assert stand_in.total(after - before, "allocation") == 0
+
+
+def test_a_child_of_fork_is_told_what_to_do(model_file):
+    program = """
+import os, sys, torchmlip
+from support.structures import thin
+model = torchmlip.load(sys.argv[1])
+os.wait() if os.fork() else model.predict(thin())
+"""
+    process = run(sys.executable, "-c", program, model_file(CASE), env=stand_in.environment())
+    assert "start it by spawn" in process.stderr
+
+
 def test_the_interior_is_queued_before_the_halo_is_waited_for(model_file, tmp_path):
     """In a slab that is long along x, only the atoms near the two cuts have ghosts."""
     atoms = triclinic().repeat((8, 1, 1))

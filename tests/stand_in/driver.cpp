@@ -26,7 +26,8 @@ constexpr bool is_passed_alike(int (*)(Own...), CUresult (*)(True...)) {
   static_assert(is_passed_alike(decltype(torchmlip::cuda::Driver::name)(), name));
 MLIP_DRIVER_FUNCTIONS(REQUIRE_ALIKE)
 namespace own = torchmlip::cuda;
-static_assert(own::kOutOfMemory == CUDA_ERROR_OUT_OF_MEMORY &&
+static_assert(own::kNotInitialized == CUDA_ERROR_NOT_INITIALIZED &&
+              own::kOutOfMemory == CUDA_ERROR_OUT_OF_MEMORY &&
               own::kStubLibrary == CUDA_ERROR_STUB_LIBRARY &&
               own::kNoDevice == CUDA_ERROR_NO_DEVICE &&
               own::kMajorVersion == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR &&
@@ -51,6 +52,7 @@ struct Event {
 };
 
 thread_local std::vector<Device*> current;
+const pid_t kOwner = getpid();  // a child of fork has no GPU
 
 template <class T, class Handle>
 T& as(Handle handle) {
@@ -193,6 +195,7 @@ CUresult cuDevicePrimaryCtxRetain(CUcontext* context, CUdevice index) {
 }
 CUresult cuDevicePrimaryCtxRelease(CUdevice) { return CUDA_SUCCESS; }
 CUresult cuCtxPushCurrent(CUcontext context) {
+  if (getpid() != kOwner) return CUDA_ERROR_NOT_INITIALIZED;
   return current.push_back(&as<Device>(context)), CUDA_SUCCESS;
 }
 CUresult cuCtxPopCurrent(CUcontext* context) {

@@ -38,6 +38,11 @@ void check(int result, const char* what) {
   if (result == kOutOfMemory) {
     throw GpuError("The GPU is out of memory. Use fewer atoms, more GPUs, or fewer ranks on each.");
   }
+  if (result == kNotInitialized) {
+    throw GpuError(std::string(what) +
+                   " failed: the driver is not initialised. A process made by "
+                   "fork cannot use its parent's GPU: start it by spawn, or use the device cpu.");
+  }
   const char* text = nullptr;
   functions.cuGetErrorString(result, &text);
   throw GpuError(std::string(what) + " failed: " + (text ? text : "unknown error") +

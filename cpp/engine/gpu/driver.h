@@ -52,7 +52,8 @@ struct Driver {
 #undef MLIP_DECLARE
 };
 
-inline constexpr int kOutOfMemory = 2, kStubLibrary = 34, kNoDevice = 100;           // results
+inline constexpr int kOutOfMemory = 2, kNotInitialized = 3, kStubLibrary = 34,
+                     kNoDevice = 100;                                                // results
 inline constexpr int kMajorVersion = 75, kMinorVersion = 76, kMostSharedBytes = 97;  // of a device
 inline constexpr int kMostDynamicSharedBytes = 8;                                    // of a kernel
 inline constexpr unsigned kNonBlockingStream = 1, kEventWithoutTiming = 2;

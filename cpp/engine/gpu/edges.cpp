@@ -40,6 +40,7 @@ void GpuEdges::set_list(const CandidateList& list) {
   offsets_ = backend_.keep(list_, list.offsets);
   candidates_ = backend_.keep(list_, list.points);
   atom_of_point_ = list.atom_of_point.empty() ? nullptr : backend_.keep(list_, list.atom_of_point);
+  backend_.wait();
 }
 
 // One upload takes the species, the trained distances, `first` and `second`. Returns where `first`
