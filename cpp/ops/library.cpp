@@ -3,7 +3,6 @@
 #include <ATen/ops/empty.h>
 #include <torch/library.h>
 
-#include "engine/gpu/gpu.h"
 #include "engine/instruction_set.h"
 #include "engine/machine.h"
 #include "engine/structure.h"
@@ -50,7 +49,6 @@ TORCH_LIBRARY(torchmlip, library) {
   library.def("use_instruction_set(str name) -> ()", use_instruction_set);
   library.def("usable_cores(str root='') -> int", usable_cores);
   library.def("usable_memory(str root='') -> int", usable_memory);
-  library.def("has_cuda_kernels() -> bool", has_cuda_kernels);
   // What these two do is not in their arguments, so TorchScript must leave each call in place.
   constexpr auto kKeep = c10::AliasAnalysisKind::CONSERVATIVE;
   library.def(

@@ -14,12 +14,19 @@ TORCH_WITH_CUDA = "Use the device cpu, or install a build of this torch version 
 
 
 def fit_threads() -> None:
-    """Torch counts the machine's cores, of which a container or a job may have only a few."""
     cores, requested = _engine.usable_cores(), os.environ.get("OMP_NUM_THREADS", "")
     if requested.isdecimal() and int(requested) > cores:
         warn_once(f"This process may use {cores} core(s), so it runs no more threads.")
-    torch = sys.modules.get("torch")
-    if torch and torch.get_num_threads() > cores:
+    if "torch" in sys.modules:
+        fit_torch_threads(cores)
+
+
+@functools.cache
+def fit_torch_threads(cores: int) -> None:
+    """Once: torch counts the machine's cores, of which a container or a job may have only a few."""
+    import torch
+
+    if torch.get_num_threads() > cores:
         torch.set_num_threads(cores)
 
 

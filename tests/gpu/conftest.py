@@ -7,4 +7,4 @@ from support.devices import HAS_GPU
 @pytest.fixture(autouse=True)
 def gpu():
     if not HAS_GPU:
-        pytest.skip("there is no GPU")
+        pytest.skip("they need a GPU, and TORCHMLIP_TEST_DEVICE=cuda")

@@ -92,6 +92,14 @@ def test_a_new_list_takes_one_more_wait_and_no_memory(model_file, tmp_path, rank
     assert stand_in.total(after - before, "allocation") == 0
 
 
+def test_sixteen_channels_fill_the_warps(model_file, tmp_path):
+    script = f"{lammps_input(triclinic(), model_file(CASE))}\nrun 0"
+    counts = counted_run(tmp_path, script, profile=1)[1][0]
+    for kernel in ("convolution_forward_f64", "convolution_backward_f64", "polynomial_f64"):
+        assert counts[f"threads {kernel}"] == 128
+        assert counts[f"lane_instructions {kernel}"] / counts[f"instructions {kernel}"] > 0.85 * 32
+
+
 def test_a_child_of_fork_is_told_what_to_do(model_file):
     program = """
 import os, sys, torchmlip

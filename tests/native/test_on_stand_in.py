@@ -34,7 +34,8 @@ SUITES = {
 @pytest.mark.parametrize("name", SUITES)
 def test_suite(name, tmp_path):
     arguments, with_torch, fewest = SUITES[name]
-    variables = stand_in.environment(with_torch, report=tmp_path / "counts")
+    gpus = "75 75" if name == "kernels" else "80 80"  # less shared memory makes smaller blocks
+    variables = stand_in.environment(with_torch, report=tmp_path / "counts", gpus=gpus)
     options = ["-x", "-s", "-p", "no:cacheprovider", "--basetemp", tmp_path / "inner"]
     variables["TORCHMLIP_TEST_DEVICE"] = "cuda"
     command = [sys.executable, "-m", "pytest", *options, *arguments]
@@ -43,8 +44,4 @@ def test_suite(name, tmp_path):
     assert not re.search(
         "differs from its|cannot run on|passed over", process.stdout + process.stderr
     )
-    counts = sum(
-        (stand_in.counts_in(x.read_text()) for x in tmp_path.glob("counts.*")),
-        start=stand_in.counts_in(""),
-    )
-    assert any(name.startswith("launch convolution") for name in counts)
+    assert any("launch convolution" in path.read_text() for path in tmp_path.glob("counts.*"))

@@ -9,7 +9,9 @@ from torchmlip.installation import built_against
 
 DEVICE = os.environ.get("TORCHMLIP_TEST_DEVICE", "cpu")
 OPERATORS_WITH_KERNELS = ("convolution", "message", "polynomial", "triplets", "hops", "linear")
-HAS_GPU = bool(_engine.visible_gpus())
+if DEVICE == "cpu":  # else `device auto` would take a real GPU; the stand-in ignores this
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
+HAS_GPU = _engine.choose_gpu("auto", 0)[0] >= 0
 
 needs_kernels = pytest.mark.skipif(not built_against("cuda"), reason="no CUDA kernels are built")
 needs_no_gpu = pytest.mark.skipif(HAS_GPU, reason="there is a GPU")

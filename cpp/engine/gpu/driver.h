@@ -52,10 +52,10 @@ struct Driver {
 #undef MLIP_DECLARE
 };
 
-inline constexpr int kOutOfMemory = 2, kNotInitialized = 3, kStubLibrary = 34,
-                     kNoDevice = 100;                                                // results
-inline constexpr int kMajorVersion = 75, kMinorVersion = 76, kMostSharedBytes = 97;  // of a device
-inline constexpr int kMostDynamicSharedBytes = 8;                                    // of a kernel
+// Results, a device's attributes, a kernel's, and flags.
+inline constexpr int kOutOfMemory = 2, kNotInitialized = 3, kStubLibrary = 34, kNoDevice = 100;
+inline constexpr int kMajorVersion = 75, kMinorVersion = 76, kMostSharedBytes = 97;
+inline constexpr int kMostDynamicSharedBytes = 8;
 inline constexpr unsigned kNonBlockingStream = 1, kEventWithoutTiming = 2;
 
 // Null on a machine without a driver or a GPU. Throws GpuError if the driver is there but fails.
