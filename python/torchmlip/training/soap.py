@@ -22,7 +22,7 @@ EPSILON = 1e-8
 GRADIENTS_PER_BASIS = 10
 # After the first steps the covariances change slowly, and take in only every few gradients.
 RESTLESS_STEPS, SETTLED_STRIDE = 200, 3
-TIE_BREAK = 1e-9  # of a covariance's trace
+TIE_BREAK = 1e-8  # of a covariance's trace
 LONGEST_ROTATED_SIDE = 512  # a longer side costs more time than its rotation gains
 
 
