@@ -121,8 +121,11 @@ def without_ties(covariance: Tensor) -> Tensor:
     """A few gradients span few directions, and leave the other eigenvalues all zero.
 
     Rounding would choose the basis among those, and Adam's step depends on the basis. So two
-    machines would part by percents within a few steps, even in float64.
+    machines would part by percents within a few steps. In float32 they still do: a tie break above
+    its rounding would be large enough to change the method.
     """
+    if covariance.dtype != torch.float64:
+        return covariance
     diagonal = covariance.diagonal(dim1=1, dim2=2)
     ramp = torch.linspace(2, 1, diagonal.size(1), dtype=diagonal.dtype, device=diagonal.device)
     return covariance + torch.diag_embed(TIE_BREAK * diagonal.sum(1, keepdim=True) * ramp)
@@ -130,5 +133,5 @@ def without_ties(covariance: Tensor) -> Tensor:
 
 def eigenvectors(covariance: Tensor) -> Tensor:
     """In columns, the largest eigenvalue first."""
-    found = torch.linalg.eigh(without_ties(covariance.double())).eigenvectors
+    found = torch.linalg.eigh(without_ties(covariance).double()).eigenvectors
     return found.flip(2).to(covariance.dtype)
