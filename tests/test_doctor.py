@@ -2,6 +2,7 @@ import json
 import os
 
 import pytest
+from support.devices import needs_no_gpu
 from support.programs import PATH, run, succeeded
 from torchmlip.cli import doctor
 
@@ -49,3 +50,10 @@ def test_another_torch_is_found(monkeypatch):
     (problem,) = doctor.examine_torch()
     assert problem.status == "problem"
     assert "pip install torch==2.9.1" in problem.fix
+
+
+@needs_no_gpu
+def test_trying_a_gpu_that_is_not_there():
+    process = run("mlip", "doctor", "--gpu")
+    assert process.returncode == 1
+    assert process.stderr.startswith("Error: There is no usable GPU")

@@ -39,8 +39,10 @@ def choose_gpu() -> tuple[int, Row]:
     """With what we must know of it to read the report."""
     try:
         index, remarks = _engine.choose_gpu("cuda", 0)
-    except _engine.GpuError as error:
-        raise MLIPError(str(error)) from None
+    except _engine.GpuError:
+        raise MLIPError(
+            "There is no usable GPU to try. 'mlip doctor' says what it finds."
+        ) from None
     return index, {
         "gpu": index,
         **_engine.visible_gpus()[index],

@@ -218,7 +218,9 @@ def doctor(
     if gpu:
         from torchmlip.cli.gpu_report import report
 
-        raise typer.Exit(0 if report(as_json) else 1)
+        with user_facing():
+            has_passed = report(as_json)
+        raise typer.Exit(0 if has_passed else 1)
     findings = []
     for finding in examine():
         findings.append(finding)
