@@ -17,7 +17,7 @@ def fit_threads() -> None:
     cores, requested = _engine.usable_cores(), os.environ.get("OMP_NUM_THREADS", "")
     if requested.isdecimal() and int(requested) > cores:
         warn_once(f"This process may use {cores} core(s), so it runs no more threads.")
-    if "torch" in sys.modules:
+    if sys.modules.get("torch"):
         fit_torch_threads(cores)
 
 
