@@ -47,6 +47,7 @@ add_library(torchmlip_engine SHARED
   cpp/engine/gpu/trials.cpp
   cpp/engine/instruction_set.cpp
   cpp/engine/json.cpp
+  cpp/engine/lists.cpp
   cpp/engine/machine.cpp
   cpp/engine/model.cpp
   cpp/engine/model_file.cpp
@@ -67,7 +68,8 @@ install(FILES cpp/engine/torchmlip.h DESTINATION ${HEADER_FOLDER})
 
 # The kernels, once for each instruction set. The choice between them is made at run time.
 function(add_cpu_kernels name)
-  add_library(kernels_${name} OBJECT cpp/kernels/cpu/kernels.cpp cpp/kernels/cpu/step_kernels.cpp)
+  add_library(kernels_${name} OBJECT
+    cpp/kernels/cpu/atom_kernels.cpp cpp/kernels/cpu/kernels.cpp cpp/kernels/cpu/step_kernels.cpp)
   target_compile_definitions(kernels_${name} PRIVATE MLIP_TARGET=${name})
   target_compile_options(kernels_${name} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})
   target_link_libraries(torchmlip_engine PRIVATE kernels_${name})

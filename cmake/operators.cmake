@@ -3,6 +3,7 @@
 set(AUTOGRAD_SOURCES
   cpp/ops/activation.cpp
   cpp/ops/angles.cpp
+  cpp/ops/attention.cpp
   cpp/ops/autograd.cpp
   cpp/ops/convolution.cpp
   cpp/ops/exchange.cpp

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <utility>
 
 #include "engine/derivation.h"
 #include "engine/step.h"
@@ -9,10 +10,6 @@
 namespace torchmlip {
 
 inline constexpr int64_t kMostWidth = 1 << 22;  // of a buffer
-
-inline int64_t padded(int64_t channels) {
-  return (channels + kChannelBlock - 1) / kChannelBlock * kChannelBlock;
-}
 
 // Some columns of the descriptors.
 struct DescriptorPart {
@@ -59,12 +56,13 @@ class Assembly {
     require(found.rows == rows, "'", name, "' has the wrong kind of rows");
     return found;
   }
-  // For a step that works alike on the atoms' rows and on the structure's: all must be of one kind.
+  // For a step that works alike on any rows without ghosts: all must be of one kind.
   Buffer read_alike(Step<T>& step, const std::string& name) {
     const Buffer found = read(step, name);
     require(
-        found.rows != RowsFor::kAll && found.rows == buffers[step.signature.inputs[0].buffer].rows,
+        !found.rows.has_ghosts() && found.rows == buffers[step.signature.inputs[0].buffer].rows,
         "'", name, "' has the wrong kind of rows");
+    step.signature.list = found.rows.list;
     return found;
   }
   int write(Step<T>& step, const std::string& name, RowsFor rows, int64_t width) {
@@ -73,6 +71,12 @@ class Assembly {
             "' cannot be ", width, " wide");
     buffers.push_back({name, rows, width});
     return step.signature.outputs.emplace_back(int(buffers.size()) - 1);
+  }
+
+  RowsFor list_named(const Json& name) const {
+    const auto found = std::ranges::find(lists, name.text(), &ListPlan::name);
+    require(found != lists.end(), "there is no list '", name.text(), "'");
+    return {RowsFor::kListed, int(found - lists.begin())};
   }
 
   bool is_for_host() const { return backend_.is_host(); }
@@ -107,15 +111,18 @@ class Assembly {
   template <class Kind, class... Arguments>
   void add(const Arguments&... arguments) {
     steps.push_back(std::make_unique<Kind>(*this, arguments...));
+    steps.back()->signature.begins_stage = std::exchange(next_begins_stage, false);
   }
 
   const Json& plan;
   const int64_t element_count;  // in use
   std::vector<Allocation> constants;
   std::vector<Buffer> buffers;
+  std::vector<ListPlan> lists;
   std::vector<std::unique_ptr<Step<T>>> steps;
   std::vector<DescriptorPart> descriptors;
   bool takes_given = false, has_cap = false, has_direct_forces = false;
+  bool next_begins_stage = false;
 
  private:
   Derivation& arrays_;

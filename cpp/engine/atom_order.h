@@ -17,10 +17,10 @@ class AtomOrder {
       : backend_(backend), window_(window), memory_(backend) {}
 
   // `bounds` are the places at which the threads begin, and the end.
-  void arrange(const NetworkCall& call, const std::vector<int64_t>& bounds, int64_t tile_atoms) {
+  void arrange(const NetworkCall& call, const std::vector<int64_t>& bounds) {
     const int64_t owned = call.owned;
     if (!backend_.is_host() && !note_changes(call)) return;
-    numbers_.resize(2 * owned + tile_atoms);
+    numbers_.resize(3 * owned + 1);
     const auto first = numbers_.begin();
     std::iota(first, first + owned, 0);
     std::iota(first + 2 * owned, numbers_.end(), 0);

@@ -144,7 +144,8 @@ class PlanModel final : public PlannedModel {
     info_.trained_densities = fields["trained_densities"].numbers();
     require(info_.trained_densities.size() == 3 || info_.trained_densities.empty(),
             "'trained_densities' must be three numbers, or none");
-    info_.cutoff = info_.reach = plan_["cutoff"].positive();
+    info_.cutoff = plan_["cutoff"].positive();
+    info_.reach = reach_of(plan_);
     info_.cautions = fields["cautions"].texts();
     info_.halo_bytes =
         fields["halo_width"].integer(0, 1 << 22) * (info_.dtype == "float64" ? 8 : 4);

@@ -10,7 +10,7 @@
 namespace torchmlip {
 namespace {
 
-constexpr int64_t kMostSteps = 2000;
+constexpr int64_t kMostSteps = 5000;
 
 double* numbers_of(std::vector<Vector3>& vectors) {
   return reinterpret_cast<double*>(vectors.data());
@@ -90,11 +90,13 @@ class Runner final : public Network {
     require_whole(assembly.buffers, signatures);
     require(plan["conservative"].flag() || assembly.has_direct_forces, "no step gives the forces");
     const bool conservative = plan["conservative"].flag();
+    const int lists = int(assembly.lists.size());
     program_ = {std::move(assembly.constants),
                 std::move(assembly.steps),
                 assembly.buffers,
-                make_schedule(assembly.buffers, signatures, conservative, false),
-                make_schedule(assembly.buffers, signatures, conservative, true),
+                assembly.lists,
+                make_schedule(assembly.buffers, signatures, lists, conservative, false),
+                make_schedule(assembly.buffers, signatures, lists, conservative, true),
                 element_count};
     const bool is_by_element = std::ranges::any_of(signatures, &Signature::depends_on_element);
     order_.emplace(backend, is_by_element ? std::max<int64_t>(512, 96 * element_count) : 0);

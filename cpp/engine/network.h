@@ -42,6 +42,11 @@ class Network {
 std::unique_ptr<Network> build_network(const Json& plan, const StoredArrays& arrays,
                                        const std::vector<int64_t>& element_rows, Backend& backend);
 
+// No edge is longer.
+inline double reach_of(const Json& plan) {
+  return std::max(plan["cutoff"].positive(), plan.has("reach") ? plan["reach"].positive() : 0);
+}
+
 // Sizes and zeroes the forces and the virials that are wanted.
 void clear_forces(Results& results, int64_t atoms, const Wanted& wanted);
 

@@ -8,6 +8,8 @@
 namespace torchmlip {
 namespace {
 
+constexpr int64_t kTypicalRows = 8;  // of an atom in a list
+
 struct Interval {
   int first, last;
   bool overlaps(const Interval& other) const { return first <= other.last && other.first <= last; }
@@ -25,7 +27,8 @@ class Scheduler {
             bool saves_memory)
       : buffers_(buffers), steps_(steps), saves_memory_(saves_memory), facts_(buffers.size()) {}
 
-  Schedule make(bool conservative) {
+  Schedule make(int lists, bool conservative) {
+    schedule_.tile_numbers.resize(1 + lists);
     cut_stages(conservative);
     const int last = int(schedule_.passes.size()) - 1;
     for (int stage = last; stage >= 0; --stage) {
@@ -66,7 +69,7 @@ class Scheduler {
         const int producer = facts_[input.buffer].producer;
         return steps_[producer]->ends_stage && stage_of_[producer] + 1 == std::ssize(passes);
       };
-      if (passes.empty() || passes.back().is_for_structure != is_for_structure(step) ||
+      if (passes.empty() || step.begins_stage || passes.back().is_for_structure != is_for_structure(step) ||
           std::ranges::any_of(step.inputs, must_wait)) {
         passes.emplace_back().is_for_structure = is_for_structure(step);
       }
@@ -95,7 +98,7 @@ class Scheduler {
       Action& action = actions.emplace_back(Action{index, true, {}});
       for (Signature::Input& input : step.inputs) {
         Facts& facts = facts_[input.buffer];
-        if (!facts.varies) continue;
+        if (!facts.varies && !input.needs_gradient) continue;
         require(!input.must_assign || !facts.has_gradient, step.name, ": no later step may read '",
                 buffers_[input.buffer].name, "'");
         const bool adds = facts.has_gradient || input.is_partial;
@@ -110,7 +113,7 @@ class Scheduler {
   bool is_at_hand(int buffer, int stage) const {
     const Facts& facts = facts_[buffer];
     return facts.is_kept || facts.is_recomputed || stage_of_[facts.producer] != stage ||
-           buffers_[buffer].rows != RowsFor::kOwned;
+           !buffers_[buffer].rows.is_tiled();
   }
 
   // By buffer: the further numbers that an atom must keep for it, and whether to recompute it.
@@ -125,7 +128,8 @@ class Scheduler {
         of_inputs += found[input.buffer].first;
         serves_others |= facts_[input.buffer].readers > 1;
       }
-      const int64_t width = buffers_[buffer].width;
+      const bool is_listed = buffers_[buffer].rows.kind == RowsFor::kListed;
+      const int64_t width = buffers_[buffer].width * (is_listed ? kTypicalRows : 1);
       const bool pays = saves_memory_ && producer.is_cheap && of_inputs < width + serves_others;
       found[buffer] = {pays ? of_inputs : width, pays};
     }
@@ -185,8 +189,8 @@ class Scheduler {
       const Buffer& buffer = buffers_[index];
       const bool is_local =
           life.first == life.last || (!is_gradient && facts_[index].is_recomputed);
-      if (is_local && buffer.rows == RowsFor::kOwned) continue;
-      const Block wanted{buffer.rows, buffer.width, is_gradient && buffer.rows == RowsFor::kAll};
+      if (is_local && buffer.rows.is_tiled()) continue;
+      const Block wanted{buffer.rows, buffer.width, is_gradient && buffer.rows.has_ghosts()};
       const auto clashes = [&own = life](const Interval& use) { return use.overlaps(own); };
       size_t block = 0;
       while (block < uses.size() &&
@@ -209,7 +213,8 @@ class Scheduler {
     std::vector<std::pair<Item, Interval>> order(lives.begin(), lives.end());
     std::ranges::stable_sort(order, {},
                              [&](const auto& x) { return -buffers_[x.first.first].width; });
-    std::multimap<int64_t, std::pair<int64_t, Interval>> taken;  // start: end and life
+    // For the atoms and for each list, by start: the end and the life.
+    std::vector<std::multimap<int64_t, std::pair<int64_t, Interval>>> areas(schedule_.tile_numbers.size());
     for (const auto& [item, life] : order) {
       const auto block = blocks.find(item);
       Slot& slot = pass.slots.emplace_back(Slot{item.first, item.second, -1, 0});
@@ -218,18 +223,20 @@ class Scheduler {
         continue;
       }
       const int64_t width = buffers_[item.first].width;
+      const int area = 1 + buffers_[item.first].rows.list;
+      auto& taken = areas[area];
       for (const auto& [start, use] : taken) {
         if (!use.second.overlaps(life) || start >= slot.offset + width) continue;
         slot.offset = std::max(slot.offset, use.first);
       }
       taken.insert({slot.offset, {slot.offset + width, life}});
-      schedule_.tile_numbers = std::max(schedule_.tile_numbers, slot.offset + width);
+      schedule_.tile_numbers[area] = std::max(schedule_.tile_numbers[area], slot.offset + width);
     }
   }
 
   void place_buffers() {
     const std::map<Item, int> blocks = assign_blocks();
-    const auto is_halo = [&](int buffer) { return buffers_[buffer].rows == RowsFor::kAll; };
+    const auto is_halo = [&](int buffer) { return buffers_[buffer].rows.has_ghosts(); };
     for (Pass& pass : schedule_.passes) {
       place_in_tile(pass, blocks);
       for (Action& action : pass.actions) {
@@ -256,8 +263,8 @@ class Scheduler {
 }  // namespace
 
 Schedule make_schedule(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-                       bool conservative, bool saves_memory) {
-  return Scheduler(buffers, steps, saves_memory).make(conservative);
+                       int lists, bool conservative, bool saves_memory) {
+  return Scheduler(buffers, steps, saves_memory).make(lists, conservative);
 }
 
 }  // namespace torchmlip

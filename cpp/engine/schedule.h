@@ -12,13 +12,25 @@
 
 namespace torchmlip {
 
-// Which rows a buffer has: one for each owned atom, one for each atom with the ghosts, or one.
-enum class RowsFor { kOwned, kAll, kStructure };
+// Which rows a buffer has. engine/lists.h explains lists and their slots.
+struct RowsFor {
+  enum Kind { kAtom, kAtomOrGhost, kOne, kListed, kSlot } kind;
+  int list = -1;
+
+  static const RowsFor kOwned, kAll, kStructure;
+
+  bool is_tiled() const { return kind == kAtom || kind == kListed; }
+  bool has_ghosts() const { return kind == kAtomOrGhost || kind == kSlot; }
+  bool operator==(const RowsFor&) const = default;
+};
+inline constexpr RowsFor RowsFor::kOwned{kAtom}, RowsFor::kAll{kAtomOrGhost},
+    RowsFor::kStructure{kOne};
 
 struct Buffer {
   std::string name;
   RowsFor rows;
   int64_t width;
+  int64_t intervals = 0;  // of the radial tables, if it holds knots
 };
 
 // What a step's backward pass does with the gradient of one input.
@@ -30,6 +42,7 @@ struct Signature {
     int buffer;
     bool is_partial = false;  // the step adds to a part of the gradient, which must start as zero
     bool must_assign = false;
+    bool needs_gradient = false;  // even if nothing reads that
     GradientWrite write = GradientWrite::kNone;  // set by the schedule
   };
 
@@ -37,10 +50,12 @@ struct Signature {
   std::vector<Input> inputs;
   std::vector<int> outputs;
   std::vector<int> saved;           // the buffers whose values its backward pass reads
+  int list = -1;                    // the rows of its launches are this list's, not the atoms'
   bool reads_edges = false;         // so its output has a gradient to pass on
   bool adds_energy = false;         // its backward pass starts the gradient
   bool always_backward = false;     // also in a model with direct forces
   bool is_cheap = false;            // it may run again, if that keeps less for the backward pass
+  bool begins_stage = false;
   bool ends_stage = false;          // its output is whole only after all atoms
   bool sums_over_atoms = false;     // into memory of its thread
   bool depends_on_element = false;  // it is faster on atoms sorted by element
@@ -57,7 +72,7 @@ struct Slot {
   int buffer;
   bool is_gradient;
   int block;       // or -1 for the tile's memory
-  int64_t offset;  // in that, for each atom
+  int64_t offset;  // in that, for each of the buffer's rows
 };
 
 struct Pass {
@@ -79,12 +94,12 @@ struct Block {
 struct Schedule {
   std::vector<Pass> passes;
   std::vector<Block> blocks;
-  int64_t tile_numbers = 0;  // for each atom
+  std::vector<int64_t> tile_numbers;  // for each atom, and then for each row of each list
 };
 
 // Each buffer must be the output of one step, before it is read. Sets the inputs' `write`.
 // With `saves_memory`, cheap steps run again where that keeps less.
 Schedule make_schedule(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-                       bool conservative, bool saves_memory);
+                       int lists, bool conservative, bool saves_memory);
 
 }  // namespace torchmlip

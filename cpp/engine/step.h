@@ -3,9 +3,18 @@
 #pragma once
 
 #include "engine/backend.h"
+#include "engine/lists.h"
 #include "engine/schedule.h"
 
 namespace torchmlip {
+
+// Puts rows with ghosts an odd number of cache lines apart: else neighbours would compete for a few
+// cache sets. Each thread's copy of their gradients follows the previous thread's.
+template <class T>
+int64_t halo_stride(int64_t width) {
+  constexpr int64_t kLine = 64 / sizeof(T);
+  return (width / kLine | 1) * kLine;
+}
 
 // One call's system.
 template <class T>
@@ -33,6 +42,13 @@ struct System {
   const T* given = nullptr;  // [owned, kChannelBlock] from the caller, and its gradient
   T* grad_given = nullptr;
 
+  std::vector<List<T>> lists{};
+
+  // From one atom's numbers to the next one's, in a buffer that has ghosts.
+  int64_t stride_of(RowsFor rows, int64_t width) const {
+    return rows.kind == RowsFor::kSlot ? lists[rows.list].slots * width : halo_stride<T>(width);
+  }
+
   Launch launch(int64_t rows, void* scratch = nullptr) const {
     return {0, rows, scratch, backend.stream()};
   }
@@ -43,24 +59,34 @@ template <class T>
 struct Tile {
   const System<T>& system;
   int thread;
+  int64_t place;           // of its first atom
   Launch launch;           // of its rows, with the scratch
   const int64_t* atoms;    // by row
   const int64_t* species;  // by row
-  const int64_t* rows;     // 0, 1, ...
+  const int64_t* rows;     // 0, 1, ...; null for the rows of a list
   // By buffer: the tile's first row, or all rows of a buffer that has the ghosts' too.
   T* const* values;
   T* const* gradients;
+
+  int64_t first_row(int list) const { return system.lists[list].firsts[place]; }
+
+  // The same atoms, with a launch over their rows in that list, if there is one.
+  Tile in_list(int list) const {
+    Tile listed = *this;
+    if (list < 0) return listed;
+    listed.launch.end = system.lists[list].firsts[place + launch.end] - first_row(list);
+    listed.atoms = listed.species = listed.rows = nullptr;
+    return listed;
+  }
 
   void copy(const RowCopy<T>& job) const { system.step_kernels.copy_rows(job, launch); }
   void clear(T* rows, int64_t width) const { system.step_kernels.clear_rows(rows, width, launch); }
 };
 
-// Puts rows with ghosts an odd number of cache lines apart: else neighbours would compete for a few
-// cache sets. Each thread's copy of their gradients follows the previous thread's.
+// Where row 0 would lie, given row `first`: so a tile's rows can be reached by their true numbers.
 template <class T>
-int64_t halo_stride(int64_t width) {
-  constexpr int64_t kLine = 64 / sizeof(T);
-  return (width / kLine | 1) * kLine;
+T* rebased(T* rows, int64_t first, int64_t width) {
+  return reinterpret_cast<T*>(reinterpret_cast<uintptr_t>(rows) - first * width * sizeof(T));
 }
 
 // A constructor takes (Assembly<T>&, const Json&), checks all that it reads, and fills `signature`.
@@ -78,7 +104,8 @@ class Step {
   // From the gradient of the first output to those of the inputs, in their order, and of the edges.
   virtual void backward(const Tile<T>&) const {}
 
-  // On one thread, around the passes over all tiles. Only buffers that are not kOwned may be used.
+  // On one thread, around the passes over all tiles. They may use no tiled buffer.
+  virtual void start_forward(const Tile<T>&) {}
   virtual void finish_forward(const Tile<T>&) {}
   virtual void start_backward(const Tile<T>&) {}
   virtual void finish_backward(const Tile<T>&) {}

@@ -15,6 +15,7 @@ struct Program {
   std::vector<Allocation> constants;
   std::vector<std::unique_ptr<Step<T>>> steps;
   std::vector<Buffer> buffers;
+  std::vector<ListPlan> lists;
   Schedule for_few_atoms, for_many_atoms;  // the latter saves memory
   int64_t element_count;
 };
@@ -28,22 +29,23 @@ class Sweep {
         order_(order),
         schedule_(call.owned <= kFewAtoms ? program.for_few_atoms : program.for_many_atoms),
         system_(system),
-        bounds_(std::move(bounds)),
-        tile_atoms_(system.backend.tile_atoms(schedule_.tile_numbers * sizeof(T), call.owned)) {
+        bounds_(std::move(bounds)) {
+    order.arrange(call, bounds_);
+    system.edges.species = order.species;
+    system.border = order.border;
+    build_lists(program.lists, system, bounds_, order);
+    const int64_t tile_numbers = lay_out_tile();
     int64_t scratch_bytes = 0;
     for (const auto& step : program.steps) {
       step->start(system);
       scratch_bytes = std::max(scratch_bytes, step->scratch_bytes(system, tile_atoms_));
     }
-    order.arrange(call, bounds_, tile_atoms_);
-    system.edges.species = order.species;
-    system.border = order.border;
     for (const Block& block : schedule_.blocks) {
       blocks_.push_back(system.memory.template take<T>(numbers_in(block) *
                                                        (block.is_per_thread ? system.threads : 1)));
     }
     for (int thread = 0; thread < system.threads; ++thread) {
-      threads_.push_back({system.memory.template take<T>(tile_atoms_ * schedule_.tile_numbers),
+      threads_.push_back({system.memory.template take<T>(tile_numbers),
                           system.memory.template take<char>(scratch_bytes),
                           std::vector<T*>(2 * program.buffers.size())});
     }
@@ -66,25 +68,54 @@ class Sweep {
     std::vector<T*> pointers;  // to each buffer's values, then to its gradients
   };
 
+  // A part of a tile's memory: that for the atoms' rows, or for a list's.
+  struct Area {
+    int64_t first, rows;
+  };
+
+  // Returns the numbers in a tile.
+  int64_t lay_out_tile() {
+    const std::vector<int64_t>& widths = schedule_.tile_numbers;
+    int64_t per_atom = widths[0];
+    for (size_t k = 1; k < widths.size(); ++k) {
+      per_atom += widths[k] * system_.lists[k - 1].rows() / std::max<int64_t>(system_.owned, 1);
+    }
+    tile_atoms_ = system_.backend.tile_atoms(per_atom * sizeof(T), system_.owned);
+    int64_t numbers = 0;
+    for (size_t k = 0; k < widths.size(); ++k) {
+      const List<T>* list = k > 0 ? &system_.lists[k - 1] : nullptr;
+      areas_.push_back({numbers, list ? std::min(list->rows(), list->most * tile_atoms_) : tile_atoms_});
+      numbers += areas_.back().rows * widths[k];
+    }
+    return numbers;
+  }
+
+  // Those of a tiled buffer before that place.
+  int64_t rows_before(RowsFor rows, int64_t place) const {
+    return rows.list < 0 ? place : system_.lists[rows.list].firsts[place];
+  }
+
   int64_t numbers_in(const Block& block) const {
-    if (block.rows == RowsFor::kAll) return system_.atoms * halo_stride<T>(block.width);
-    return block.width * (block.rows == RowsFor::kOwned ? system_.owned : 1);
+    if (block.rows.has_ghosts()) return system_.atoms * system_.stride_of(block.rows, block.width);
+    return block.width * (block.rows.is_tiled() ? rows_before(block.rows, system_.owned) : 1);
   }
 
   Tile<T> tile_at(const Pass& pass, int thread, int64_t place, int64_t count) {
     ThreadMemory& own = threads_[thread];
     T **values = own.pointers.data(), **gradients = values + program_.buffers.size();
     for (const Slot& slot : pass.slots) {
-      T* first = own.tile + slot.offset * tile_atoms_;
+      const Area& area = areas_[1 + program_.buffers[slot.buffer].rows.list];
+      T* first = own.tile + area.first + slot.offset * area.rows;
       if (slot.block >= 0) {
         const Block& block = schedule_.blocks[slot.block];
-        first = blocks_[slot.block] + (block.rows == RowsFor::kOwned ? place * block.width : 0) +
+        first = blocks_[slot.block] + (block.rows.is_tiled() ? rows_before(block.rows, place) * block.width : 0) +
                 (block.is_per_thread ? thread * numbers_in(block) : 0);
       }
       (slot.is_gradient ? gradients : values)[slot.buffer] = first;
     }
     return {system_,
             thread,
+            place,
             system_.launch(count, own.scratch),
             order_.atom_at + place,
             order_.species_at + place,
@@ -96,16 +127,19 @@ class Sweep {
   void run_actions(const Pass& pass, const Tile<T>& tile) const {
     for (const Action& action : pass.actions) {
       for (const int buffer : action.cleared) {
-        tile.clear(tile.gradients[buffer], program_.buffers[buffer].width);
+        const Buffer& cleared = program_.buffers[buffer];
+        tile.in_list(cleared.rows.list).clear(tile.gradients[buffer], cleared.width);
       }
       const Step<T>& step = *program_.steps[action.step];
-      action.is_backward ? step.backward(tile) : step.forward(tile);
+      const Tile<T> own = tile.in_list(step.signature.list);
+      action.is_backward ? step.backward(own) : step.forward(own);
     }
   }
 
   void clear_halo_gradients(const Pass& pass, int thread) {
     for (const int buffer : pass.cleared_halos) {
-      const int64_t numbers = system_.atoms * halo_stride<T>(program_.buffers[buffer].width);
+      const Buffer& halo = program_.buffers[buffer];
+      const int64_t numbers = system_.atoms * system_.stride_of(halo.rows, halo.width);
       system_.backend.clear(tile_at(pass, thread, 0, 0).gradients[buffer], numbers * sizeof(T));
     }
   }
@@ -143,7 +177,8 @@ class Sweep {
     if (pass.is_for_structure) return run_actions(pass, tile_at(pass, 0, 0, 1));
     const Tile<T> before = tile_at(pass, 0, 0, 1);
     for (const Action& action : pass.actions) {
-      if (action.is_backward) program_.steps[action.step]->start_backward(before);
+      Step<T>& step = *program_.steps[action.step];
+      action.is_backward ? step.start_backward(before) : step.start_forward(before);
     }
     system_.backend.is_exchanging() ? run_around_exchange(pass) : run_tiles(pass);
     const Tile<T> after = tile_at(pass, 0, 0, 1);
@@ -158,7 +193,8 @@ class Sweep {
   const Schedule& schedule_;
   System<T>& system_;
   const std::vector<int64_t> bounds_;  // of the threads' places
-  const int64_t tile_atoms_;
+  int64_t tile_atoms_ = 0;
+  std::vector<Area> areas_;
   std::vector<T*> blocks_;
   std::vector<ThreadMemory> threads_;
 };

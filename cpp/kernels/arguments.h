@@ -93,51 +93,6 @@ struct ConvolutionGradients {
   T* weights;
 };
 
-// Of GemNet's angular functions, from 0 on.
-inline constexpr int kMostDegrees = 7;
-
-// kernels/triplets.h. The output is [edges, degrees, channels], and is added to.
-template <class T>
-struct Triplets {
-  enum { kFeatures, kHarmonics };  // [edges, channels], [edges, degrees^2]
-  static constexpr int kSharedInputs = 0;
-  static constexpr int kScratchRows = 2 * kMostDegrees * kMostDegrees;
-
-  int64_t channels;  // a multiple of kChannelBlock
-  int degrees;
-  const int64_t* offsets;  // [owned + 1], of the edges
-  Input<T> inputs[2];
-};
-
-// kernels/hops.h. The output is [edges, degrees (degrees + 1) / 2, channels], and is added to.
-// Each atom, owned or not, has its edges in the first of its slots.
-template <class T>
-struct Hops {
-  // [atoms, slots, channels], [atoms, slots, 3], [hops, 3, 3], [hops, degrees, channels]
-  enum { kFeatures, kUnits, kFrames, kFilters };
-  static constexpr int kSharedInputs = 2;  // the first, which several atoms read
-  static constexpr int kScratchRows = 4 * (2 * kMostDegrees - 1);
-
-  int64_t channels;  // a multiple of kChannelBlock
-  int degrees;
-  int64_t slots;
-  T cutoff;  // of the edges
-  T softening;
-  const int64_t* offsets;      // [owned + 1], of the edges
-  const int64_t* hop_offsets;  // [owned + 1]
-  const int64_t* hop_ends;     // [hops]
-  const int64_t* counts;       // [atoms], of slots in use
-  const T* slot_vectors;       // [atoms, slots, 3]; these two only tell atoms and images apart
-  const T* hop_vectors;        // [hops, 3]
-  Input<T> inputs[4];
-};
-
-// Shaped like the inputs of Triplets or Hops, and added to.
-template <class T>
-struct AtomGradients {
-  T* of[4];
-};
-
 // One degree of a linear map: each of its rows is `depth` numbers in and `width` numbers out.
 struct LinearBlock {
   int64_t rows;   // 2 l + 1
@@ -155,7 +110,8 @@ struct Linear {
   int64_t input_stride;  // numbers from one atom to the next
   int64_t output_stride;
   int64_t element_stride;  // numbers from one element's matrices to the next; 0 if all share them
-  const int64_t* order;    // [atoms], atom indices with equal elements side by side
+  // [atoms], atom indices with equal elements side by side. A product takes null for 0, 1, ...
+  const int64_t* order;
   const int64_t* species;  // [atoms]
 };
 

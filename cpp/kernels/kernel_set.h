@@ -1,6 +1,7 @@
 // The entry points of the kernels. Each instruction set, and CUDA, fills one such table.
 #pragma once
 
+#include "kernels/atom_arguments.h"
 #include "kernels/step_arguments.h"
 
 namespace torchmlip {
@@ -12,23 +13,20 @@ struct EdgePasses {
                    const ConvolutionGradients<T>&);
 };
 
-template <class T, class Job>
-struct AtomPasses {
-  void (*forward)(const Job&, const Launch&, T* output);
-  void (*backward)(const Job&, const Launch&, const T* grad_outputs, const AtomGradients<T>&);
-};
+template <class T>
+struct KernelsOverAtoms {
+  LayerKernels<T> plain, dual;
+  ListKernels<T> lists;
+  // For a job's `scratch_numbers`. Duals need twice as much.
+  int64_t (*scratch_bytes)(int64_t numbers, int64_t atoms);
 
-template <class T, class Job, class Loops>
-constexpr AtomPasses<T, Job> atom_passes() {
-  return {Loops::forward, Loops::backward};
-}
+  const LayerKernels<T>& layers(bool is_dual) const { return is_dual ? dual : plain; }
+};
 
 template <class T>
 struct Passes {
   EdgePasses<T> convolution;
   EdgePasses<T> message;
-  AtomPasses<T, Triplets<T>> triplets;
-  AtomPasses<T, Hops<T>> hops;
   void (*polynomial_forward)(const Polynomial<T>&, const Launch&, T* output);
   void (*polynomial_backward)(const Polynomial<T>&, const Launch&, const T* grad_outputs,
                               const PolynomialGradients<T>&);
@@ -40,7 +38,6 @@ struct Kernels {
   Passes<T> dual;
   int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
   int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
-  int64_t (*atom_scratch_bytes)(int64_t rows, int64_t channels, int64_t atoms);
   // A polynomial of one output, with its derivative by each input. `slopes` may be the input.
   void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
   void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
@@ -51,6 +48,7 @@ struct Kernels {
   void (*silu_derivative)(T gain, int64_t count, const T* x, const T* first, const T* second,
                           T* result);
   const StepKernels<T>* steps;
+  const KernelsOverAtoms<T>* over_atoms;
 
   const Passes<T>& passes(bool is_dual) const { return is_dual ? dual : plain; }
 };

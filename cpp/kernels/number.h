@@ -11,12 +11,12 @@
 
 #ifdef __CUDACC__
 #define MLIP_INLINE __device__ __forceinline__
-#define MLIP_OUTLINE MLIP_INLINE  // a call would put its arguments in slow local memory
 #define MLIP_UNROLL _Pragma("unroll")
+#define MLIP_NO_UNROLL _Pragma("unroll 1")
 #else
 #define MLIP_INLINE inline __attribute__((always_inline))
-#define MLIP_OUTLINE __attribute__((noinline, flatten))
 #define MLIP_UNROLL _Pragma("GCC unroll 16")
+#define MLIP_NO_UNROLL _Pragma("GCC unroll 1")
 #endif
 
 // Each instruction set compiles the bodies in a namespace of its own. Otherwise the linker could
@@ -103,6 +103,14 @@ MLIP_INLINE V inverse_root_from(const V&, const V& inverse_root) {
 template <class V>
 MLIP_INLINE Dual<V> inverse_root_from(const Dual<V>& x, const V& inverse_root) {
   return {inverse_root, -x.tangent * inverse_root / (x.value + x.value)};
+}
+
+MLIP_INLINE int count_bits(uint64_t bits) {
+#ifdef __CUDACC__
+  return __popcll(bits);
+#else
+  return __builtin_popcountll(bits);
+#endif
 }
 
 // Where `channel` of row 0 lies in an array of shape [channel blocks, rows, kChannelBlock].

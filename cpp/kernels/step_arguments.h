@@ -22,6 +22,7 @@ struct RowCopy {
   int64_t width;
   bool add = false;
   T factor = 1;
+  bool collides = false;  // several rows may add to one
 };
 
 // to = factor * sums, or to += that, for the structure's one row
@@ -49,7 +50,7 @@ struct RowProduct {
   int64_t column = 0;
 };
 
-enum class Function { kSilu, kTanh, kSqrt, kReciprocal };
+enum class Function { kSilu, kTanh, kSqrt, kReciprocal, kRelu };
 
 // output = gain * function(input + shift). With `grad_output`, the output is that times the slope.
 template <class T>
@@ -185,6 +186,8 @@ struct StepKernels {
   using Product = void (*)(const RowProduct<T>&, const Launch&);
 
   void (*copy_rows)(const RowCopy<T>&, const Launch&);
+  // The same, where an index leads to rows that other launches have.
+  void (*move_rows)(const RowCopy<T>&, const Launch&);
   void (*clear_rows)(T* rows, int64_t width, const Launch&);
   void (*sum_rows)(const T* rows, int64_t width, const Launch&, double* sums);  // adds to them
   void (*round_sums)(const RoundedSums<T>&, const Launch&);

@@ -75,25 +75,21 @@ struct Layers {
 
   template <class Job>
   struct OverAtoms {
-    static void run(const AtomCall<T, Job>& call, const Launch& launch) {
-      const char* stem = std::is_same_v<Job, Hops<T>> ? "hops" : "triplets";
-      stream_of(launch).launch(
-          kernel_name<T>(stem, IsDual), call,
-          {count_of(launch) * call.job.channels, Job::kScratchRows * kNumberBytes, 1});
+    static void run(AtomCall<T, Job> call, const Launch& launch) {
+      call.scratch = static_cast<T*>(launch.scratch);
+      stream_of(launch).launch(kernel_name<T>(Job::kName, IsDual), call, {count_of(launch) * kWarp});
     }
     static void forward(const Job& job, const Launch& launch, T* output) {
-      run({job, rows_of(launch), output, nullptr, {}}, launch);
+      run({job, rows_of(launch), false, nullptr, output, nullptr, {}}, launch);
     }
     static void backward(const Job& job, const Launch& launch, const T* grad_output,
                          const AtomGradients<T>& gradients) {
-      if (grad_output) run({job, rows_of(launch), nullptr, grad_output, gradients}, launch);
+      run({job, rows_of(launch), true, nullptr, nullptr, grad_output, gradients}, launch);
     }
   };
 
   static constexpr Passes<T> kPasses = {{convolution_forward, convolution_backward},
                                         {message_forward, message_backward},
-                                        atom_passes<T, Triplets<T>, OverAtoms<Triplets<T>>>(),
-                                        atom_passes<T, Hops<T>, OverAtoms<Hops<T>>>(),
                                         polynomial_forward,
                                         polynomial_backward};
 };
@@ -116,6 +112,9 @@ struct RowTasks {
     };
     stream_of(launch).add(Task{.work = RowWork::kCopy, .follows = true, .copy = job}, launch,
                           {access(job.from, false), access(job.to, true)});
+  }
+  static void move(const RowCopy<T>& job, const Launch& launch) {
+    stream_of(launch).flush(), copy(job, launch), stream_of(launch).flush();
   }
   static void clear(T* rows, int64_t width, const Launch& launch) {
     copy({{nullptr, 0}, {rows, width}, width}, launch);
@@ -226,6 +225,7 @@ int64_t no_scratch(Arguments...) {
 
 template <class T>
 constexpr StepKernels<T> kSteps = {.copy_rows = RowTasks<T>::copy,
+                                   .move_rows = RowTasks<T>::move,
                                    .clear_rows = RowTasks<T>::clear,
                                    .sum_rows = RowTasks<T>::sum,
                                    .round_sums = RowTasks<T>::round,
@@ -247,16 +247,22 @@ constexpr StepKernels<T> kSteps = {.copy_rows = RowTasks<T>::copy,
                                    .sum_forces = EdgeWalks<T>::sum_forces};
 
 template <class T>
+constexpr KernelsOverAtoms<T> kOverAtoms = {
+    LayerKernels<T>::template from<Layers<T, false>::template OverAtoms>(),
+    LayerKernels<T>::template from<Layers<T, true>::template OverAtoms>(),
+    ListKernels<T>::template from<Layers<T, false>::template OverAtoms>(),
+    [](int64_t numbers, int64_t atoms) { return numbers * atoms * int64_t{sizeof(T)}; }};
+
+template <class T>
 constexpr Kernels<T> kKernels = {.plain = Layers<T, false>::kPasses,
                                  .dual = Layers<T, true>::kPasses,
                                  .convolution_scratch_bytes = no_scratch,
                                  .polynomial_scratch_bytes = no_scratch,
-                                 .atom_scratch_bytes = no_scratch,
                                  .polynomial_with_slopes = Layers<T, false>::with_slopes,
                                  .linear_product = RowTasks<T>::linear,
                                  .linear_matrix_gradient = RowTasks<T>::matrix_gradient,
                                  .silu_derivative = nullptr,
-                                 .steps = &kSteps<T>};
+                                 .steps = &kSteps<T>, .over_atoms = &kOverAtoms<T>};
 
 }  // namespace
 }  // namespace torchmlip::cuda

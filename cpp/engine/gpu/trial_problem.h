@@ -10,6 +10,8 @@
 
 namespace torchmlip {
 
+using Run = std::function<void()>;
+
 template <class T>
 class TrialProblem {
  public:

@@ -2,6 +2,7 @@
 
 #include <chrono>
 
+#include "engine/gpu/atom_trials.h"
 #include "engine/gpu/first_use.h"
 #include "engine/gpu/stream.h"
 #include "engine/gpu/trial_problem.h"
@@ -11,8 +12,6 @@ namespace {
 
 constexpr int64_t kComparedAtoms = 18, kMostTimedAtoms = 10000;
 constexpr double kLongEnough = 1e-3;  // seconds
-
-using Run = std::function<void()>;
 
 // Each of these sets a kernel's job up, and returns how to run it.
 template <class T>
@@ -69,49 +68,6 @@ struct Jobs {
     };
   }
 
-  template <class Job>
-  static Run over_atoms(Problem& p, AtomPasses<T, Job> passes, Job job,
-                        const std::vector<int64_t>& input_sizes, int64_t outputs) {
-    AtomGradients<T> gradients{};
-    for (size_t k = 0; k < input_sizes.size(); ++k) {
-      job.inputs[k] = p.input(input_sizes[k]);
-      gradients.of[k] = p.result(input_sizes[k]);
-    }
-    const Launch launch =
-        p.launch(p.kernels.atom_scratch_bytes(Job::kScratchRows, job.channels, p.atoms));
-    T* const output = p.result(outputs);
-    return [=, incoming = p.random(outputs)] {
-      passes.forward(job, launch, output), passes.backward(job, launch, incoming, gradients);
-    };
-  }
-
-  static Run triplets(Problem& p, bool is_dual) {
-    return over_atoms(p, p.kernels.passes(is_dual).triplets, {kChannelBlock, 3, p.offsets, {}},
-                      {p.edges * kChannelBlock, p.edges * 9}, p.edges * 3 * kChannelBlock);
-  }
-
-  // One hop from each atom.
-  static Run hops(Problem& p, bool is_dual) {
-    const int64_t slots = p.atoms * p.kMostEdges;
-    std::vector<int64_t> firsts(p.atoms + 1);
-    std::iota(firsts.begin(), firsts.end(), 0);
-    const Hops<T> job{kChannelBlock,
-                      3,
-                      p.kMostEdges,
-                      T(p.kCutoff),
-                      T(0.5),
-                      p.offsets,
-                      p.constant(firsts),
-                      p.indices(p.atoms, p.atoms),
-                      p.indices(p.atoms, p.kMostEdges),
-                      p.random(3 * slots, -2, 2),
-                      p.random(3 * p.atoms, -2, 2),
-                      {}};
-    return over_atoms(p, p.kernels.passes(is_dual).hops, job,
-                      {slots * kChannelBlock, 3 * slots, 9 * p.atoms, p.atoms * 3 * kChannelBlock},
-                      p.edges * 6 * kChannelBlock);
-  }
-
   // Every kind of task, most of them on the result of the one before.
   static Run rows(Problem& p) {
     const StepKernels<T>& steps = *p.kernels.steps;
@@ -123,13 +79,14 @@ struct Jobs {
     const T *matrices = p.random(kElements * map.element_stride), *weights = p.random(2 * wide);
     T *x = p.result(p.atoms * wide), *y = p.result(p.atoms * wide), *row = p.result(wide);
     T *narrow = p.result(p.atoms * kChannels), *block = p.result(p.atoms * kChannelBlock);
+    T* const pooled = p.result(kElements * wide);
     double *energies = p.template result<double>(p.atoms), *sums = p.template result<double>(wide);
     double* const forces = p.template result<double>(3 * p.atoms);
     const T* const directions = p.random(p.atoms * 3 * kChannelBlock);
     return [=, &p] {
       p.kernels.linear_product(map, all, input, matrices, x, false);
       steps.clear_rows(y, wide, all);
-      for (const Function function : {Function::kSilu, Function::kTanh}) {
+      for (const Function function : {Function::kSilu, Function::kTanh, Function::kRelu}) {
         steps.activate({function, 1, T(0.1), wide, x, nullptr, y, true}, all);
       }
       for (const Function function : {Function::kSqrt, Function::kReciprocal}) {
@@ -140,6 +97,7 @@ struct Jobs {
       steps.project({x, y, block, 1, wide, true, 3}, all);
       steps.scale({x, block, y, 1, wide, false, 3}, all);
       steps.copy_rows({{weights, wide, p.species}, {y, wide}, wide, true, 2}, all);
+      steps.move_rows({{x, wide}, {pooled, wide, p.species}, wide, true, 1, true}, all);
       steps.read_out({wide, weights, weights + wide, 0.7, 0.1, p.order, y, nullptr, energies, x},
                      all);
       steps.direct_forces({0.7, p.order, directions, nullptr, forces}, all);
@@ -227,6 +185,7 @@ KernelTrial try_kernel(Backend& gpu, const std::string& name, const Make& make) 
 template <class T>
 void try_precision(Backend& gpu, std::vector<KernelTrial>& trials) {
   using All = Jobs<T>;
+  using OverAtoms = AtomTrials<T>;
   const auto add = [&](const char* stem, bool is_dual, auto job, auto... choices) {
     const auto make = [&](TrialProblem<T>& problem) { return job(problem, choices...); };
     trials.push_back(try_kernel<T>(gpu, kernel_name<T>(stem, is_dual), make));
@@ -237,9 +196,17 @@ void try_precision(Backend& gpu, std::vector<KernelTrial>& trials) {
     add("message_forward", is_dual, All::over_edges, is_dual, true, false);
     add("message_backward", is_dual, All::over_edges, is_dual, true, true);
     add("polynomial", is_dual, All::polynomial, is_dual);
-    add("triplets", is_dual, All::triplets, is_dual);
-    add("hops", is_dual, All::hops, is_dual);
+    add("triplets", is_dual, OverAtoms::triplets, is_dual);
+    add("hops", is_dual, OverAtoms::hops, is_dual);
+    add("mixing", is_dual, OverAtoms::mixing, is_dual);
+    add("tensor_message", is_dual, OverAtoms::tensor_message, is_dual);
+    add("tensor_overlap", is_dual, OverAtoms::tensor_overlap, is_dual);
+    add("attention", is_dual, OverAtoms::attention, is_dual);
   }
+  add("listing", false, OverAtoms::listing);
+  add("matching", false, OverAtoms::matching);
+  add("list_geometry", false, OverAtoms::list_geometry);
+  add("radial_rows", false, OverAtoms::radial_rows);
   add("factored_forward", false, All::factored, false);
   add("factored_backward", false, All::factored, true);
   add("rows", false, All::rows);

@@ -1,4 +1,4 @@
-// The steps that work number by number, on the atoms' rows or on the structure's.
+// The steps that work number by number, on the rows of atoms, of a list or of the structure.
 #pragma once
 
 #include <map>
@@ -96,7 +96,8 @@ class ActivationStep final : public Step<T> {
         {"silu", Function::kSilu},
         {"tanh", Function::kTanh},
         {"sqrt", Function::kSqrt},
-        {"reciprocal", Function::kReciprocal}};
+        {"reciprocal", Function::kReciprocal},
+{"relu", Function::kRelu}};
     const std::string& name = fields["function"].text();
     require(functions.contains(name), "the function '", name, "' is unknown");
     const Buffer input = assembly.read_alike(*this, fields["input"].text());
@@ -136,7 +137,7 @@ class ProductStep final : public Step<T> {
       : is_dot_(fields["type"].text() == "dot"), is_scale_(fields["type"].text() == "scale") {
     const Buffer input = assembly.read_alike(*this, fields["input"].text());
     const Buffer other = assembly.read_alike(*this, fields["other"].text());
-    components_ = is_scale_ ? 1 : fields["components"].integer(1, kMaxHarmonics);
+    components_ = is_scale_ ? 1 : fields["components"].integer(1, 1024);
     channels_ = input.width / components_;
     const int64_t other_width = is_scale_ ? kChannelBlock : is_dot_ ? input.width : channels_;
     require(input.width % (components_ * kChannelBlock) == 0 && other.width == other_width, "'",

@@ -6,24 +6,35 @@
 
 namespace torchmlip {
 
-// The inputs side by side, with rows for the ghosts too: the source of a convolution.
+// The inputs side by side, with rows for the ghosts too. The rows of a list go to its slots.
 template <class T>
 class HaloStep final : public Step<T> {
  public:
   HaloStep(Assembly<T>& assembly, const Json& fields) {
     for (const std::string& name : fields["inputs"].texts()) {
-      widths_.push_back(assembly.read(*this, name, RowsFor::kOwned).width);
-      width_ += widths_.back();
+      const Buffer input = assembly.read_alike(*this, name);
+      require(input.rows.is_tiled(), "'", name, "' has the wrong kind of rows");
+      width_ += widths_.emplace_back(input.width);
     }
-    assembly.write(*this, fields["output"].text(), RowsFor::kAll, width_);
-    stride_ = halo_stride<T>(width_);
+    if (const int list = this->signature.list; list >= 0) {
+      rows_ = {RowsFor::kSlot, list};
+      assembly.lists[list].has_slots = true;
+    }
+    assembly.write(*this, fields["output"].text(), rows_, width_);
     this->signature.ends_stage = true;
+  }
+
+  void start(System<T>& system) override { stride_ = system.stride_of(rows_, width_); }
+
+  void start_forward(const Tile<T>& tile) override {
+    if (rows_.list < 0) return;
+    tile.system.backend.clear(this->output(tile), tile.system.owned * stride_ * sizeof(T));
   }
 
   void forward(const Tile<T>& tile) const override {
     T* to = this->output(tile);
     for (size_t k = 0; k < widths_.size(); to += widths_[k++]) {
-      tile.copy({{this->input(tile, k), widths_[k]}, {to, stride_, tile.atoms}, widths_[k]});
+      tile.copy({{this->input(tile, k), widths_[k]}, own_rows(tile, to), widths_[k]});
     }
   }
 
@@ -41,7 +52,7 @@ class HaloStep final : public Step<T> {
     on_threads(system.threads, [&](int thread) {
       for (int64_t other = 1; other < threads; ++other) {
         system.step_kernels.copy_rows(
-            {{total + other * atoms * stride_, stride_}, {total, stride_}, width_, true},
+            {{total + other * atoms * stride_, stride_}, {total, stride_}, rows(total).width, true},
             {atoms * thread / threads, atoms * (thread + 1) / threads, nullptr, nullptr});
       }
     });
@@ -53,16 +64,25 @@ class HaloStep final : public Step<T> {
     const T* from = total_;
     for (size_t k = 0; k < widths_.size(); from += widths_[k++]) {
       if (T* gradient = this->grad_input(tile, k)) {
-        tile.copy({{from, stride_, tile.atoms}, {gradient, widths_[k]}, widths_[k], this->adds(k)});
+        tile.copy({own_rows(tile, from), {gradient, widths_[k]}, widths_[k], this->adds(k)});
       }
     }
   }
 
  private:
-  Rows rows(T* data) const { return {data, width_, stride_, std::is_same_v<T, double>}; }
+  Rows rows(T* data) const {
+    return {data, rows_.list < 0 ? width_ : stride_, stride_, std::is_same_v<T, double>};
+  }
 
+  template <class Number>
+  RowView<Number> own_rows(const Tile<T>& tile, Number* all) const {
+    if (rows_.list < 0) return {all, stride_, tile.atoms};
+    return {all, width_, tile.system.lists[rows_.list].slot_of_row + tile.first_row(rows_.list)};
+  }
+
+  RowsFor rows_ = RowsFor::kAll;
   std::vector<int64_t> widths_;
-  int64_t width_ = 0, stride_;
+  int64_t width_ = 0, stride_ = 0;
   T* total_ = nullptr;
 };
 

@@ -24,9 +24,9 @@ class LinearStep final : public Step<T> {
       bias_ = {assembly.upload_rows(bias), bias.shape[0] > 1 ? padded(channels_) : 0};
     }
     require(rows == RowsFor::kOwned || !(this->signature.depends_on_element || bias_.stride),
-            "the structure has no element");
+            "only atoms have an element");
     assembly.write(*this, fields["output"].text(), rows, width_);
-    this->signature.is_cheap = is_cheap();
+    this->signature.is_cheap = rows.kind == RowsFor::kListed || is_cheap();
   }
 
   void forward(const Tile<T>& tile) const override {

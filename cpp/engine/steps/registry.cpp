@@ -1,8 +1,12 @@
 // The steps by their type in a plan. A new one needs one line here.
+#include "engine/steps/angles.h"
+#include "engine/steps/attention.h"
 #include "engine/steps/convolution.h"
 #include "engine/steps/elementwise.h"
 #include "engine/steps/exchange.h"
 #include "engine/steps/linear.h"
+#include "engine/steps/list_geometry.h"
+#include "engine/steps/listed.h"
 #include "engine/steps/polynomial.h"
 #include "engine/steps/results.h"
 #include "engine/steps/short_range.h"
@@ -27,6 +31,21 @@ void add_step(Assembly<T>& assembly, const Json& fields) {
       {"first_layer", add_first_layer<T>},
       {"convolution", add_convolution<T>},
       {"message", add_convolution<T>},
+      {"list", add_list<T>},
+      {"knots", add<T, ListGeometryStep>},
+      {"harmonics", add<T, ListGeometryStep>},
+      {"directions", add<T, ListGeometryStep>},
+      {"frames", add<T, ListGeometryStep>},
+      {"fading", add<T, ListGeometryStep>},
+      {"radial", add<T, RadialStep>},
+      {"gather", add<T, GatherStep>},
+      {"list_sum", add<T, ListSumStep>},
+      {"triplets", add<T, TripletStep>},
+      {"hops", add<T, HopStep>},
+      {"mixing", add<T, MixingStep>},
+      {"attention", add<T, AttentionStep>},
+      {"tensor_message", add<T, TensorMessageStep>},
+      {"tensor_overlap", add<T, TensorOverlapStep>},
       {"linear", add<T, LinearStep>},
       {"polynomial", add<T, PolynomialStep>},
       {"embedding", add<T, ConstantStep>},
@@ -37,6 +56,7 @@ void add_step(Assembly<T>& assembly, const Json& fields) {
       {"dot", add<T, ProductStep>},
       {"scale", add<T, ProductStep>},
       {"halo", add<T, HaloStep>},
+      {"stage", [](Assembly<T>& to, const Json&) { to.next_begins_stage = true; }},
       {"mean", add<T, MeanStep>},
       {"broadcast", add<T, BroadcastStep>},
       {"readout", add<T, ReadoutStep>},

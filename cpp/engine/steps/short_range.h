@@ -10,7 +10,7 @@ template <class T, class Job, EdgeTermPasses<T, Job> StepKernels<T>::* kPasses>
 class EdgeTermStep : public Step<T> {
  public:
   explicit EdgeTermStep(Assembly<T>& assembly) {
-    require(assembly.buffers.empty() && !assembly.has_cap,
+    require(assembly.buffers.empty() && assembly.lists.empty() && !assembly.has_cap,
             "it must come before the network and the neighbour cap");
     this->signature.always_backward = true;
   }

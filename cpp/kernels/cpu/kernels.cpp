@@ -1,14 +1,11 @@
 // Compiled once for each instruction set, with MLIP_TARGET naming it.
 #include "kernels/cpu/activation.h"
-#include "kernels/cpu/atom_lanes.h"
 #include "kernels/cpu/convolution_backward.h"
 #include "kernels/cpu/convolution_forward.h"
 #include "kernels/cpu/linear.h"
 #include "kernels/cpu/message.h"
 #include "kernels/cpu/polynomial.h"
-#include "kernels/hops.h"
 #include "kernels/kernel_set.h"
-#include "kernels/triplets.h"
 
 namespace torchmlip::MLIP_TARGET {
 
@@ -16,29 +13,29 @@ template <class T, bool IsDual>
 constexpr Passes<T> kPasses = {
     {convolution_forward<T, IsDual>, convolution_backward<T, IsDual>},
     {message_forward<T, IsDual>, message_backward<T, IsDual>},
-    atom_passes<T, Triplets<T>, AtomLoops<T, IsDual, Triplets<T>, TripletBody>>(),
-    atom_passes<T, Hops<T>, AtomLoops<T, IsDual, Hops<T>, HopBody>>(),
     polynomial_forward<T, IsDual>,
     polynomial_backward<T, IsDual>};
 
 // From step_kernels.cpp.
 extern const StepKernels<float> kFloatSteps;
 extern const StepKernels<double> kDoubleSteps;
+// From atom_kernels.cpp.
+extern const KernelsOverAtoms<float> kFloatAtoms;
+extern const KernelsOverAtoms<double> kDoubleAtoms;
 
 template <class T>
-constexpr Kernels<T> kernels_with(const StepKernels<T>* steps) {
+constexpr Kernels<T> kernels_with(const StepKernels<T>* steps, const KernelsOverAtoms<T>* over_atoms) {
   return {kPasses<T, false>,
           kPasses<T, true>,
           convolution_scratch_bytes<T>,
           polynomial_scratch_bytes<T>,
-          atom_scratch_bytes<T>,
           polynomial_with_slopes<T>,
           linear_product<T>,
           linear_matrix_gradient<T>,
           silu_derivative<T>,
-          steps};
+          steps, over_atoms};
 }
 
-extern const KernelSet kKernels = {kernels_with(&kFloatSteps), kernels_with(&kDoubleSteps)};
+extern const KernelSet kKernels = {kernels_with(&kFloatSteps, &kFloatAtoms), kernels_with(&kDoubleSteps, &kDoubleAtoms)};
 
 }  // namespace torchmlip::MLIP_TARGET

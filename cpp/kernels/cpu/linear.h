@@ -34,7 +34,7 @@ MLIP_INLINE void for_each_run(const Linear& job, const Launch& launch, const Wor
       RowList rows;
       for (int64_t n = first; n < end; ++n) {
         for (int64_t m = 0; m < block.rows; ++m, ++rows.count) {
-          const int64_t atom = job.order[n];
+          const int64_t atom = job.order ? job.order[n] : n;
           rows.input[rows.count] = atom * job.input_stride + block.input_first + m * block.depth;
           rows.output[rows.count] = atom * job.output_stride + block.output_first + m * block.width;
         }

@@ -49,6 +49,15 @@ struct Pack {
   MLIP_INLINE Pack operator+(const Pack& other) const {
     return of([&](int p) { return parts[p] + other.parts[p]; });
   }
+  MLIP_INLINE Pack operator+(T shift) const {
+    return of([&](int p) { return parts[p] + shift; });
+  }
+  MLIP_INLINE Pack operator-(const Pack& other) const {
+    return of([&](int p) { return parts[p] - other.parts[p]; });
+  }
+  friend MLIP_INLINE Pack operator/(T dividend, const Pack& pack) {
+    return of([&](int p) { return dividend / pack.parts[p]; });
+  }
   MLIP_INLINE Pack operator*(const Pack& other) const {
     return of([&](int p) { return parts[p] * other.parts[p]; });
   }

@@ -144,6 +144,11 @@ __attribute__((flatten)) void activate(const Activation<T>& job, const Launch& l
         const Vector<T> y = T(1) / x;
         return Activated<T>{y, -y * y};
       });
+    case Function::kRelu:
+      return activate_with(job, launch, [](Vector<T> x) {
+        const Vector<T> zero{};
+        return Activated<T>{x < 0 ? zero : x, x > 0 ? zero + 1 : zero};
+      });
   }
 }
 

@@ -8,6 +8,7 @@ namespace torchmlip::MLIP_TARGET {
 template <class T>
 constexpr StepKernels<T> kStepKernelsOf = {
     .copy_rows = copy_rows<T>,
+    .move_rows = copy_rows<T>,
     .clear_rows = clear_rows<T>,
     .sum_rows = sum_rows<T>,
     .round_sums = round_sums<T>,

@@ -3,6 +3,7 @@
 
 #include <cmath>
 
+#include "kernels/atom_arguments.h"
 #include "kernels/step_arguments.h"
 
 namespace torchmlip::cuda {
@@ -48,12 +49,13 @@ struct PolynomialCall {
   PolynomialGradients<T> gradients;
 };
 
-// Without `grad_output` it is the forward pass.
+// Each atom has a scratch of its own.
 template <class T, class Job>
 struct AtomCall {
   Job job;
   RowRange rows;
-  T* output;
+  bool is_backward;
+  T *scratch, *output;
   const T* grad_output;
   AtomGradients<T> gradients;
 };

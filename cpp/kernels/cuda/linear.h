@@ -26,7 +26,7 @@ MLIP_DEVICE void multiply_tile(const BlockProduct<T>& job, int64_t first, int co
   MLIP_UNROLL
   for (int a = 0; a < 4; ++a) {
     const int64_t place = first + min(a, count - 1);
-    atoms[a] = job.order[place];
+    atoms[a] = job.order ? job.order[place] : place;
     elements[a] = job.element_stride ? int(job.species[atoms[a]]) : 0;
   }
   const T* const input = job.input + block.input_first + component * block.depth;

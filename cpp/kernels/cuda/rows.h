@@ -20,6 +20,7 @@ MLIP_DEVICE Activated<T> activated(Function function, T x) {
     const T y = 1 - 2 / (1 + exp(2 * x));
     return {y, 1 - y * y};
   }
+  if (function == Function::kRelu) return {x < 0 ? T(0) : x, x > 0 ? T(1) : T(0)};
   const T y = function == Function::kSqrt ? sqrt(x) : 1 / x;
   return {y, function == Function::kSqrt ? T(0.5) / y : -y * y};
 }
@@ -94,7 +95,8 @@ class BlockRows {
   MLIP_DEVICE void copy(const RowCopy<T>& job) const {
     for_each(job.width, [&](int64_t row, int i) {
       const T value = job.from.data ? job.factor * row_of(job.from, row)[i] : T(0);
-      write(row_of(job.to, row) + i, job.add, value);
+      T* const to = row_of(job.to, row) + i;
+      job.collides ? void(atomicAdd(to, value)) : write(to, job.add, value);
     });
   }
 

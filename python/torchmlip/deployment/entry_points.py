@@ -80,7 +80,8 @@ class EntryPoints(nn.Module):
             "halo_width": self.halo_width,
         }
         kind = {"dtype": self.precision, "cutoff": self.cutoff, "conservative": self.conservative}
-        return {**kind, "model": model}
+        reach = {"reach": self.reach} if self.reach > self.cutoff else {}
+        return {**kind, **reach, "model": model}
 
     @torch.jit.export
     def evaluate_edges(

@@ -32,3 +32,7 @@ def to_weight_blocks(values: Tensor, block: int = BLOCK) -> Tensor:
 def from_weight_blocks(blocks: Tensor) -> Tensor:
     """The inverse of `to_weight_blocks`, with the padding left in."""
     return blocks.permute(1, 2, 0, 3).flatten(2)
+
+
+def without_padding(values: Tensor, channels: int) -> Tensor:
+    return values if values.size(-1) == channels else values.narrow(-1, 0, channels)

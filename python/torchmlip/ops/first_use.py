@@ -6,6 +6,8 @@
 import torch
 from torch import Tensor
 
+from torchmlip.ops.library import Operator
+
 
 def pattern(shape: list[int], like: Tensor) -> Tensor:
     """Irregular numbers between −1 and 1 that leave the random generator alone."""
@@ -35,3 +37,38 @@ def deviation(found: Tensor, expected: Tensor, inputs: list[Tensor]) -> Tensor:
     pairs = zip(derivatives(found, inputs), derivatives(expected, inputs))  # noqa: B905
     shares = [(a - b).abs().max() / b.abs().max().clamp(min=1.0) for a, b in pairs]
     return torch.stack(shares).max().detach()
+
+
+class ComparedOperator(Operator):
+    """An operator of some real `inputs` and one tensor of indices."""
+
+    name: str
+
+    def kernel(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def reference(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def sample(self, like: Tensor) -> tuple[list[Tensor], Tensor]:
+        """A small problem, with the channels of `like`."""
+        raise NotImplementedError
+
+    def apply_to(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+        if self.native:
+            like = inputs[0]
+            if torch.ops.torchmlip.kernel_status(self.name, like) < 0:
+                found = self.deviation_from_reference(like)
+                torch.ops.torchmlip.report_deviation(self.name, like, found)
+            if torch.ops.torchmlip.kernel_status(self.name, like) > 0:
+                return self.kernel(inputs, index)
+        return self.reference(inputs, index)
+
+    def deviation_from_reference(self, like: Tensor) -> float:
+        was_enabled = torch.is_grad_enabled()
+        torch.set_grad_enabled(True)
+        sample, index = self.sample(like)
+        inputs = [x.requires_grad_() for x in sample]
+        found = deviation(self.kernel(inputs, index), self.reference(inputs, index), inputs)
+        torch.set_grad_enabled(was_enabled)
+        return float(found)

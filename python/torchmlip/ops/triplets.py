@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchmlip.ops.channels import pad_channels
-from torchmlip.ops.first_use import deviation, pattern
-from torchmlip.ops.graph import Graph, make_graph, sum_by_index
+from torchmlip.ops.channels import pad_channels, without_padding
+from torchmlip.ops.first_use import ComparedOperator, pattern
+from torchmlip.ops.graph import Graph, sum_by_index
 from torchmlip.ops.harmonics import UnitHarmonics
-from torchmlip.ops.library import Operator
 
 
-class Triplets(Operator):
+class Triplets(ComparedOperator):
     """out[e, l] = Σ P_l(u_e · u_f) features[f], over the other edges f of the centre of e."""
 
     def __init__(self, degrees: int) -> None:
@@ -24,38 +23,24 @@ class Triplets(Operator):
         return [self.harmonics(units)]
 
     def forward(self, features: Tensor, prepared: list[Tensor], graph: Graph) -> Tensor:
-        if self.native:
-            padded = pad_channels(features)
-            if torch.ops.torchmlip.kernel_status(self.name, padded) < 0:
-                torch.ops.torchmlip.report_deviation(
-                    self.name, padded, self.deviation_from_reference(padded)
-                )
-            if torch.ops.torchmlip.kernel_status(self.name, padded) > 0:
-                sums = torch.ops.torchmlip.triplets(
-                    padded, prepared[0], graph.offsets, self.degrees
-                )
-                return (
-                    sums if padded.size(1) == features.size(1) else sums[:, :, : features.size(1)]
-                )
-        return self.reference(features, prepared[0], graph)
+        return self.apply_to([features, prepared[0]], graph.offsets)
 
-    def deviation_from_reference(self, like: Tensor) -> float:
-        was_enabled = torch.is_grad_enabled()
-        torch.set_grad_enabled(True)
-        edges = torch.arange(11, device=like.device)
-        graph = make_graph(edges[:3], edges // 7, edges % 3, edges[:3] * 0, 1)
-        features = pattern([11, like.size(-1)], like).requires_grad_()
-        harmonics = pattern([11, self.degrees * self.degrees], like).requires_grad_()
-        fast = torch.ops.torchmlip.triplets(features, harmonics, graph.offsets, self.degrees)
-        found = deviation(fast, self.reference(features, harmonics, graph), [features, harmonics])
-        torch.set_grad_enabled(was_enabled)
-        return float(found)
+    def kernel(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+        sums = torch.ops.torchmlip.triplets(pad_channels(inputs[0]), inputs[1], index, self.degrees)
+        return without_padding(sums, inputs[0].size(1))
 
-    def reference(self, features: Tensor, harmonics: Tensor, graph: Graph) -> Tensor:
+    def reference(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+        features, harmonics = inputs
+        edges = torch.arange(features.size(0), device=index.device)
+        centers = torch.searchsorted(index, edges, right=True) - 1
         sums: list[Tensor] = []
         for degree in range(self.degrees):
             of_degree = harmonics.narrow(1, degree * degree, 2 * degree + 1)[:, :, None]
-            terms = of_degree * features[:, None]
-            moments = sum_by_index(terms, graph.centers, graph.structures.size(0))
-            sums.append((of_degree * moments[graph.centers]).sum(1) - features)
+            moments = sum_by_index(of_degree * features[:, None], centers, index.size(0) - 1)
+            sums.append((of_degree * moments[centers]).sum(1) - features)
         return torch.stack(sums, 1)
+
+    def sample(self, like: Tensor) -> tuple[list[Tensor], Tensor]:
+        shapes = [[11, like.size(-1)], [11, self.degrees * self.degrees]]
+        offsets = (7 * torch.arange(4, device=like.device)).clamp(max=11)
+        return [pattern(shape, like) for shape in shapes], offsets

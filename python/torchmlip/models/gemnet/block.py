@@ -17,6 +17,7 @@ from torchmlip.models.gemnet.pieces import Dense, Map, Residual, Scale, activati
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, sum_by_index
 from torchmlip.ops.hops import HopGraph
+from torchmlip.ops.mixing import Mixing
 from torchmlip.ops.triplets import Triplets
 
 HALF_ROOT = math.sqrt(0.5)
@@ -46,6 +47,7 @@ class UpProjection(nn.Module):
     def __init__(self, options: GemNetOptions, inputs: int, mixed: int, factor: float) -> None:
         super().__init__()
         self.is_bilinear = options.mixing == "bilinear"
+        self.products = Mixing()
         self.mixing = Map(mixed * inputs if self.is_bilinear else mixed, inputs)
         self.scale = Scale(options)
         factor *= HALF_ROOT if options.symmetric else 1.0
@@ -57,9 +59,9 @@ class UpProjection(nn.Module):
 
     def forward(self, sums: Tensor, sent: Tensor, branch: Branch, edges: Edges) -> Tensor:
         if self.is_bilinear:
-            x = self.mixing(torch.bmm(branch.on_functions, sums).flatten(1))
+            x = self.mixing(self.products(sums, branch.on_functions, edges.graph.offsets).flatten(1))
         else:
-            x = (self.mixing(branch.on_functions.transpose(1, 2)) * sums).sum(1)
+            x = (self.mixing(branch.on_functions) * sums).sum(1)
         x = self.scale(x, sent)
         update = self.own(x)
         if self.reverse is not None:

@@ -32,7 +32,7 @@ class Branch(NamedTuple):
     """The bases of the triplets or of the quadruplets."""
 
     on_edges: Tensor  # g, [edges, basis channels]
-    on_functions: Tensor  # ρ, [edges, mixed channels, angular functions]
+    on_functions: Tensor  # ρ, [edges, angular functions, mixed channels]
     prepared: list[Tensor]  # by the angular sum
 
 
@@ -78,7 +78,7 @@ class TripletBases(nn.Module):
 
     def forward(self, basis: Tensor, by_degree: Tensor, edges: Edges) -> Branch:
         prepared = self.sums.prepare(edges.units, edges.graph)
-        return Branch(self.on_edges(basis), self.on_functions(by_degree).transpose(1, 2), prepared)
+        return Branch(self.on_edges(basis), self.on_functions(by_degree), prepared)
 
 
 class QuadrupletBases(nn.Module):
@@ -97,7 +97,7 @@ class QuadrupletBases(nn.Module):
     def forward(
         self, basis: Tensor, by_degree: Tensor, graph: HopGraph
     ) -> tuple[Branch, Tensor, HopGraph]:
-        on_functions = self.on_functions(by_degree).transpose(1, 2)
+        on_functions = self.on_functions(by_degree)
         branch = Branch(self.on_edges(basis), on_functions, self.sums.prepare(graph))
         lengths = torch.linalg.vector_norm(graph.hop_vectors, dim=1)
         return branch, self.on_hops(self.hop_basis(lengths)), graph

@@ -9,7 +9,10 @@ from torchmlip.models.gemnet.block import AtomSum, Block, EdgeEmbedding
 from torchmlip.models.gemnet.geometry import EdgeExchange, GeometryBuilder
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.models.gemnet.pieces import Map, Scale, deep_stack
+from torchmlip.models.gemnet.planning import add_gemnet
 from torchmlip.nn.elements import ElementTable
+from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.plan.steps import Plan
 from torchmlip.ops.graph import Graph, sum_by_index
 
 TYPICAL_SLOTS = 32
@@ -83,3 +86,6 @@ class GemNet(Network):
 
     def readout_weights(self) -> list[Tensor]:
         return [head.energy.weight for head in (self.first_head, *self.heads)]
+
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        return add_gemnet(plan, self, target)

@@ -8,6 +8,8 @@ from torch import Tensor, nn
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.ops.activation import Activation
 
+RMS_EPS = 1e-8
+
 
 def standardised(inputs: int, outputs: int) -> Tensor:
     """Orthogonal, then with mean 0 and variance 1 / inputs into each output."""
@@ -77,12 +79,12 @@ class Scale(nn.Module):
     def __init__(self, options: GemNetOptions) -> None:
         super().__init__()
         self.is_norm = options.scaling == "rms_norm"
-        self.is_fitting = False
+        self.is_fitting, self.eps = False, RMS_EPS
         self.register_buffer("factor", torch.ones((), dtype=torch.float64))
 
     def forward(self, x: Tensor, reference: Tensor) -> Tensor:
         if self.is_norm:
-            return x * (x.square().mean(-1, keepdim=True) + 1e-8).rsqrt()
+            return x * (x.square().mean(-1, keepdim=True) + self.eps).rsqrt()
         if not torch.jit.is_scripting():
             # Data without triplets, or of equivalent atoms only, has nothing to fit to.
             if (

@@ -1,5 +1,6 @@
 """One layer of MABNet: attention, messages, and the updates of the atoms and the edges."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,9 @@ from torchmlip.ops.activation import Activation
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph
 from torchmlip.ops.slots import rows_at
+from torchmlip.ops.tensors import TensorMessage, TensorOverlap
+
+SILU_RMS = 0.6  # of a standard normal number's SiLU
 
 
 class State(NamedTuple):
@@ -24,7 +28,7 @@ class Geometry(NamedTuple):
     graph: Graph
     neighbors: Tensor  # [owned, slots]
     fading: Tensor  # [owned, slots, 1]
-    harmonics: Tensor  # [owned, slots, components], of degree 1 and perhaps 2
+    harmonics: Tensor  # [owned, slots, 1 + components], from degree 0 on
     neighborhoods: Neighborhoods
 
 
@@ -45,6 +49,10 @@ class ManyBodyValue(nn.Module):
                 Activation() if options.fuse_act == "silu" else nn.ReLU(),
                 nn.Linear(channels, channels, dtype=torch.float64),
             )
+        if self.fuse is not None and options.fuse_init == "unit":
+            with torch.no_grad():  # torch draws them with a variance of 1 / (3 inputs)
+                self.fuse.get_parameter("0.weight").mul_(math.sqrt(3))
+                self.fuse.get_parameter("2.weight").mul_(math.sqrt(3) / SILU_RMS)
 
     def forward(self, x: Tensor, edges: Tensor, geometry: Geometry) -> Tensor:
         chosen, bond_edges, bonds = geometry.neighborhoods
@@ -67,54 +75,48 @@ class EdgeUpdate(nn.Module):
     def __init__(self, options: MABNetOptions) -> None:
         super().__init__()
         channels = options.channels
-        self.widths = [3, 5][: options.lmax]
-        self.rejects = options.rejection == "per_degree"
+        self.overlap = TensorOverlap(options.rejection == "per_degree")
         self.gate = nn.Sequential(affine(channels, channels), Activation())
         self.of_center, self.of_neighbor = (affine(channels, channels, False) for _ in range(2))
 
     def forward(self, state: State, all_tensors: Tensor, geometry: Geometry) -> Tensor:
-        centers = self.of_center(state.tensors)
-        neighbors = rows_at(self.of_neighbor(all_tensors), geometry.neighbors)
-        overlaps = (centers[:, None] * neighbors).sum(2)
-        if self.rejects:
-            parts = [centers.split(self.widths, 1), neighbors.split(self.widths, 2)]
-            for degree, harmonics in enumerate(geometry.harmonics.split(self.widths, 2)):
-                along = (harmonics[..., None] * parts[1][degree]).sum(2)
-                overlaps = overlaps - (harmonics @ parts[0][degree]) * along
+        others, centers = self.of_neighbor(all_tensors), self.of_center(state.tensors)
+        overlaps = self.overlap(others, centers, geometry.harmonics, geometry.neighbors)
         return self.gate(state.edges) * overlaps
 
 
 class TensorUpdate(nn.Module):
     """Returns the changes of the scalars and the tensors."""
 
-    def __init__(self, options: MABNetOptions) -> None:
+    def __init__(self, options: MABNetOptions, maps_tensors: bool) -> None:
         super().__init__()
         self.channels = channels = options.channels
         self.on_messages = affine(channels, 2 * channels)
-        self.activation = Activation()
-        self.on_tensors = affine(channels, 3 * channels, False)
+        self.activation, self.message = Activation(), TensorMessage()
+        self.on_tensors = affine(channels, 3 * channels, False) if maps_tensors else None
         self.on_sums = affine(channels, 3 * channels)
 
     def forward(
         self, tensors: Tensor, all_tensors: Tensor | None, messages: Tensor, geometry: Geometry
     ) -> tuple[Tensor, Tensor]:
         """Without `all_tensors`, the tensors are still zero."""
+        skipped = self.channels if all_tensors is None else 0
+        weight, bias = self.on_messages.weight[skipped:], self.on_messages.bias[skipped:]
         # The bias fades with the message. Else each edge would add a constant up to the cutoff.
-        mapped = nn.functional.linear(messages, self.on_messages.weight)
-        gates = self.activation(torch.addcmul(mapped, geometry.fading, self.on_messages.bias))
-        on_neighbors, on_harmonics = gates.split(self.channels, 2)
+        gates = torch.addcmul(nn.functional.linear(messages, weight), geometry.fading, bias)
+        gates = self.activation(gates).unflatten(2, [bias.size(0) // self.channels, self.channels])
+        change = self.message(all_tensors, gates, geometry.harmonics, geometry.neighbors)
         tensor_gate, overlap_gate, scalars = self.on_sums(messages.sum(1)).split(self.channels, 1)
-        change = geometry.harmonics.transpose(1, 2) @ on_harmonics
-        if all_tensors is None:
-            return scalars, change
-        first, second, third = self.on_tensors(tensors).split(self.channels, 2)
-        received = (rows_at(all_tensors, geometry.neighbors) * on_neighbors[:, :, None]).sum(1)
-        scalars = torch.addcmul(scalars, (first * second).sum(1), overlap_gate)
-        return scalars, torch.addcmul(change + received, third, tensor_gate[:, None])
+        if self.on_tensors is not None:
+            if all_tensors is not None:
+                first, second, third = self.on_tensors(tensors).split(self.channels, 2)
+                scalars = torch.addcmul(scalars, (first * second).sum(1), overlap_gate)
+                change = torch.addcmul(change, third, tensor_gate[:, None])
+        return scalars, change
 
 
 class Layer(nn.Module):
-    """The first keeps the paper's maps of the tensors, though these are zero there."""
+    """The tensors are zero in the first, so its maps of them are idle weights."""
 
     def __init__(self, options: MABNetOptions, index: int) -> None:
         super().__init__()
@@ -124,9 +126,10 @@ class Layer(nn.Module):
         self.value = ManyBodyValue(options)
         self.halo = Halo()
         self.filter = nn.Sequential(affine(channels, channels), Activation())
-        self.tensor_update = TensorUpdate(options) if options.equivariant else None
+        maps_tensors = options.equivariant and (options.idle_weights or not self.is_first)
+        self.tensor_update = TensorUpdate(options, maps_tensors) if options.equivariant else None
         self.scalar_update = None if options.equivariant else affine(channels, channels)
-        self.edge_update = EdgeUpdate(options) if options.equivariant and not is_last else None
+        self.edge_update = EdgeUpdate(options) if maps_tensors and not is_last else None
 
     def forward(self, state: State, geometry: Geometry) -> State:
         scalars, tensors, edges = state

@@ -1,4 +1,4 @@
-"""MABNet's embedding, layers and readout."""
+"""MABNet's embedding, and the whole network."""
 
 import math
 
@@ -15,6 +15,10 @@ from torchmlip.models.mabnet.neighborhoods import (
     edge_slots,
 )
 from torchmlip.models.mabnet.options import MABNetOptions
+from torchmlip.models.mabnet.planning import add_mabnet
+from torchmlip.models.mabnet.readout import GatedReadout, ScalarReadout
+from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.plan.steps import Plan
 from torchmlip.nn.elements import ElementTable
 from torchmlip.ops.activation import Activation
 from torchmlip.ops.exchange import Halo
@@ -39,12 +43,14 @@ class Embedding(nn.Module):
         self.combine = affine(2 * channels, channels)
         self.halo = Halo()
 
+    def basis(self, lengths: Tensor, fading: Tensor) -> Tensor:
+        offsets = torch.exp(-self.rate * lengths)[..., None] - self.centers
+        exponent = (-self.sharpness * offsets.square()).clamp(min=-40.0)  # subnormals are slow
+        return fading * exponent.exp()
+
     def forward(self, lengths: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
         graph, neighbors, fading = geometry.graph, geometry.neighbors, geometry.fading
-        exponent = (
-            -self.sharpness * (torch.exp(-self.rate * lengths)[..., None] - self.centers).square()
-        )
-        basis = fading * exponent.clamp(min=-40.0).exp()  # subnormal numbers are slow
+        basis = self.basis(lengths, fading)
         others = rows_at(self.others(graph.species), neighbors)
         received = (self.to_atoms(basis) * others * (fading * (lengths > 0)[..., None])).sum(1)
         scalars = self.combine(torch.cat([self.own(owned_species(graph)), received], 1))
@@ -52,51 +58,10 @@ class Embedding(nn.Module):
         return scalars, ends * self.to_edges(basis)
 
 
-class GatedBlock(nn.Module):
-    def __init__(self, inputs: int, outputs: int, norm_eps: float) -> None:
-        super().__init__()
-        self.norm_eps = max(norm_eps, 1e-20)  # a bare root has no slope at zero
-        self.to_norms, self.to_tensors = (
-            affine(inputs, inputs, False),
-            affine(inputs, outputs, False),
-        )
-        self.on_scalars = nn.Sequential(
-            affine(2 * inputs, inputs), Activation(), affine(inputs, 2 * outputs)
-        )
-
-    def forward(self, scalars: Tensor, tensors: Tensor) -> tuple[Tensor, Tensor]:
-        norms = (self.to_norms(tensors).square().sum(1) + self.norm_eps).sqrt()
-        both = self.on_scalars(torch.cat([scalars, norms], 1))
-        scalars, gates = both.split(both.size(1) // 2, 1)
-        return scalars, gates[:, None] * self.to_tensors(tensors)
-
-
-class GatedReadout(nn.Module):
-    def __init__(self, options: MABNetOptions) -> None:
-        super().__init__()
-        self.first = GatedBlock(options.channels, options.channels // 2, options.norm_eps)
-        self.activation = Activation()
-        self.second = GatedBlock(options.channels // 2, 1, options.norm_eps)
-
-    def forward(self, scalars: Tensor, tensors: Tensor) -> Tensor:
-        scalars, tensors = self.first(scalars, tensors)
-        return self.second(self.activation(scalars), tensors)[0]
-
-
-class ScalarReadout(nn.Module):
-    def __init__(self, options: MABNetOptions) -> None:
-        super().__init__()
-        half = options.channels // 2
-        self.layers = nn.Sequential(affine(options.channels, half), Activation(), affine(half, 1))
-
-    def forward(self, scalars: Tensor, tensors: Tensor) -> Tensor:
-        return self.layers(scalars)
-
-
 class MABNet(Network):
     def __init__(self, options: MABNetOptions, statistics: Statistics) -> None:
         super().__init__(halo_width=8 * options.channels)
-        self.cutoff = options.cutoff
+        self.options, self.cutoff = options, options.cutoff
         self.fading, self.harmonics = Fading(options, options.cutoff), UnitHarmonics(options.lmax)
         self.neighborhoods: DenseNeighborhoods | LocalNeighborhoods = (
             LocalNeighborhoods(options, statistics.elements)
@@ -111,20 +76,19 @@ class MABNet(Network):
     def forward(self, vectors: Tensor, graph: Graph) -> Output:
         sizes = self.neighborhoods.sizes(vectors, graph)
         slots = edge_slots(vectors, graph, self.cutoff, sizes)
-        fading, harmonics = (
-            self.fading(slots.lengths)[..., None],
-            self.harmonics(slots.units)[..., 1:],
-        )
+        fading, harmonics = self.fading(slots.lengths)[..., None], self.harmonics(slots.units)
         geometry = Geometry(
             graph, slots.neighbors, fading, harmonics, self.neighborhoods(slots, graph, sizes)
         )
         scalars, edges = self.embedding(slots.lengths, geometry)
-        tensors = scalars.new_zeros([scalars.size(0), harmonics.size(2), scalars.size(1)])
+        tensors = scalars.new_zeros([scalars.size(0), harmonics.size(2) - 1, scalars.size(1)])
         state = State(scalars, tensors, edges)
         for layer in self.layers:
             state = layer(state, geometry)
         return Output(self.readout(self.norm(state.scalars), state.tensors).flatten())
 
     def readout_weights(self) -> list[Tensor]:
-        last = "second.on_scalars" if isinstance(self.readout, GatedReadout) else "layers"
-        return [self.readout.get_parameter(f"{last}.2.weight")]
+        return [self.readout.last.weight]
+
+    def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
+        return add_mabnet(plan, self, target)

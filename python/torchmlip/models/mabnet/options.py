@@ -10,9 +10,9 @@ from torchmlip.models.options import ModelOptions, spelled_out, unscaled_learnin
 CAPPED = {"logit_cap": 2.0}
 PRESETS: dict[str, dict[str, Any]] = {
     "small": CAPPED
-    | {"channels": 32, "heads": 2, "layers": 2, "n_radial": 20, "attention_cutoff": "bonds"},
+    | {"channels": 32, "heads": 2, "layers": 3, "n_radial": 20, "attention_cutoff": "bonds"},
     "medium": CAPPED | {"channels": 64, "heads": 4, "layers": 4, "attention_cutoff": 4.0},
-    "paper": {"channels": 256, "heads": 8, "layers": 9, "zbl": False},
+    "paper": {"channels": 256, "heads": 8, "layers": 9, "zbl": False, "fuse_init": "torch"},
 }
 DEFAULT_BUDGET = 32
 
@@ -23,7 +23,7 @@ class MABNetOptions(ModelOptions):
     heads: int = Field(ge=1, le=64)
     """Of the attention"""
     layers: int = Field(ge=1, le=24)
-    """Of attention and messages"""
+    """Of attention and messages. The attention sees directions from the third on."""
     n_radial: int = Field(32, ge=2, le=256)
     """Radial basis functions"""
     l_max: int | None = Field(None, exclude=True)
@@ -58,10 +58,16 @@ class MABNetOptions(ModelOptions):
     cancels, which is `none`."""
     fuse_act: Literal["silu", "relu"] = "silu"
     """Between three- and four-body values. The authors' `relu` makes forces jump."""
+    fuse_init: Literal["unit", "torch"] = "unit"
+    """`unit` starts the fused values at an RMS of about 1, as those of the lower body orders are.
+    The authors' `torch` starts them at 0.2."""
     envelope: Literal["cosine", "polynomial"] = "cosine"
     """How edges and attention fade at their cutoffs"""
     norm_eps: float = Field(1e-4, ge=0)
     """Added under the root of a tensor's norm; 0 makes forces jump at sites of cubic symmetry"""
+
+    idle_weights: bool = False
+    """Keep the weights that cannot affect the energy, as the authors' count of parameters does"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

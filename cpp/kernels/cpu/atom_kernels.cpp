@@ -1,0 +1,16 @@
+// Compiled once for each instruction set, with MLIP_TARGET naming it.
+#include "kernels/cpu/atom_lanes.h"
+#include "kernels/kernel_set.h"
+
+namespace torchmlip::MLIP_TARGET {
+
+template <class T>
+constexpr KernelsOverAtoms<T> kOverAtoms = {
+    LayerKernels<T>::template from<OnSimdLanes<T, false>::template Loops>(),
+    LayerKernels<T>::template from<OnSimdLanes<T, true>::template Loops>(),
+    ListKernels<T>::template from<OnSimdLanes<T, false>::template Loops>(), atom_scratch_bytes<T>};
+
+extern const KernelsOverAtoms<float> kFloatAtoms = kOverAtoms<float>;
+extern const KernelsOverAtoms<double> kDoubleAtoms = kOverAtoms<double>;
+
+}  // namespace torchmlip::MLIP_TARGET
