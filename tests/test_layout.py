@@ -10,7 +10,9 @@ PACKAGE = REPOSITORY / "python/torchmlip"
 PYTHON_LAYERS = (
     "errors files pages schema installation machine ops plan nn models data deployment fitness"
 )
-PYTHON_LAYERS += " training lammps ase openmm openmm_ml calculators properties cli __main__"
+PYTHON_LAYERS += (
+    " training lammps ase openmm openmm_ml calculators properties comparison cli __main__"
+)
 CPP_LAYERS = "kernels engine ops runtime"
 
 

@@ -59,9 +59,8 @@ class Assembly {
   // For a step that works alike on any rows without ghosts: all must be of one kind.
   Buffer read_alike(Step<T>& step, const std::string& name) {
     const Buffer found = read(step, name);
-    require(
-        !found.rows.has_ghosts() && found.rows == buffers[step.signature.inputs[0].buffer].rows,
-        "'", name, "' has the wrong kind of rows");
+    require(!found.rows.has_ghosts() && found.rows == buffers[step.signature.inputs[0].buffer].rows,
+            "'", name, "' has the wrong kind of rows");
     step.signature.list = found.rows.list;
     return found;
   }

@@ -27,7 +27,6 @@ class HostBackend final : public Backend {
 
   // Multiples of the atoms and rows that the polynomial and the matrix products take at once.
   int64_t tile_atoms(int64_t bytes_per_atom, int64_t) const override {
-    if (const char* x = std::getenv("TILE")) return std::atoi(x);
     return bytes_per_atom <= 4096 ? 48 : bytes_per_atom <= 16384 ? 24 : 12;
   }
 

@@ -69,7 +69,8 @@ class Scheduler {
         const int producer = facts_[input.buffer].producer;
         return steps_[producer]->ends_stage && stage_of_[producer] + 1 == std::ssize(passes);
       };
-      if (passes.empty() || step.begins_stage || passes.back().is_for_structure != is_for_structure(step) ||
+      if (passes.empty() || step.begins_stage ||
+          passes.back().is_for_structure != is_for_structure(step) ||
           std::ranges::any_of(step.inputs, must_wait)) {
         passes.emplace_back().is_for_structure = is_for_structure(step);
       }
@@ -214,7 +215,8 @@ class Scheduler {
     std::ranges::stable_sort(order, {},
                              [&](const auto& x) { return -buffers_[x.first.first].width; });
     // For the atoms and for each list, by start: the end and the life.
-    std::vector<std::multimap<int64_t, std::pair<int64_t, Interval>>> areas(schedule_.tile_numbers.size());
+    std::vector<std::multimap<int64_t, std::pair<int64_t, Interval>>> areas(
+        schedule_.tile_numbers.size());
     for (const auto& [item, life] : order) {
       const auto block = blocks.find(item);
       Slot& slot = pass.slots.emplace_back(Slot{item.first, item.second, -1, 0});

@@ -42,19 +42,19 @@ struct Signature {
     int buffer;
     bool is_partial = false;  // the step adds to a part of the gradient, which must start as zero
     bool must_assign = false;
-    bool needs_gradient = false;  // even if nothing reads that
+    bool needs_gradient = false;                 // even if nothing reads that
     GradientWrite write = GradientWrite::kNone;  // set by the schedule
   };
 
   std::string name;
   std::vector<Input> inputs;
   std::vector<int> outputs;
-  std::vector<int> saved;           // the buffers whose values its backward pass reads
-  int list = -1;                    // the rows of its launches are this list's, not the atoms'
-  bool reads_edges = false;         // so its output has a gradient to pass on
-  bool adds_energy = false;         // its backward pass starts the gradient
-  bool always_backward = false;     // also in a model with direct forces
-  bool is_cheap = false;            // it may run again, if that keeps less for the backward pass
+  std::vector<int> saved;        // the buffers whose values its backward pass reads
+  int list = -1;                 // the rows of its launches are this list's, not the atoms'
+  bool reads_edges = false;      // so its output has a gradient to pass on
+  bool adds_energy = false;      // its backward pass starts the gradient
+  bool always_backward = false;  // also in a model with direct forces
+  bool is_cheap = false;         // it may run again, if that keeps less for the backward pass
   bool begins_stage = false;
   bool ends_stage = false;          // its output is whole only after all atoms
   bool sums_over_atoms = false;     // into memory of its thread

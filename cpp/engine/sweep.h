@@ -61,6 +61,8 @@ class Sweep {
 
  private:
   static constexpr int64_t kFewAtoms = 100;  // all that these keep stays in cache
+  // A plan with lists has hundreds of steps, whose weights and calls cost more than a large tile.
+  static constexpr int64_t kFewestListedAtoms = 24;
 
   struct ThreadMemory {
     T* tile;
@@ -81,10 +83,12 @@ class Sweep {
       per_atom += widths[k] * system_.lists[k - 1].rows() / std::max<int64_t>(system_.owned, 1);
     }
     tile_atoms_ = system_.backend.tile_atoms(per_atom * sizeof(T), system_.owned);
+    if (widths.size() > 1) tile_atoms_ = std::max(tile_atoms_, kFewestListedAtoms);
     int64_t numbers = 0;
     for (size_t k = 0; k < widths.size(); ++k) {
       const List<T>* list = k > 0 ? &system_.lists[k - 1] : nullptr;
-      areas_.push_back({numbers, list ? std::min(list->rows(), list->most * tile_atoms_) : tile_atoms_});
+      areas_.push_back(
+          {numbers, list ? std::min(list->rows(), list->most * tile_atoms_) : tile_atoms_});
       numbers += areas_.back().rows * widths[k];
     }
     return numbers;
@@ -108,7 +112,8 @@ class Sweep {
       T* first = own.tile + area.first + slot.offset * area.rows;
       if (slot.block >= 0) {
         const Block& block = schedule_.blocks[slot.block];
-        first = blocks_[slot.block] + (block.rows.is_tiled() ? rows_before(block.rows, place) * block.width : 0) +
+        first = blocks_[slot.block] +
+                (block.rows.is_tiled() ? rows_before(block.rows, place) * block.width : 0) +
                 (block.is_per_thread ? thread * numbers_in(block) : 0);
       }
       (slot.is_gradient ? gradients : values)[slot.buffer] = first;

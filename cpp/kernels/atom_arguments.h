@@ -61,7 +61,7 @@ struct Hops : AtomJob {
   Input<T> inputs[4];
 
   constexpr int64_t plane_numbers() const { return padded(slots + 1); }
-  constexpr int64_t side_planes() const { return 8 + (2 + degrees) * degrees; }
+  constexpr int64_t side_planes() const { return 11 + (2 + degrees) * degrees; }
   constexpr int64_t scratch_numbers() const {
     return 2 * side_planes() * plane_numbers() + (slots + 3) * (2 * degrees + 2) * channels;
   }

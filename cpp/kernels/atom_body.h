@@ -12,7 +12,8 @@
 
 namespace torchmlip::MLIP_TARGET {
 
-// Has a constructor (job, scratch, atom), `forward(output)` and `backward(grad_outputs, gradients)`.
+// Has a constructor (job, scratch, atom), `forward(output)` and `backward(grad_outputs,
+// gradients)`.
 template <class Job, class Lanes>
 class AtomBody;
 
@@ -22,8 +23,8 @@ struct Arithmetic : Lanes {
   using V = typename Lanes::V;
   template <class Plain>
   using Number = std::conditional_t<Lanes::kIsDual, Dual<Plain>, Plain>;
-  using N = Number<V>;                     // some channels
-  using S = Number<T>;                     // one number, the same in all lanes
+  using N = Number<V>;                      // some channels
+  using S = Number<T>;                      // one number, the same in all lanes
   using Sum = Number<typename Lanes::Sum>;  // over channels, until `total` finishes it
   using Lanes::load;
 
@@ -76,7 +77,9 @@ struct Arithmetic : Lanes {
   struct Numbers {
     T *values, *tangents;
 
-    MLIP_INLINE Numbers operator+(int64_t count) const { return {values + count, tangents + count}; }
+    MLIP_INLINE Numbers operator+(int64_t count) const {
+      return {values + count, tangents + count};
+    }
     MLIP_INLINE S operator[](int64_t i) const {
       if constexpr (Lanes::kIsDual) {
         return {values[i], tangents[i]};
@@ -118,20 +121,14 @@ struct Arithmetic : Lanes {
 
   // emit(o, the sum over i < inputs of term(o, i)), for a few outputs at once: they share loads,
   // and do not wait for each other.
-  template <int Block = Lanes::kIsDual ? 2 : 4, class Term, class Emit>
+  template <int Most = 4, class Term, class Emit>
   static MLIP_INLINE void combine(int64_t outputs, int64_t inputs, const Term& term,
-                                  const Emit& emit, int64_t first = 0) {
-    for (; first + Block <= outputs; first += Block) {
-      N sums[Block] = {};
-      MLIP_NO_UNROLL
-      for (int64_t i = 0; i < inputs; ++i) {
-        MLIP_UNROLL
-        for (int o = 0; o < Block; ++o) sums[o] += term(first + o, i);
-      }
-      MLIP_UNROLL
-      for (int o = 0; o < Block; ++o) emit(first + o, sums[o]);
-    }
-    if constexpr (Block > 1) combine<1>(outputs, inputs, term, emit, first);
+                                  const Emit& emit) {
+    constexpr int kBlock = Lanes::kIsDual ? 2 : Most;
+    const int64_t whole = outputs / kBlock * kBlock;
+    for (int64_t o = 0; o < whole; o += kBlock) combine_some<kBlock>(o, inputs, term, emit);
+    for (int64_t o = whole; o < outputs; ++o)
+      emit(o, sum_of(inputs, [&](int64_t i) { return term(o, i); }));
   }
 
   template <class Term>
@@ -153,7 +150,8 @@ struct Arithmetic : Lanes {
   }
   // Likewise, but assigned. It may write zeros behind them, up to a whole block.
   template <class Term>
-  static MLIP_INLINE void set_totals(Numbers to, int64_t count, int64_t channels, const Term& term) {
+  static MLIP_INLINE void set_totals(Numbers to, int64_t count, int64_t channels,
+                                     const Term& term) {
     in_groups(count, channels, term, [&](int64_t first, int used, const auto& sums) {
       Lanes::set_totals(to.values + first, used, [&](int k) { return value_of(sums[k]); });
       if constexpr (Lanes::kIsDual) {
@@ -163,6 +161,19 @@ struct Arithmetic : Lanes {
   }
 
  private:
+  template <int Count, class Term, class Emit>
+  static MLIP_INLINE void combine_some(int64_t first, int64_t inputs, const Term& term,
+                                       const Emit& emit) {
+    N sums[Count] = {};
+    MLIP_NO_UNROLL
+    for (int64_t i = 0; i < inputs; ++i) {
+      MLIP_UNROLL
+      for (int o = 0; o < Count; ++o) sums[o] += term(first + o, i);
+    }
+    MLIP_UNROLL
+    for (int o = 0; o < Count; ++o) emit(first + o, sums[o]);
+  }
+
   template <class X, class Y>
   static MLIP_INLINE X with_slope(const X& x, const Y& value, const Y& slope) {
     if constexpr (is_dual<X>) {
@@ -191,11 +202,11 @@ struct Arithmetic : Lanes {
 };
 
 // Begins a body: the types and functions of its arithmetic are then `A::`.
-#define MLIP_ATOM_TYPES         \
-  using A = Arithmetic<Lanes>;  \
-  using N = typename A::N;      \
-  using S = typename A::S;      \
-  using Sum = typename A::Sum;  \
+#define MLIP_ATOM_TYPES        \
+  using A = Arithmetic<Lanes>; \
+  using N = typename A::N;     \
+  using S = typename A::S;     \
+  using Sum = typename A::Sum; \
   using Numbers = typename A::Numbers
 
 }  // namespace torchmlip::MLIP_TARGET

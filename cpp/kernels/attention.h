@@ -134,9 +134,8 @@ class AtomBody<Attention<T>, Lanes> {
       }
     }
     size_ = padded(count_ + job_.has_bonds);
-    A::for_items(count_, size_, [&](int64_t k) {
-      arrays_.set(k, S{} + T(job_.has_bonds && k == count_));
-    });
+    A::for_items(count_, size_,
+                 [&](int64_t k) { arrays_.set(k, S{} + T(job_.has_bonds && k == count_)); });
     for (const Array array : {kDots, kBiases, kGateDots, kGradWeights}) by_key(array).clear(size_);
     A::sync();
   }
@@ -156,7 +155,8 @@ class AtomBody<Attention<T>, Lanes> {
     dot_keys(kGateDots, [&](int64_t c) { return A::load(anchors, gate + c); });
     const S offset = A::scalar(anchors, anchor_place(row, 2, head));
     A::for_each(size_, [&](int64_t k) {
-      by_key(kGates).store(k, A::inverse(A::exp((by_key(kGateDots).at(k) + offset) * T(-1)) + T(1)));
+      by_key(kGates).store(k,
+                           A::inverse(A::exp((by_key(kGateDots).at(k) + offset) * T(-1)) + T(1)));
       by_key(kGradBiases).store(k, N{}), by_key(kGradGates).store(k, N{});
     });
   }
@@ -216,9 +216,8 @@ class AtomBody<Attention<T>, Lanes> {
     dot_keys(kDots, [&](int64_t c) { return grad_mixed_.at(c); });
     const T grad_sum = grad_outputs[offset_place(row, head)];
     Sum sum{}, grad_offset{};
-    A::for_each(size_, [&](int64_t k) {
-      sum += (by_key(kDots).at(k) + grad_sum) * by_key(kShares).at(k);
-    });
+    A::for_each(
+        size_, [&](int64_t k) { sum += (by_key(kDots).at(k) + grad_sum) * by_key(kShares).at(k); });
     const S mean = A::total(sum) * T(-1);
     A::for_each(size_, [&](int64_t k) {
       const N grad_share = by_key(kDots).at(k) + grad_sum, gate = by_key(kGates).at(k);

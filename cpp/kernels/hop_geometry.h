@@ -15,7 +15,7 @@ class HopSide {
  public:
   // On the far side, w is stretched by 1 / sqrt(1 - softening z^2).
   MLIP_INLINE HopSide(const Job& job, Numbers planes, T softening)
-      : job_(job), planes_(planes), size_(job.plane_numbers()), softening_(softening) {}
+      : job_(job), planes_(planes), softening_(softening) {}
 
   int64_t count = 0;  // of slots in use
 
@@ -64,37 +64,82 @@ class HopSide {
     return plane(legendre_plane(m, l))[slot];
   }
 
-  // By the stretched x and y, and by z. Each slot in use needs this before `pull_back`.
+  MLIP_INLINE void clear_gradients() const {
+    A::for_each(count, [&](int64_t k) {
+      MLIP_UNROLL
+      for (int row = 0; row < 6; ++row) plane(kGradient + row).store(k, N{});
+    });
+    A::sync();
+  }
+
+  // By the stretched x and y, and by z.
   MLIP_INLINE void set_gradient(int64_t slot, const S& x, const S& y, const S& z) const {
     if (!A::is_first()) return;
     plane(kGradient).set(slot, x), plane(kGradient + 1).set(slot, y);
     plane(kGradient + 2).set(slot, z);
   }
 
-  MLIP_INLINE void pull_back(const S (&frame)[9], T* grad_frame, T* grad_units) const {
+  // Moves what was set to the gradients of the frame and of the directions.
+  MLIP_INLINE void pull_back(const S (&frame)[9], T* grad_frame) const {
+    Sum sums[9] = {};
     A::sync();
-    A::for_items(count, padded(count), [&](int64_t k) {
-      for (int row = 0; row < 3; ++row) plane(kGradient + row).set(k, S{});
+    A::for_each(count, [&](int64_t k) {
+      if (softening_ != 0 && job_.degrees > 1) unstretch(k);
+      const N given[3] = {plane(kGradient).at(k), plane(kGradient + 1).at(k),
+                          plane(kGradient + 2).at(k)};
+      MLIP_UNROLL
+      for (int axis = 0; axis < 3; ++axis) {
+        MLIP_UNROLL
+        for (int row = 0; row < 3; ++row)
+          sums[3 * row + axis] += given[row] * plane(kUnit + axis).at(k);
+        plane(kGradUnit + axis)
+            .add(k,
+                 given[0] * frame[axis] + given[1] * frame[3 + axis] + given[2] * frame[6 + axis]);
+        plane(kGradient + axis).store(k, N{});
+      }
     });
-    A::sync();
-    if (softening_ != 0 && job_.degrees > 1) A::for_each(count, [&](int64_t k) { unstretch(k); });
-    A::add_totals(grad_frame, 9, count, [&](int64_t i, int64_t k) {
-      return plane(kGradient + i / 3).at(k) * plane(kUnit + i % 3).at(k);
-    });
+    MLIP_UNROLL
+    for (int k = 0; k < 9; ++k) A::add_scalar(grad_frame + k, A::total(sums[k]));
+  }
+
+  MLIP_INLINE void hand_over(T* grad_units) const {
     A::for_items(0, count, [&](int64_t k) {
-      const S x = plane(kGradient)[k], y = plane(kGradient + 1)[k], z = plane(kGradient + 2)[k];
       MLIP_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
         A::add_item(grad_units + (first_ + k) * job_.unit_stride + axis,
-                    result_of(x * frame[axis] + y * frame[3 + axis] + z * frame[6 + axis]));
+                    result_of(plane(kGradUnit + axis)[k]));
       }
     });
   }
 
  private:
-  enum { kUnit = 0, kZ = 3, kStretch, kGradient, kPowers = kGradient + 3 };
+  enum {
+    kUnit = 0,
+    kZ = 3,
+    kStretch,
+    kGradient,
+    kGradUnit = kGradient + 3,
+    kPowers = kGradUnit + 3
+  };
 
-  MLIP_INLINE Numbers plane(int64_t index) const { return planes_ + index * size_; }
+  // All planes of one block of slots lie together, so that they are a constant distance apart.
+  struct Plane {
+    Numbers first;
+    int64_t planes;
+
+    MLIP_INLINE int64_t place(int64_t slot) const {
+      return (slot & -kChannelBlock) * planes + (slot & (kChannelBlock - 1));
+    }
+    MLIP_INLINE S operator[](int64_t slot) const { return first[place(slot)]; }
+    MLIP_INLINE N at(int64_t slot) const { return first.at(place(slot)); }
+    MLIP_INLINE void set(int64_t slot, const S& x) const { first.set(place(slot), x); }
+    MLIP_INLINE void store(int64_t slot, const N& x) const { first.store(place(slot), x); }
+    MLIP_INLINE void add(int64_t slot, const N& x) const { first.add(place(slot), x); }
+  };
+
+  MLIP_INLINE Plane plane(int64_t index) const {
+    return {planes_ + index * kChannelBlock, job_.side_planes()};
+  }
   MLIP_INLINE int64_t legendre_plane(int64_t m, int64_t l) const {
     return kPowers + (2 + m) * job_.degrees + l;
   }
@@ -126,7 +171,6 @@ class HopSide {
 
   const Job& job_;
   const Numbers planes_;
-  const int64_t size_;
   const T softening_;
   int64_t first_ = 0;  // slot
 };

@@ -49,19 +49,19 @@ class AtomBody<Hops<T>, Lanes> {
   }
 
   MLIP_INLINE void backward(const T* grad_outputs, const AtomGradients<T>& gradients) {
-    clear_moments(by_near(job_.slots));
+    clear_moments(by_near(job_.slots)), near_.clear_gradients();
     for (hop_ = job_.hop_offsets[place_]; hop_ < job_.hop_offsets[place_ + 1]; ++hop_) {
-      start_hop(2);
+      start_hop(2), far_.clear_gradients();
       for (int64_t c = 0; c < near_.count; ++c) pull_back_near(c, grad_outputs + place(c, 0));
       A::for_each(channels_, [&](int64_t i) {
-        A::combine(
+        A::template combine<5>(
             2 * job_.degrees, near_.count,
             [&](int64_t row, int64_t c) { return by_near(c).at(row * channels_ + i); },
             [&](int64_t row, const N& sum) { grad_moments_.store(row * channels_ + i, sum); });
       });
       for (int64_t d = 0; d < far_.count; ++d) pull_back_far(d, gradients.of[Job::kFeatures]);
       A::for_each(channels_, [&](int64_t i) {
-        A::combine(
+        A::template combine<5>(
             job_.degrees, far_.count,
             [&](int64_t l, int64_t d) {
               return filtered_.at(d * channels_ + i) * far_.legendre(0, l, d);
@@ -71,9 +71,10 @@ class AtomBody<Hops<T>, Lanes> {
             });
       });
       T* const grad_frame = gradients.of[Job::kFrames] + hop_ * job_.frame_stride;
-      near_.pull_back(frame_, grad_frame, gradients.of[Job::kUnits]);
-      far_.pull_back(frame_, grad_frame, gradients.of[Job::kUnits]);
+      near_.pull_back(frame_, grad_frame), far_.pull_back(frame_, grad_frame);
+      far_.hand_over(gradients.of[Job::kUnits]);
     }
+    near_.hand_over(gradients.of[Job::kUnits]);
   }
 
  private:
@@ -81,7 +82,9 @@ class AtomBody<Hops<T>, Lanes> {
   MLIP_INLINE int64_t place(int64_t c, int64_t row) const {
     return ((job_.offsets[place_] + c) * output_rows() + row) * channels_;
   }
-  MLIP_INLINE int64_t filter_place(int64_t l) const { return (hop_ * job_.degrees + l) * channels_; }
+  MLIP_INLINE int64_t filter_place(int64_t l) const {
+    return (hop_ * job_.degrees + l) * channels_;
+  }
   MLIP_INLINE N filter(int64_t l, int64_t i) const {
     return A::load(job_.inputs[Job::kFilters], filter_place(l) + i);
   }
@@ -95,7 +98,8 @@ class AtomBody<Hops<T>, Lanes> {
     return by_near_ + c * 2 * job_.degrees * channels_;
   }
   MLIP_INLINE void clear_moments(Numbers moments) const {
-    for (int64_t row = 0; row < 2 * job_.degrees; ++row) (moments + row * channels_).clear(channels_);
+    for (int64_t row = 0; row < 2 * job_.degrees; ++row)
+      (moments + row * channels_).clear(channels_);
   }
 
   MLIP_INLINE void start_hop(int far_orders) {
@@ -117,9 +121,11 @@ class AtomBody<Hops<T>, Lanes> {
             filtered_.store(d * channels_ + i, sum);
             terms_.store(d * channels_ + i, of_far_[d] == kLeftOut ? N{} : sum * feature(d, i));
           });
-      A::combine(
+      A::template combine<5>(
           2 * job_.degrees, far_.count,
-          [&](int64_t row, int64_t d) { return terms_.at(d * channels_ + i) * far_.power(0, row, d); },
+          [&](int64_t row, int64_t d) {
+            return terms_.at(d * channels_ + i) * far_.power(0, row, d);
+          },
           [&](int64_t row, const N& sum) { moments_.store(row * channels_ + i, sum); });
     });
   }
@@ -169,9 +175,7 @@ class AtomBody<Hops<T>, Lanes> {
 
   MLIP_INLINE void pull_back_near(int64_t c, const T* grad_outputs) const {
     const Numbers to = by_near(c);
-    if (of_near_[c] == kLeftOut || far_.count == 0) {
-      return clear_moments(to), near_.set_gradient(c, S{}, S{}, S{});
-    }
+    if (of_near_[c] == kLeftOut || far_.count == 0) return clear_moments(to);
     Sum grad_x{}, grad_y{}, grad_z{};
     A::for_each(channels_, [&](int64_t i) {
       const Others others = others_of(c, i);
@@ -202,7 +206,7 @@ class AtomBody<Hops<T>, Lanes> {
   // Replaces the edge's filtered row by its gradient.
   MLIP_INLINE void pull_back_far(int64_t d, T* grad_features) const {
     const Numbers filtered = filtered_ + d * channels_;
-    if (of_far_[d] == kLeftOut) return filtered.clear(channels_), far_.set_gradient(d, S{}, S{}, S{});
+    if (of_far_[d] == kLeftOut) return filtered.clear(channels_);
     const Numbers unread = by_near(of_far_[d]);
     Sum grad_x{}, grad_y{}, grad_z{};
     A::for_each(channels_, [&](int64_t i) {

@@ -134,7 +134,8 @@ class AtomBody<ListGeometry<T>, Lanes> {
     write_frame(u, frame);
     const T first = dot(given, u), second = dot(given + 3, u);
     MLIP_UNROLL
-    for (int k = 0; k < 3; ++k) angular[k] = given[6 + k] - first * frame[k] - second * frame[3 + k];
+    for (int k = 0; k < 3; ++k)
+      angular[k] = given[6 + k] - first * frame[k] - second * frame[3 + k];
   }
 
   MLIP_INLINE Faded fading(int64_t row, T length) const {

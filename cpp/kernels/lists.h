@@ -73,11 +73,12 @@ class AtomBody<Matching<T>, Lanes> {
 
   // Among the first `count`. If none has that vector, it returns the number of slots.
   MLIP_INLINE int64_t slot_with(const T* slots, int64_t count, T x, T y, T z) const {
-    for (int64_t k = 0; k < count; ++k, slots += 3) {
-      const T apart = slots[0] - x;
-      if (apart * apart < kSame && squared(apart, slots[1] - y, slots[2] - z) < kSame) return k;
+    int found = -1;  // without a branch, so that the loop is vectorised
+    for (int k = 0; k < int(count); ++k, slots += 3) {
+      const int match = squared(slots[0] - x, slots[1] - y, slots[2] - z) < kSame ? k : -1;
+      found = match > found ? match : found;
     }
-    return job_.slots;
+    return found < 0 ? job_.slots : found;
   }
 
   MLIP_INLINE int64_t used(const T* slots) const {

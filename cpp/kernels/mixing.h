@@ -31,7 +31,7 @@ class AtomBody<Mixing<T>, Lanes> {
         return A::load(grad_outputs + output_place(row, j, c));
       };
       A::for_each(job_.channels, [&](int64_t c) {
-        A::combine(
+        A::template combine<5>(
             job_.functions, job_.outputs,
             [&](int64_t f, int64_t j) { return weight(row, f, j) * incoming(j, c); },
             [&](int64_t f, const N& x) {

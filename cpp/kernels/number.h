@@ -14,7 +14,9 @@
 #define MLIP_UNROLL _Pragma("unroll")
 #define MLIP_NO_UNROLL _Pragma("unroll 1")
 #else
+#ifndef MLIP_INLINE
 #define MLIP_INLINE inline __attribute__((always_inline))
+#endif
 #define MLIP_UNROLL _Pragma("GCC unroll 16")
 #define MLIP_NO_UNROLL _Pragma("GCC unroll 1")
 #endif

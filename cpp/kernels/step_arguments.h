@@ -62,6 +62,7 @@ struct Activation {
   const T* grad_output;
   T* output;
   bool add;
+  const T* value = nullptr;  // the earlier output, which SiLU's slope needs
 };
 
 // energies[atom] += scale * (offset + gated . SiLU(hidden) + linear . hidden)

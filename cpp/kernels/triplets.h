@@ -75,7 +75,7 @@ class AtomBody<Triplets<T>, Lanes> {
   template <class Value>
   MLIP_INLINE void sum_moments(Numbers moments, int64_t first, int64_t count, int64_t c,
                                const Value& value) const {
-    A::combine(
+    A::template combine<5>(
         count, edges_, [&](int64_t j, int64_t e) { return harmonic(e, first + j) * value(e); },
         [&](int64_t j, const N& sum) { moments.store((first + j) * job_.channels + c, sum); });
   }

@@ -77,7 +77,8 @@ struct Layers {
   struct OverAtoms {
     static void run(AtomCall<T, Job> call, const Launch& launch) {
       call.scratch = static_cast<T*>(launch.scratch);
-      stream_of(launch).launch(kernel_name<T>(Job::kName, IsDual), call, {count_of(launch) * kWarp});
+      stream_of(launch).launch(kernel_name<T>(Job::kName, IsDual), call,
+                               {count_of(launch) * kWarp});
     }
     static void forward(const Job& job, const Launch& launch, T* output) {
       run({job, rows_of(launch), false, nullptr, output, nullptr, {}}, launch);
@@ -262,7 +263,8 @@ constexpr Kernels<T> kKernels = {.plain = Layers<T, false>::kPasses,
                                  .linear_product = RowTasks<T>::linear,
                                  .linear_matrix_gradient = RowTasks<T>::matrix_gradient,
                                  .silu_derivative = nullptr,
-                                 .steps = &kSteps<T>, .over_atoms = &kOverAtoms<T>};
+                                 .steps = &kSteps<T>,
+                                 .over_atoms = &kOverAtoms<T>};
 
 }  // namespace
 }  // namespace torchmlip::cuda

@@ -22,8 +22,7 @@ struct TripletStep final : AtomStep<T, Triplets> {
 template <class T>
 class HopStep final : public AtomStep<T, Hops> {
  public:
-  HopStep(Assembly<T>& assembly, const Json& fields)
-      : hops_(assembly.list_named(fields["hops"])) {
+  HopStep(Assembly<T>& assembly, const Json& fields) : hops_(assembly.list_named(fields["hops"])) {
     Hops<T>& job = this->job_;
     this->rows_ = assembly.list_named(fields["list"]);
     const RowsFor slots{RowsFor::kSlot, this->rows_.list};
@@ -39,9 +38,12 @@ class HopStep final : public AtomStep<T, Hops> {
     this->take(assembly, job.kFrames, fields["frames"], hops_, kChannelBlock);
     this->take(assembly, job.kFilters, fields["filters"], hops_, job.degrees * job.channels);
     this->give(assembly, fields, this->rows_, job.degrees * (job.degrees + 1) / 2 * job.channels);
+    this->signature.is_cheap = fields["recomputed"].flag();
   }
 
-  void start(System<T>& system) override { this->job_.slots = system.lists[this->rows_.list].slots; }
+  void start(System<T>& system) override {
+    this->job_.slots = system.lists[this->rows_.list].slots;
+  }
 
  private:
   void complete(Hops<T>& job, const Tile<T>& tile) const override {

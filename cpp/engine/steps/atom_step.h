@@ -18,7 +18,8 @@ class AtomStep : public Step<T> {
 
   void backward(const Tile<T>& tile) const override {
     AtomGradients<T> gradients{};
-    for (const Operand& input : inputs_) gradients.of[input.role] = located(tile, input, tile.gradients);
+    for (const Operand& input : inputs_)
+      gradients.of[input.role] = located(tile, input, tile.gradients);
     if (edge_role_ >= 0) gradients.of[edge_role_] = tile.system.edges.grad_vectors;
     passes(tile).backward(job_for(tile), tile.launch, located(tile, output_, tile.gradients),
                           gradients);
@@ -74,7 +75,8 @@ class AtomStep : public Step<T> {
     Job<T> job = job_;
     job.offsets = tile.system.lists[rows_.list].offsets + tile.place;
     if constexpr (requires { job.inputs; }) {
-      for (const Operand& input : inputs_) job.inputs[input.role].value = located(tile, input, tile.values);
+      for (const Operand& input : inputs_)
+        job.inputs[input.role].value = located(tile, input, tile.values);
     }
     complete(job, tile);
     return job;

@@ -57,7 +57,8 @@ class TensorStep : public AtomStep<T, Job> {
     job.channels = padded(fields["channels"].integer(1, kMostWidth));
     job.harmonic_stride = kChannelBlock;
     job.source_stride = halo_stride<T>(width());
-    if (fields.has("source")) this->take(assembly, job.kSource, fields["source"], RowsFor::kAll, width());
+    if (fields.has("source"))
+      this->take(assembly, job.kSource, fields["source"], RowsFor::kAll, width());
     if (fields.has("harmonics")) {
       this->take(assembly, job.kHarmonics, fields["harmonics"], this->rows_, kChannelBlock);
     }
@@ -78,7 +79,8 @@ struct TensorMessageStep final : TensorStep<T, TensorMessage> {
     TensorMessage<T>& job = this->job_;
     require(fields.has("harmonics"), "it needs 'harmonics'");
     job.has_source = fields.has("source");
-    this->take(assembly, job.kGates, fields["gates"], this->rows_, (1 + job.has_source) * job.channels);
+    this->take(assembly, job.kGates, fields["gates"], this->rows_,
+               (1 + job.has_source) * job.channels);
     this->give(assembly, fields, RowsFor::kOwned, this->width());
     this->signature.is_cheap = true;
   }

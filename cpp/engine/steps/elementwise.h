@@ -92,21 +92,23 @@ template <class T>
 class ActivationStep final : public Step<T> {
  public:
   ActivationStep(Assembly<T>& assembly, const Json& fields) {
-    static const std::map<std::string, Function> functions = {
-        {"silu", Function::kSilu},
-        {"tanh", Function::kTanh},
-        {"sqrt", Function::kSqrt},
-        {"reciprocal", Function::kReciprocal},
-{"relu", Function::kRelu}};
+    static const std::map<std::string, Function> functions = {{"silu", Function::kSilu},
+                                                              {"tanh", Function::kTanh},
+                                                              {"sqrt", Function::kSqrt},
+                                                              {"reciprocal", Function::kReciprocal},
+                                                              {"relu", Function::kRelu}};
     const std::string& name = fields["function"].text();
     require(functions.contains(name), "the function '", name, "' is unknown");
     const Buffer input = assembly.read_alike(*this, fields["input"].text());
     job_.function = functions.at(name);
     job_.gain = T(fields["gain"].number());
+    require(job_.gain != 0, "the gain is zero");
     job_.shift = T(fields["shift"].number());
     job_.width = input.width;
     assembly.write(*this, fields["output"].text(), input.rows, input.width);
     this->signature.saved = {this->signature.inputs[0].buffer};
+    if (job_.function == Function::kSilu)
+      this->signature.saved.push_back(this->signature.outputs[0]);
     this->signature.is_cheap = true;
   }
 
@@ -119,9 +121,10 @@ class ActivationStep final : public Step<T> {
 
  private:
   void run(const Tile<T>& tile, const T* grad_output, T* output, bool add) const {
-    tile.system.step_kernels.activate({job_.function, job_.gain, job_.shift, job_.width,
-                                       this->input(tile), grad_output, output, add},
-                                      tile.launch);
+    tile.system.step_kernels.activate(
+        {job_.function, job_.gain, job_.shift, job_.width, this->input(tile), grad_output, output,
+         add, this->output(tile)},
+        tile.launch);
   }
 
   Activation<T> job_{};

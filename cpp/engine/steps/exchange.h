@@ -6,6 +6,13 @@
 
 namespace torchmlip {
 
+// A tile's own rows in a buffer that has ghosts.
+template <class T, class Number>
+RowView<Number> own_rows(const Tile<T>& tile, Number* all, int list, int64_t width) {
+  if (list < 0) return {all, halo_stride<T>(width), tile.atoms};
+  return {all, width, tile.system.lists[list].slot_of_row + tile.first_row(list)};
+}
+
 // The inputs side by side, with rows for the ghosts too. The rows of a list go to its slots.
 template <class T>
 class HaloStep final : public Step<T> {
@@ -34,7 +41,8 @@ class HaloStep final : public Step<T> {
   void forward(const Tile<T>& tile) const override {
     T* to = this->output(tile);
     for (size_t k = 0; k < widths_.size(); to += widths_[k++]) {
-      tile.copy({{this->input(tile, k), widths_[k]}, own_rows(tile, to), widths_[k]});
+      tile.copy(
+          {{this->input(tile, k), widths_[k]}, own_rows(tile, to, rows_.list, width_), widths_[k]});
     }
   }
 
@@ -64,7 +72,10 @@ class HaloStep final : public Step<T> {
     const T* from = total_;
     for (size_t k = 0; k < widths_.size(); from += widths_[k++]) {
       if (T* gradient = this->grad_input(tile, k)) {
-        tile.copy({own_rows(tile, from), {gradient, widths_[k]}, widths_[k], this->adds(k)});
+        tile.copy({own_rows(tile, from, rows_.list, width_),
+                   {gradient, widths_[k]},
+                   widths_[k],
+                   this->adds(k)});
       }
     }
   }
@@ -74,16 +85,42 @@ class HaloStep final : public Step<T> {
     return {data, rows_.list < 0 ? width_ : stride_, stride_, std::is_same_v<T, double>};
   }
 
-  template <class Number>
-  RowView<Number> own_rows(const Tile<T>& tile, Number* all) const {
-    if (rows_.list < 0) return {all, stride_, tile.atoms};
-    return {all, width_, tile.system.lists[rows_.list].slot_of_row + tile.first_row(rows_.list)};
-  }
-
   RowsFor rows_ = RowsFor::kAll;
   std::vector<int64_t> widths_;
   int64_t width_ = 0, stride_ = 0;
   T* total_ = nullptr;
+};
+
+// What a halo was made of. Later stages read this, so that the rows are not kept twice.
+template <class T>
+class OwnRowsStep final : public Step<T> {
+ public:
+  OwnRowsStep(Assembly<T>& assembly, const Json& fields) {
+    const Buffer input = assembly.read(*this, fields["input"].text());
+    require(input.rows.has_ghosts(), "'", input.name, "' has the wrong kind of rows");
+    const int list = this->signature.list = input.rows.list;
+    const RowsFor rows = list < 0 ? RowsFor::kOwned : RowsFor{RowsFor::kListed, list};
+    assembly.write(*this, fields["output"].text(), rows, width_ = input.width);
+    this->signature.inputs[0].is_partial = this->signature.is_cheap = true;
+  }
+
+  void forward(const Tile<T>& tile) const override {
+    tile.system.step_kernels.move_rows(
+        {own(tile, this->input(tile)), {this->output(tile), width_}, width_}, tile.launch);
+  }
+  void backward(const Tile<T>& tile) const override {
+    tile.system.step_kernels.move_rows(
+        {{this->grad_output(tile), width_}, own(tile, this->grad_input(tile)), width_, true},
+        tile.launch);
+  }
+
+ private:
+  template <class Number>
+  RowView<Number> own(const Tile<T>& tile, Number* all) const {
+    return own_rows(tile, all, this->signature.list, width_);
+  }
+
+  int64_t width_;
 };
 
 // The sum of rows over all atoms, threads and ranks, in float64.

@@ -43,7 +43,8 @@ class ListGeometryStep final : public AtomStep<T, ListGeometry, false> {
     const std::string& name = fields["function"].text();
     require(kinds.contains(name), "the function '", name, "' is unknown");
     const int64_t elements = assembly.element_count;
-    const std::vector<double>& ranges = assembly.array(fields, "ranges", {elements, elements, 2}).values;
+    const std::vector<double>& ranges =
+        assembly.array(fields, "ranges", {elements, elements, 2}).values;
     this->job_.kind = kinds.at(name);
     this->job_.ranges = assembly.upload(std::vector<T>(ranges.begin(), ranges.end()));
   }

@@ -16,8 +16,8 @@ void add_list(Assembly<T>& assembly, const Json& fields) {
       {name, assembly.upload(radii), std::ranges::max(radii), fields["with_self"].flag()});
 }
 
-// output[row] = the sum of the inputs' rows. Which one that is follows from an input's kind of rows:
-// the centre's, the neighbour's if it has ghosts, the reverse edge's slot, or the row itself.
+// output[row] = the sum of the inputs' rows. Which one that is follows from an input's kind of
+// rows: the centre's, the neighbour's if it has ghosts, the reverse edge's slot, or the row itself.
 template <class T>
 class GatherStep final : public Step<T> {
  public:
@@ -25,8 +25,9 @@ class GatherStep final : public Step<T> {
     const RowsFor rows = assembly.list_named(fields["list"]);
     for (const std::string& name : fields["inputs"].texts()) {
       const Buffer input = assembly.read(*this, name);
-      require(input.rows.kind != RowsFor::kOne && (input.rows.list < 0 || input.rows.list == rows.list),
-              "'", name, "' has the wrong kind of rows");
+      require(
+          input.rows.kind != RowsFor::kOne && (input.rows.list < 0 || input.rows.list == rows.list),
+          "'", name, "' has the wrong kind of rows");
       require(kinds_.empty() || input.width == width_, "the inputs differ in width");
       if (input.rows.kind == RowsFor::kSlot) {
         ListPlan& list = assembly.lists[rows.list];

@@ -56,6 +56,7 @@ void add_step(Assembly<T>& assembly, const Json& fields) {
       {"dot", add<T, ProductStep>},
       {"scale", add<T, ProductStep>},
       {"halo", add<T, HaloStep>},
+      {"own_rows", add<T, OwnRowsStep>},
       {"stage", [](Assembly<T>& to, const Json&) { to.next_begins_stage = true; }},
       {"mean", add<T, MeanStep>},
       {"broadcast", add<T, BroadcastStep>},

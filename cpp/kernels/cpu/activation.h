@@ -1,34 +1,50 @@
 // The exponential in SIMD, and SiLU with its derivatives for training.
 #pragma once
 
-#include "kernels/cpu/simd.h"
+#include "kernels/cpu/pack.h"
 
 namespace torchmlip::MLIP_TARGET {
 
-// e^x = 2^n e^r with |r| <= ln(2) / 2, and a Taylor series for e^r that is exact to rounding.
+// e^x = 2^n e^r with |r| <= ln(2) / 2, and a series for e^r that is exact to rounding: Taylor's in
+// double precision, and else one that is fitted to the least largest error.
 // It levels off where the result would leave the normal numbers. NaN stays NaN.
-template <class T>
-MLIP_INLINE Vector<T> exponential(Vector<T> x) {
+template <class T, int Size>
+MLIP_INLINE Pack<T, Size> exponentials(const Pack<T, Size>& given) {
   constexpr bool is_float = std::is_same_v<T, float>;
   using V = Vector<T>;
+  using P = Pack<T, Size>;
   using Bits = Vector<std::conditional_t<is_float, uint32_t, uint64_t>>;
   constexpr int mantissa = is_float ? 23 : 52, bias = is_float ? 127 : 1023;
   const V limit = V{} + T(is_float ? 80 : 700);
-  x = x > limit ? limit : x;
-  x = x < -limit ? -limit : x;
-  // Adding this rounds to a whole number, which then stands in the lowest bits.
-  constexpr T shifter = T(uint64_t{3} << (mantissa - 1));
-  const V shifted = x * T(1.4426950408889634) + shifter;
-  const V n = shifted - shifter;
-  const V r = x - n * T(0.693359375) + n * T(2.1219444005469058e-4);  // ln 2, in two parts
-  constexpr int degree = is_float ? 7 : 13;
-  double coefficient = 1;
-  MLIP_UNROLL
-  for (int k = 2; k <= degree; ++k) coefficient /= k;
-  V series = V{} + T(coefficient);
-  MLIP_UNROLL
-  for (int k = degree; k > 0; --k) series = series * r + T(coefficient *= k);
-  return series * V((Bits(shifted) + bias) << mantissa);
+  const P x = P::of([&](int p) { return at_most<T>(limit, at_least<T>(-limit, given.parts[p])); });
+  // Adding this rounds to a whole number, which then stands in the lowest bits, with its bias.
+  constexpr T shifter = T((uint64_t{3} << (mantissa - 1)) + bias);
+  const P shifted = x * T(1.4426950408889634) + shifter, n = shifted + -shifter;
+  const P r = x + n * T(-0.693359375) + n * T(2.1219444005469058e-4);  // ln 2, in two parts
+  P series{};
+  if constexpr (is_float) {
+    constexpr T fitted[] = {1.381460184e-03f,
+                            8.368715219e-03f,
+                            4.166838789e-02f,
+                            1.666652065e-01f,
+                            4.999999345e-01f,
+                            1,
+                            1};
+    series = r * fitted[0] + fitted[1];
+    MLIP_UNROLL
+    for (int k = 2; k < 7; ++k) series = series * r + fitted[k];
+  } else {
+    double coefficient = 1 / 6227020800.0;  // 13!
+    series = series + coefficient;
+    MLIP_UNROLL
+    for (int k = 13; k > 0; --k) series = series * r + (coefficient *= k);
+  }
+  return series * P::of([&](int p) { return V(Bits(shifted.parts[p]) << mantissa); });
+}
+
+template <class T>
+MLIP_INLINE Vector<T> exponential(Vector<T> x) {
+  return exponentials(Pack<T, 1>::of([&](int) { return x; })).parts[0];
 }
 
 // gain * SiLU(x); or its derivative times `first`; or its second derivative times both factors.

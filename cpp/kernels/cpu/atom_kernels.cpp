@@ -1,4 +1,8 @@
 // Compiled once for each instruction set, with MLIP_TARGET naming it.
+
+// The loops are flattened, and GCC would stop that at the lambdas in an always_inline function.
+#define MLIP_INLINE inline
+
 #include "kernels/cpu/atom_lanes.h"
 #include "kernels/kernel_set.h"
 

@@ -1,6 +1,8 @@
 // Runs the bodies of kernels/atom_body.h on a CPU: one atom at a time, with all channels in turn.
 #pragma once
 
+#include <array>
+
 #include "kernels/atom_bodies.h"
 #include "kernels/cpu/activation.h"
 #include "kernels/cpu/edge_chunk.h"
@@ -47,9 +49,7 @@ struct SimdLanes {
     for (int k = 0; k < count; ++k) to[k] += totals[k];
   }
 
-  static MLIP_INLINE V exponential(const V& x) {
-    return V::of([&](int p) { return MLIP_TARGET::exponential<T>(x.parts[p]); });
-  }
+  static MLIP_INLINE V exponential(const V& x) { return exponentials(x); }
   static MLIP_INLINE V root(const V& x) {
     return V::of([&](int p) { return square_root<T>(x.parts[p]); });
   }
@@ -60,29 +60,68 @@ int64_t atom_scratch_bytes(int64_t numbers, int64_t) {
   return numbers * int64_t{sizeof(T)};
 }
 
-// The job is copied, so that the compiler knows that no store changes it.
+// The sizes of the presets `small`. As constants, they spare the kernels most of their work on
+// addresses.
+template <class T>
+auto usual_sizes(Triplets<T>& job) {
+  return std::array{std::pair{&job.channels, 16}, std::pair{&job.degrees, 5}};
+}
+template <class T>
+auto usual_sizes(Hops<T>& job) {
+  return std::array{std::pair{&job.channels, 16}, std::pair{&job.degrees, 5}};
+}
+template <class T>
+auto usual_sizes(Mixing<T>& job) {
+  return std::array{std::pair{&job.channels, 16}};
+}
+inline auto usual_sizes(TensorJob& job) {
+  return std::array{std::pair{&job.channels, 32}, std::pair{&job.components, 8}};
+}
+template <class T>
+auto usual_sizes(Attention<T>& job) {
+  return std::array{std::pair{&job.channels, 32}, std::pair{&job.heads, 2}};
+}
+template <class T>
+auto usual_sizes(RadialRows<T>& job) {
+  return std::array{std::pair{&job.width, 32}};
+}
+
 template <class T, bool IsDual>
 struct OnSimdLanes {
   template <class Job>
   struct Loops {
     using Body = AtomBody<Job, SimdLanes<T, IsDual>>;
 
-    __attribute__((flatten)) static void forward(const Job& given, const Launch& launch,
-                                                 T* output) {
-      const Job job = given;
+    // The job is copied, so that the compiler knows that no store changes it.
+    template <bool IsUsual, class Work>
+    __attribute__((noinline, flatten)) static void for_atoms(Job job, const Launch& launch,
+                                                             const Work work) {
+      if constexpr (IsUsual) {
+        MLIP_UNROLL
+        for (const auto& [size, usual] : usual_sizes(job)) *size = usual;
+      }
       for (int64_t atom = launch.begin; atom < launch.end; ++atom) {
-        Body(job, static_cast<T*>(launch.scratch), atom).forward(output);
+        Body body(job, static_cast<T*>(launch.scratch), atom);
+        work(body);
       }
     }
 
-    __attribute__((flatten)) static void backward(const Job& given, const Launch& launch,
-                                                  const T* grad_outputs,
-                                                  const AtomGradients<T>& places) {
-      const Job job = given;
-      const AtomGradients<T> gradients = places;
-      for (int64_t atom = launch.begin; atom < launch.end; ++atom) {
-        Body(job, static_cast<T*>(launch.scratch), atom).backward(grad_outputs, gradients);
+    template <class Work>
+    static void run(Job job, const Launch& launch, const Work& work) {
+      if constexpr (kVectorBytes > 16 && sizeof(T) == 4 && requires { usual_sizes(job); }) {
+        bool is_usual = true;
+        for (const auto& [size, usual] : usual_sizes(job)) is_usual &= *size == usual;
+        if (is_usual) return for_atoms<true>(job, launch, work);
       }
+      for_atoms<false>(job, launch, work);
+    }
+
+    static void forward(const Job& job, const Launch& launch, T* output) {
+      run(job, launch, [=](Body& body) { body.forward(output); });
+    }
+    static void backward(const Job& job, const Launch& launch, const T* grad_outputs,
+                         const AtomGradients<T>& gradients) {
+      run(job, launch, [=](Body& body) { body.backward(grad_outputs, gradients); });
     }
   };
 };

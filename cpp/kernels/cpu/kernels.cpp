@@ -10,11 +10,10 @@
 namespace torchmlip::MLIP_TARGET {
 
 template <class T, bool IsDual>
-constexpr Passes<T> kPasses = {
-    {convolution_forward<T, IsDual>, convolution_backward<T, IsDual>},
-    {message_forward<T, IsDual>, message_backward<T, IsDual>},
-    polynomial_forward<T, IsDual>,
-    polynomial_backward<T, IsDual>};
+constexpr Passes<T> kPasses = {{convolution_forward<T, IsDual>, convolution_backward<T, IsDual>},
+                               {message_forward<T, IsDual>, message_backward<T, IsDual>},
+                               polynomial_forward<T, IsDual>,
+                               polynomial_backward<T, IsDual>};
 
 // From step_kernels.cpp.
 extern const StepKernels<float> kFloatSteps;
@@ -24,7 +23,8 @@ extern const KernelsOverAtoms<float> kFloatAtoms;
 extern const KernelsOverAtoms<double> kDoubleAtoms;
 
 template <class T>
-constexpr Kernels<T> kernels_with(const StepKernels<T>* steps, const KernelsOverAtoms<T>* over_atoms) {
+constexpr Kernels<T> kernels_with(const StepKernels<T>* steps,
+                                  const KernelsOverAtoms<T>* over_atoms) {
   return {kPasses<T, false>,
           kPasses<T, true>,
           convolution_scratch_bytes<T>,
@@ -33,9 +33,11 @@ constexpr Kernels<T> kernels_with(const StepKernels<T>* steps, const KernelsOver
           linear_product<T>,
           linear_matrix_gradient<T>,
           silu_derivative<T>,
-          steps, over_atoms};
+          steps,
+          over_atoms};
 }
 
-extern const KernelSet kKernels = {kernels_with(&kFloatSteps, &kFloatAtoms), kernels_with(&kDoubleSteps, &kDoubleAtoms)};
+extern const KernelSet kKernels = {kernels_with(&kFloatSteps, &kFloatAtoms),
+                                   kernels_with(&kDoubleSteps, &kDoubleAtoms)};
 
 }  // namespace torchmlip::MLIP_TARGET

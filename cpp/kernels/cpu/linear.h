@@ -34,7 +34,7 @@ MLIP_INLINE void for_each_run(const Linear& job, const Launch& launch, const Wor
       RowList rows;
       for (int64_t n = first; n < end; ++n) {
         for (int64_t m = 0; m < block.rows; ++m, ++rows.count) {
-          const int64_t atom = job.order ? job.order[n] : n;
+          const int64_t atom = job.order[n];
           rows.input[rows.count] = atom * job.input_stride + block.input_first + m * block.depth;
           rows.output[rows.count] = atom * job.output_stride + block.output_first + m * block.width;
         }
@@ -44,17 +44,15 @@ MLIP_INLINE void for_each_run(const Linear& job, const Launch& launch, const Wor
   }
 }
 
-// Cuts `count` items into pieces of `Most`, then of half that and so on: work(size, first item).
-template <int Most, class Work>
-MLIP_INLINE void in_pieces(int64_t count, const Work& work, int64_t first = 0) {
-  for (; first + Most <= count; first += Most) work(Constant<Most>{}, first);
-  if constexpr (Most > 1) in_pieces<(Most + 1) / 2>(count, work, first);
-}
+// Rows that lie evenly apart.
+struct EvenRows {
+  int64_t first, stride;
+  MLIP_INLINE int64_t operator[](int row) const { return first + row * stride; }
+};
 
-template <int Rows, int Vectors, class T>
-__attribute__((noinline)) void multiply_tile(const T* input, const int64_t* input_rows,
-                                             const T* matrix, int64_t depth, int64_t column,
-                                             T* output, const int64_t* output_rows, bool add) {
+template <int Rows, int Vectors, class T, class Places>
+MLIP_INLINE void multiply_strip(const T* input, Places input_rows, const T* matrix, int64_t depth,
+                                int64_t column, T* output, Places output_rows, bool add) {
   using V = Pack<T, Vectors>;
   const T* strips[Vectors];
   MLIP_UNROLL
@@ -76,10 +74,44 @@ __attribute__((noinline)) void multiply_tile(const T* input, const int64_t* inpu
   for (int r = 0; r < Rows; ++r) sums[r].write(output + output_rows[r] + column);
 }
 
+template <int Rows, int Vectors, class T>
+__attribute__((noinline)) void multiply_tile(const T* input, const int64_t* input_rows,
+                                             const T* matrix, int64_t depth, int64_t column,
+                                             T* output, const int64_t* output_rows, bool add) {
+  multiply_strip<Rows, Vectors>(input, input_rows, matrix, depth, column, output, output_rows, add);
+}
+
+// Without an order, one matrix serves all, and the rows need no list.
+template <class T>
+__attribute__((noinline, flatten)) void multiply_in_order(const Linear& given, const Launch& launch,
+                                                          const T* input, const T* matrices,
+                                                          T* output, bool add) {
+  const int64_t input_stride = given.input_stride, output_stride = given.output_stride;
+  for (int b = 0; b < given.block_count; ++b) {
+    const LinearBlock block = given.blocks[b];
+    for (int64_t m = 0; m < block.rows; ++m) {
+      in_pieces<kTileRows>(
+          launch.end,
+          [&](auto count, int64_t row) {
+            const EvenRows from{row * input_stride + block.input_first + m * block.depth,
+                                input_stride};
+            const EvenRows to{row * output_stride + block.output_first + m * block.width,
+                              output_stride};
+            in_pieces<kTileVectors>(block.width / kLanes<T>, [&](auto vectors, int64_t vector) {
+              multiply_strip<count, vectors>(input, from, matrices + block.weight_first,
+                                             block.depth, vector * kLanes<T>, output, to, add);
+            });
+          },
+          launch.begin);
+    }
+  }
+}
+
 // Each matrix is laid out as [width / kChannelBlock, depth, kChannelBlock].
 template <class T>
 void linear_product(const Linear& job, const Launch& launch, const T* input, const T* matrices,
                     T* output, bool add) {
+  if (!job.order) return multiply_in_order(job, launch, input, matrices, output, add);
   for_each_run(job, launch, [&](const LinearBlock& block, const RowList& rows, int64_t matrix) {
     in_pieces<kTileVectors>(block.width / kLanes<T>, [&](auto vectors, int64_t vector) {
       in_pieces<kTileRows>(rows.count, [&](auto count, int64_t row) {

@@ -11,22 +11,26 @@ MLIP_INLINE T* row_of(const RowView<T>& view, int64_t row) {
   return view.data + (view.index ? view.index[row] : row) * view.stride;
 }
 
-// to[i] = value(i), or += that, for a SIMD vector at a time.
+// to[i] = value(i), or += that, for a SIMD vector at a time. The width is a number of blocks.
 template <class T, class Value>
 MLIP_INLINE void write_row(T* to, int64_t width, bool add, const Value& value) {
-  if (add) {
-    for (int64_t i = 0; i < width; i += kLanes<T>) store(to + i, load(to + i) + value(i));
-  } else {
-    for (int64_t i = 0; i < width; i += kLanes<T>) store(to + i, value(i));
-  }
+  const auto in_blocks = [&](const auto& result) {
+    for (int64_t first = 0; first < width; first += kChannelBlock) {
+      MLIP_UNROLL
+      for (int i = 0; i < kChannelBlock; i += kLanes<T>) store(to + first + i, result(first + i));
+    }
+  };
+  add ? in_blocks([&](int64_t i) { return load(to + i) + value(i); }) : in_blocks(value);
 }
 
 template <class T>
 void copy_rows(const RowCopy<T>& given, const Launch& launch) {
   const RowCopy<T> job = given;
-  for (int64_t row = launch.begin; row < launch.end; ++row) {
+  const auto is_dense = [&](const auto& view) { return !view.index && view.stride == job.width; };
+  const int64_t rows = is_dense(job.from) && is_dense(job.to) ? launch.end - launch.begin : 1;
+  for (int64_t row = launch.begin; row < launch.end; row += rows) {
     const T* from = row_of(job.from, row);
-    write_row(row_of(job.to, row), job.width, job.add,
+    write_row(row_of(job.to, row), rows * job.width, job.add,
               [&](int64_t i) { return job.factor * load(from + i); });
   }
 }
@@ -124,11 +128,37 @@ MLIP_INLINE void activate_with(const Activation<T> job, const Launch& launch, co
   }
 }
 
+// Several vectors go through the exponential side by side, since each alone would mostly wait.
+template <class T>
+MLIP_INLINE void apply_silu(const Activation<T> job, const Launch& launch) {
+  const int64_t first = launch.begin * job.width;
+  in_pieces<4>((launch.end * job.width - first) / kLanes<T>, [&](auto count, int64_t vector) {
+    using V = Pack<T, count>;
+    const int64_t i = first + vector * kLanes<T>;
+    const V x = V::at(job.input + i) + job.shift;
+    const V divisor = exponentials(x * T(-1)) + T(1);
+    const V y = V::of([&](int p) { return job.gain * x.parts[p] / divisor.parts[p]; });
+    job.add ? y.add_to(job.output + i) : y.write(job.output + i);
+  });
+}
+
+// The value gives the sigmoid, without another exponential.
+template <class T>
+MLIP_INLINE void pull_back_silu(const Activation<T> job, const Launch& launch) {
+  const int64_t first = launch.begin * job.width;
+  const T per_gain = 1 / job.gain;
+  write_row(job.output + first, launch.end * job.width - first, job.add, [&](int64_t i) {
+    const Vector<T> x = load(job.input + first + i) + job.shift, y = load(job.value + first + i);
+    const Vector<T> scaled = x * x < T(1e-34) ? Vector<T>{} + job.gain / 2 : y / x;
+    return (scaled + y * (T(1) - scaled * per_gain)) * load(job.grad_output + first + i);
+  });
+}
+
 template <class T>
 __attribute__((flatten)) void activate(const Activation<T>& job, const Launch& launch) {
   switch (job.function) {
     case Function::kSilu:
-      return activate_with(job, launch, [](Vector<T> x) { return silu_of<T>(x); });
+      return job.grad_output ? pull_back_silu(job, launch) : apply_silu(job, launch);
     case Function::kTanh:
       return activate_with(job, launch, [](Vector<T> x) {
         const Vector<T> y = T(1) - T(2) / (T(1) + exponential<T>(T(2) * x));

@@ -58,6 +58,13 @@ MLIP_INLINE Number<Vector<T>, IsDual> load(const Input<T>& from, int64_t index) 
 template <int Value>
 using Constant = std::integral_constant<int, Value>;
 
+// Cuts `count` items into pieces of `Most`, then of half that and so on: work(size, first item).
+template <int Most, class Work>
+MLIP_INLINE void in_pieces(int64_t count, const Work& work, int64_t first = 0) {
+  for (; first + Most <= count; first += Most) work(Constant<Most>{}, first);
+  if constexpr (Most > 1) in_pieces<(Most + 1) / 2>(count, work, first);
+}
+
 template <class T>
 MLIP_INLINE Vector<T> square_root(Vector<T> vector) {
   for (int lane = 0; lane < kLanes<T>; ++lane) {
@@ -70,26 +77,40 @@ MLIP_INLINE Vector<T> square_root(Vector<T> vector) {
   return vector;
 }
 
-// The sums of neighbouring lanes of a, followed by those of b.
-template <class V, int... Lane>
-MLIP_INLINE V add_lane_pairs(const V& a, const V& b, std::integer_sequence<int, Lane...>) {
-#ifdef __clang__
-  return __builtin_shufflevector(a, b, (2 * Lane)...) +
-         __builtin_shufflevector(a, b, (2 * Lane + 1)...);
-#else
-  using Mask = decltype(a < b);
-  return __builtin_shuffle(a, b, Mask{(2 * Lane)...}) +
-         __builtin_shuffle(a, b, Mask{(2 * Lane + 1)...});
+// Both keep a NaN in x. Their form is that of x86's one instruction, which GCC does not find alone.
+template <class T>
+MLIP_INLINE Vector<T> at_most(Vector<T> limit, Vector<T> x) {
+#if defined(__AVX2__) && !defined(__AVX512F__) && !defined(MLIP_WIDEST_VECTORS)
+  if constexpr (std::is_same_v<T, float>) return __builtin_ia32_minps256(limit, x);
 #endif
+  return limit < x ? limit : x;
+}
+template <class T>
+MLIP_INLINE Vector<T> at_least(Vector<T> limit, Vector<T> x) {
+#if defined(__AVX2__) && !defined(__AVX512F__) && !defined(MLIP_WIDEST_VECTORS)
+  if constexpr (std::is_same_v<T, float>) return __builtin_ia32_maxps256(limit, x);
+#endif
+  return limit > x ? limit : x;
 }
 
-template <class T>
-MLIP_INLINE T sum_lanes(Vector<T> vector) {
-  MLIP_UNROLL
-  for (int count = kLanes<T>; count > 1; count /= 2) {
-    vector = add_lane_pairs(vector, vector, std::make_integer_sequence<int, kLanes<T>>{});
-  }
-  return vector[0];
+// The sums of neighbouring lanes of a, followed by those of b. Shuffles within 16 bytes are the
+// cheap ones. So it works either on the numbers in each such group, or on whole groups.
+template <class T, bool OfGroups, int... Lane>
+MLIP_INLINE Vector<T> add_pairs(const Vector<T>& a, const Vector<T>& b,
+                                std::integer_sequence<int, Lane...>) {
+  constexpr int kGroup = 16 / sizeof(T), kApart = OfGroups ? kGroup : 1;
+  constexpr auto first = [](int lane) {
+    const int group = lane / kGroup * kGroup, twice = 2 * (lane - group);
+    return OfGroups ? group + lane : twice / kGroup * kLanes<T> + group + twice % kGroup;
+  };
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, first(Lane)...) +
+         __builtin_shufflevector(a, b, (first(Lane) + kApart)...);
+#else
+  using Mask = decltype(a < b);
+  return __builtin_shuffle(a, b, Mask{first(Lane)...}) +
+         __builtin_shuffle(a, b, Mask{(first(Lane) + kApart)...});
+#endif
 }
 
 // Lane k of the result is the sum over the lanes of vector(k): all horizontal sums in one tree.
@@ -98,9 +119,19 @@ MLIP_INLINE Vector<T> sum_each(const Get& vector, int first = 0) {
   if constexpr (Count == 1) {
     return vector(first);
   } else {
-    return add_lane_pairs(sum_each<T, Count / 2>(vector, first),
-                          sum_each<T, Count / 2>(vector, first + Count / 2),
-                          std::make_integer_sequence<int, kLanes<T>>{});
+    return add_pairs<T, (Count * sizeof(T) > 16)>(sum_each<T, Count / 2>(vector, first),
+                                                  sum_each<T, Count / 2>(vector, first + Count / 2),
+                                                  std::make_integer_sequence<int, kLanes<T>>{});
+  }
+}
+
+template <class T, int Count = kLanes<T>>
+MLIP_INLINE T sum_lanes(Vector<T> vector) {
+  if constexpr (Count == 1) {
+    return vector[0];
+  } else {
+    return sum_lanes<T, Count / 2>(add_pairs<T, (Count * sizeof(T) > 16)>(
+        vector, vector, std::make_integer_sequence<int, kLanes<T>>{}));
   }
 }
 

@@ -29,8 +29,7 @@ using NeighborCapCall = EdgeTermCall<T, NeighborCap<T>>;
     __VA_ARGS__(call);                                           \
   }
 
-#define OVER_ATOMS(name, Job, T, IsDual) \
-  KERNEL(name, decltype(CallOf<T, Job>()), run_atoms<IsDual>)
+#define OVER_ATOMS(name, Job, T, IsDual) KERNEL(name, decltype(CallOf<T, Job>()), run_atoms<IsDual>)
 
 // Those of training also run on dual numbers.
 #define TRAINING_KERNELS(suffix, T, IsDual)                                                 \
@@ -39,11 +38,11 @@ using NeighborCapCall = EdgeTermCall<T, NeighborCap<T>>;
   KERNEL(message_forward##suffix, EdgeCall<T>, message_forward<T, IsDual>)                  \
   KERNEL(message_backward##suffix, EdgeCall<T>, message_backward<T, IsDual>)                \
   KERNEL(polynomial##suffix, PolynomialCall<T>, polynomial<T, IsDual>)                      \
-  OVER_ATOMS(triplets##suffix, Triplets, T, IsDual) \
-  OVER_ATOMS(hops##suffix, Hops, T, IsDual) \
-  OVER_ATOMS(mixing##suffix, Mixing, T, IsDual) \
-  OVER_ATOMS(tensor_message##suffix, TensorMessage, T, IsDual) \
-  OVER_ATOMS(tensor_overlap##suffix, TensorOverlap, T, IsDual) \
+  OVER_ATOMS(triplets##suffix, Triplets, T, IsDual)                                         \
+  OVER_ATOMS(hops##suffix, Hops, T, IsDual)                                                 \
+  OVER_ATOMS(mixing##suffix, Mixing, T, IsDual)                                             \
+  OVER_ATOMS(tensor_message##suffix, TensorMessage, T, IsDual)                              \
+  OVER_ATOMS(tensor_overlap##suffix, TensorOverlap, T, IsDual)                              \
   OVER_ATOMS(attention##suffix, Attention, T, IsDual)
 
 #define KERNELS(suffix, T)                                                             \
@@ -51,10 +50,10 @@ using NeighborCapCall = EdgeTermCall<T, NeighborCap<T>>;
   TRAINING_KERNELS(suffix##_dual, T, true)                                             \
   KERNEL(factored_forward##suffix, EdgeCall<T>, convolution_forward<T, false, true>)   \
   KERNEL(factored_backward##suffix, EdgeCall<T>, convolution_backward<T, false, true>) \
-  OVER_ATOMS(listing##suffix, Listing, T, false) \
-  OVER_ATOMS(matching##suffix, Matching, T, false) \
-  OVER_ATOMS(list_geometry##suffix, ListGeometry, T, false) \
-  OVER_ATOMS(radial_rows##suffix, RadialRows, T, false) \
+  OVER_ATOMS(listing##suffix, Listing, T, false)                                       \
+  OVER_ATOMS(matching##suffix, Matching, T, false)                                     \
+  OVER_ATOMS(list_geometry##suffix, ListGeometry, T, false)                            \
+  OVER_ATOMS(radial_rows##suffix, RadialRows, T, false)                                \
   KERNEL(rows##suffix, RowProgram<T>, run_rows)                                        \
   KERNEL(matrix_gradient##suffix, MatrixGradientCall<T>, matrix_gradient)              \
   KERNEL(start_edges##suffix, EdgeWalkCall<T>, start_edges)                            \

@@ -1,4 +1,4 @@
-"""`mlip check` and `mlip properties`: what a model does, beyond its errors on frames."""
+"""`mlip check`, `properties` and `compare`: what a model does, beyond its errors on frames."""
 
 import json
 from pathlib import Path
@@ -14,6 +14,7 @@ from torchmlip.cli.common import (
     StructureArgument,
     user_facing,
 )
+from torchmlip.cli.reading_flags import flag, read_options
 from torchmlip.errors import MLIPError
 from torchmlip.files import refuse_to_overwrite, replacing
 
@@ -131,3 +132,49 @@ def properties(
             write_report(
                 report, atoms.get_chemical_formula("metal", empirical=atoms.pbc.all()), results
             )
+
+
+def compare(
+    trajectory: Annotated[
+        str, typer.Argument(metavar="TRAJECTORY", help="A run, in a file that ASE reads.")
+    ],
+    reference: Annotated[
+        str, typer.Argument(metavar="REFERENCE", help="Another run, or frames in any order.")
+    ],
+    as_json: JsonFlag = False,
+    report: Annotated[Path | None, typer.Option(help="Write a page with the curves.")] = None,
+    interval: Annotated[
+        float | None, flag("PS", "The time between the trajectory's frames, in ps.")
+    ] = None,
+    reference_interval: Annotated[
+        float | None, flag("PS", "Likewise for the reference, if it is a run.")
+    ] = None,
+    skip: Annotated[
+        int, typer.Option(min=0, metavar="FRAMES", help="Leave out the trajectory's first frames.")
+    ] = 0,
+    threshold: Annotated[
+        float | None, flag("Å", "Of instability: by default 1 for g(r), and 0.5 for a bond.")
+    ] = None,
+    type_map: Annotated[
+        str | None, flag("ELEMENTS", "Of a LAMMPS dump's types 1, 2, ..., such as Li,P,S.")
+    ] = None,
+) -> None:
+    """Compare a trajectory's structure, stability and diffusion with a reference's."""
+    with user_facing():
+        numbers = {"interval": interval, "reference-interval": reference_interval}
+        for name, value in (numbers | {"threshold": threshold}).items():
+            if value is not None and not 1e-9 < value < 1e9:
+                raise MLIPError(f"--{name} must be a positive number, not {value:g}.")
+        elements = read_options({"type_map": type_map}).type_map
+        if report is not None:
+            refuse_to_overwrite(report, [Path(trajectory), Path(reference)])
+
+        from torchmlip.comparison import measures
+        from torchmlip.comparison.report import as_text, write_report
+
+        own = measures.Source(trajectory, interval, skip)
+        other = measures.Source(reference, reference_interval)
+        found = measures.compare(own, other, elements, threshold)
+        print(json.dumps(found.as_dict()) if as_json else as_text(found))
+        if report is not None:
+            write_report(report, found)

@@ -139,7 +139,7 @@ def evaluate(
 ) -> None:
     """Compare a model's predictions with the labels of some frames."""
     with user_facing():
-        from torchmlip.data.metrics import Evaluation
+        from torchmlip.data.metrics import Evaluation, score_rows
         from torchmlip.data.reading import FrameReader, keep_targets_
         from torchmlip.data.writing import frame_writer
         from torchmlip.deployment.model import load, predict_frame
@@ -169,11 +169,14 @@ def evaluate(
         if as_json:
             print(json.dumps(evaluation.total.metrics()))
         else:
-            print_metrics("data", evaluation.total.metrics())
+            print_metrics("data", metrics := evaluation.total.metrics())
+            for name, value in score_rows(metrics):
+                print(f"  {name:<36}{value:>10}")
 
 
 app.command()(assessment.check)
 app.command(context_settings=WITH_EXTRAS)(assessment.properties)
+app.command()(assessment.compare)
 
 
 @app.command()

@@ -30,6 +30,12 @@ QUANTITIES = {
 }
 MOST_POINTS = 20_000
 WORST_FRAMES = 10
+# OC20's, in eV for the frame's energy and in eV/Å for every force component.
+ENERGY_THRESHOLD, FORCE_THRESHOLD = 0.02, 0.03
+SCORES = {  # title and format
+    "force_cosine": ("Force cosine", ".5f"),
+    "within_thresholds": ("Frames within 20 meV and 30 meV/Å", ".1%"),
+}
 
 
 @dataclass
@@ -38,6 +44,12 @@ class Errors:
 
     frames: int = 0
     sums: dict[str, np.ndarray] = field(default_factory=dict)  # count, absolute and squared errors
+    scores: dict[str, np.ndarray] = field(default_factory=dict)  # count and sum
+
+    def add_scores(self, scores: dict[str, np.ndarray]) -> None:
+        for name, values in scores.items():
+            if len(values):
+                self.scores[name] = self.scores.get(name, 0) + np.array([len(values), values.sum()])
 
     def add(self, pairs: dict[str, np.ndarray]) -> None:
         self.frames += 1
@@ -51,7 +63,9 @@ class Errors:
         for name in filter(self.sums.__contains__, QUANTITIES):
             count, absolute, squared = self.sums[name].tolist()
             metrics |= {f"{name}_mae": absolute / count, f"{name}_rmse": (squared / count) ** 0.5}
-        return metrics
+        return metrics | {
+            name: float(total / count) for name, (count, total) in self.scores.items()
+        }
 
 
 class Points:
@@ -88,6 +102,7 @@ class Evaluation:
     def add(self, frame: Frame, predicted: Labels) -> None:
         pairs = paired_values(frame, predicted)
         self.total.add(pairs)
+        self.total.add_scores(scores_of(frame.labels, predicted))
         self.by_type[frame.config_type].add(pairs)
         for name, values in pairs.items():
             self.points[name].add(values)
@@ -113,6 +128,30 @@ def paired_values(frame: Frame, predicted: Labels) -> dict[str, np.ndarray]:
     if labels.stress is not None and predicted.stress is not None:
         pairs["stress"] = full_3x3_to_voigt_6_stress([labels.stress, predicted.stress])
     return pairs
+
+
+def scores_of(labels: Labels, predicted: Labels) -> dict[str, np.ndarray]:
+    """The cosine of each atom's two forces, and whether the frame is within the thresholds.
+
+    An atom without a force label, or with a label of zero, has no cosine.
+    """
+    if labels.forces is None or predicted.forces is None:
+        return {}
+    sizes = np.linalg.norm(labels.forces, axis=1)
+    products = (labels.forces * predicted.forces).sum(1)[sizes > 0]
+    lengths = (sizes * np.linalg.norm(predicted.forces, axis=1))[sizes > 0]
+    scores = {"force_cosine": products / np.maximum(lengths, 1e-300)}
+    errors = np.abs(predicted.forces - labels.forces)[np.isfinite(labels.forces)]
+    if labels.energy is not None and predicted.energy is not None and len(errors):
+        is_close = abs(predicted.energy - labels.energy) < ENERGY_THRESHOLD
+        scores["within_thresholds"] = np.array([is_close and errors.max() < FORCE_THRESHOLD])
+    return scores
+
+
+def score_rows(metrics: dict[str, float]) -> list[tuple[str, str]]:
+    return [
+        (title, format(metrics[x], form)) for x, (title, form) in SCORES.items() if x in metrics
+    ]
 
 
 def shown(quantity: str, error: float) -> str:

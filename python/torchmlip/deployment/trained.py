@@ -63,7 +63,8 @@ class TrainedModel:
     @classmethod
     def from_description(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> Self:
         statistics = parse(Statistics, description["statistics"], "statistics")
-        options = resolve_options(description["model"])
+        # It names every option of its time, so those that it lacks are of a later version.
+        options = resolve_options(description["model"], version=1)
         return cls(options, statistics, weights, description["dtype"], description["provenance"])
 
     def records(self, with_weights: bool) -> dict[str, bytes]:

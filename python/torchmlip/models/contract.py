@@ -68,6 +68,10 @@ class Network(Freezable):
         """Weights in which the energies are linear, for the last fit of a training."""
         return []
 
+    def decayed_weights(self) -> list[Tensor]:
+        """Those to which its authors apply weight decay."""
+        return list(self.parameters())
+
     def add_steps(self, plan: Plan, target: FreezeTarget) -> bool:
         """Describe itself to the engine, and say whether it could. If not, TorchScript runs it."""
         return False

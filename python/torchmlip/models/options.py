@@ -19,6 +19,8 @@ FORCE_LED_LOSS = {
     "force_weight": 0.999,
     "late_energy_factor": 1.0,
 }
+# For a paper's recipe that ends by its patience, or names no end.
+OPEN_END = {"epochs": 10_000}
 
 
 class ModelOptions(Schema):

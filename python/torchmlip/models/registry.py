@@ -1,6 +1,6 @@
 """The architectures by name. A new one needs one line here."""
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
 from torchmlip.errors import MLIPError, suggest
@@ -25,18 +25,24 @@ ARCHITECTURES: dict[str, Architecture] = {
 }
 
 
-def resolve_options(
-    values: Any, former: Mapping[str, Mapping[str, Any]] | None = None
-) -> ModelOptions:
-    """The `model` section of a configuration, with its preset filled in.
+# Up to which version of the configuration some options meant other values, and for which preset.
+FORMER_OPTIONS: list[tuple[int, str, str | None, dict[str, Any]]] = [
+    (1, "mabnet", None, {"logit_cap": None}),
+    (2, "mabnet", None, {"idle_weights": True, "fuse_init": "torch"}),
+    (2, "mabnet", "small", {"layers": 2}),
+]
 
-    `former` holds, by architecture, what the presets meant when an older configuration was written.
-    """
+
+def resolve_options(values: Any, version: float = math.inf) -> ModelOptions:
+    """The `model` section of a configuration of that version, with its preset filled in."""
     given = with_lower_case_keys(require_mapping(values, "model"))
     name = str(given.get("architecture", DEFAULT_ARCHITECTURE)).lower()
     if name not in ARCHITECTURES:
         raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
     architecture = ARCHITECTURES[name]
     values = {"preset": "small", **in_usual_case(architecture.options, given), "architecture": name}
-    preset = {**architecture.presets.get(str(values["preset"]), {}), **(former or {}).get(name, {})}
+    preset = dict(architecture.presets.get(str(values["preset"]), {}))
+    for last, of_architecture, of_preset, meant in FORMER_OPTIONS:
+        if version <= last and of_architecture == name and of_preset in (None, values["preset"]):
+            preset |= meant
     return parse(architecture.options, architecture.options.expanded(values, preset), "model")

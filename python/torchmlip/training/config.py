@@ -14,7 +14,7 @@ from torchmlip.training.fine_tuning import read_start, require_outside
 from torchmlip.training.recipes import with_defaults
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
-CONFIG_VERSION = 2
+CONFIG_VERSION = 3
 # The keys that version 1 lacks, with the values that it meant.
 VERSION_1: dict[str, dict[str, Any]] = {
     "data": {"lone_atoms": "fitted", "frame_weights": False, "all_formats": False},
@@ -27,8 +27,15 @@ VERSION_1: dict[str, dict[str, Any]] = {
         "short_range": "wall",
     },
 }
-# Likewise by architecture, where a preset has changed.
-VERSION_1_MODELS: dict[str, dict[str, Any]] = {"mabnet": {"logit_cap": None}}
+# Likewise for version 2. With `recipe: paper`, today's defaults are others.
+VERSION_2: dict[str, dict[str, Any]] = {
+    "training": {
+        "weight_decay_on": "all",
+        "patience_unit": "epochs",
+        "plateau_cooldown": 0,
+        "plateau_floor": 0.0,
+    }
+}
 
 
 @dataclass(frozen=True)
@@ -68,15 +75,12 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
         name: {} if values.get(name) is None else values[name]
         for name in ("data", "model", "training")
     }
-    if version == 1:
-        for name, meant in VERSION_1.items():
+    for former in [VERSION_1, VERSION_2][int(version) - 1 :]:
+        for name, meant in former.items():
             sections[name] = meant | with_lower_case_keys(require_mapping(sections[name], name))
     given = parse(TrainingConfig, sections["training"], "training")
     start = None if given.start_from is None else read_start(given.start_from, sections["model"])
-    if start is None:
-        model = resolve_options(sections["model"], VERSION_1_MODELS if version == 1 else {})
-    else:
-        model = start.options
+    model = resolve_options(sections["model"], version) if start is None else start.options
     training = with_defaults(given, model)
     output = values.get("output")
     if not isinstance(output, str | int | Path | None):

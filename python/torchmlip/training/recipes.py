@@ -19,6 +19,7 @@ PLAIN_RECIPE = {
     "warmup_steps": 0,
     "schedule": "plateau",
     "weight_decay": 0.0,
+    "weight_decay_on": "paper",
     "gradient_clip": None,
     "batch_size": 5,
     "loss": "mse",
@@ -43,7 +44,7 @@ def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
         defaults["learning_rate"] = round(FINE_TUNING_SHARE * defaults["learning_rate"], 9)
     values = defaults | given.model_dump(exclude_unset=True)
     if given.epochs is None and given.max_minutes is None:
-        values |= DEFAULT_BUDGET
+        values |= {"epochs": chosen["epochs"]} if "epochs" in chosen else DEFAULT_BUDGET
     return TrainingConfig(**values)
 
 

@@ -24,6 +24,7 @@ class Schedule:
     def __init__(self, settings: TrainingConfig, steps_per_epoch: int) -> None:
         self.settings = settings
         self.steps_per_epoch = steps_per_epoch
+        self.patience_unit = steps_per_epoch if settings.patience_unit == "epochs" else 1  # steps
         self.clock = Clock()
 
     @property
@@ -54,17 +55,19 @@ class Schedule:
         share = min(1.0, (clock.step + 1) / (settings.warmup_steps + 1))
         if settings.schedule == "linear":
             share = min(share, (1 - self.progress) / (1 - DECAY_START))
-        share *= settings.plateau_factor**clock.cuts * settings.epoch_factor**self.epoch
+        floor = min(1.0, settings.plateau_floor / settings.learning_rate)
+        share *= max(settings.plateau_factor**clock.cuts, floor) * settings.epoch_factor**self.epoch
         return settings.learning_rate * share
 
     def note_validation(self, is_best: bool) -> None:
         clock, settings = self.clock, self.settings
         if is_best:
             clock.best_step = clock.step
-        idle = (clock.step - max(clock.best_step, clock.cut_step)) / self.steps_per_epoch
+        cooled = clock.cut_step + bool(clock.cuts) * settings.plateau_cooldown * self.patience_unit
+        idle = (clock.step - max(clock.best_step, cooled)) / self.patience_unit
         if settings.schedule == "plateau" and idle >= settings.plateau_patience:
             clock.cuts, clock.cut_step = clock.cuts + 1, clock.step
 
     def is_out_of_patience(self, validated_step: int) -> bool:
-        idle = (validated_step - self.clock.best_step) / self.steps_per_epoch
+        idle = (validated_step - self.clock.best_step) / self.patience_unit
         return self.settings.patience is not None and idle >= self.settings.patience

@@ -53,11 +53,14 @@ class TrainingConfig(Schema):
     committee: int = Field(1, ge=1, le=100)
     """The number of [models to train](training.md#committees)"""
     epochs: int | None = Field(None, ge=0)
-    """0 writes an untrained model. Without this and `max_minutes`: 500 epochs and 10 minutes."""
+    """0 writes an untrained model. Without this and `max_minutes`: 500 epochs and 10 minutes, or
+    the epochs of a `paper` recipe."""
     max_minutes: float | None = Field(None, gt=0)
     """Of training; reading and export come on top"""
     patience: int | None = Field(None, ge=1)
     """Stop after so many epochs without a lower validation loss"""
+    patience_unit: Literal["epochs", "steps"] = "epochs"
+    """Of `patience`, `plateau_patience` and `plateau_cooldown`"""
     batch_size: int | None = Field(None, ge=1)
     """Frames. null is about 160 atoms, but at most a quarter of the set. A large set gets
     [more on a GPU](gpu.md#training)."""
@@ -69,8 +72,8 @@ class TrainingConfig(Schema):
     """`cuda` [has not run on a GPU](gpu.md)"""
 
     recipe: Literal["default", "paper"] = "default"
-    """`paper` replaces the defaults of `batch_size` and of the keys below by those of the
-    architecture's paper"""
+    """`paper` replaces the defaults of the budget, of `batch_size` and of the keys below by [those
+    of the architecture's paper](training.md#the-papers-recipes)"""
     optimizer: Literal["soap", "adam", "amsgrad"] = "soap"
     """`soap` is Adam in the eigenbasis of each weight matrix's gradient covariances, with a
     look-ahead and a slow second average of the gradient"""
@@ -85,10 +88,16 @@ class TrainingConfig(Schema):
     """With `plateau`: the factor on the rate"""
     plateau_patience: int = Field(50, ge=1)
     """With `plateau`: the epochs without a lower validation loss before each cut"""
+    plateau_cooldown: int = Field(0, ge=0)
+    """With `plateau`: the epochs after a cut that do not count towards the next"""
+    plateau_floor: float = Field(0.0, ge=0)
+    """With `plateau`: no cut takes the rate below this"""
     epoch_factor: float = Field(1.0, gt=0, le=1)
     """A factor on the rate for each epoch"""
     weight_decay: float = Field(0.0, ge=0)
     """Each step shrinks the weights by this times the rate"""
+    weight_decay_on: Literal["all", "paper"] = "all"
+    """`paper` spares the weights that the architecture's authors spare"""
     gradient_clip: float | None = Field(1.0, gt=0)
     """The largest norm of the gradient"""
     average_decay: float = Field(0.99, ge=0, lt=1)

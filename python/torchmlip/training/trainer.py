@@ -78,6 +78,9 @@ class Trainer:
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
         self.parameters: list[Tensor] = list(self.potential.parameters())
+        self.decayed = self.parameters
+        if settings.weight_decay_on == "paper":
+            self.decayed = self.potential.network.decayed_weights()
         self.averaged_parameters: list[Tensor] = list(self.average.parameters())
         self.optimizer: torch.optim.Optimizer
         if settings.optimizer == "soap":
@@ -174,7 +177,7 @@ class Trainer:
         for group in self.optimizer.param_groups:
             group["lr"] = rate
         if self.settings.weight_decay:
-            torch._foreach_mul_(self.parameters, 1 - rate * self.settings.weight_decay)
+            torch._foreach_mul_(self.decayed, 1 - rate * self.settings.weight_decay)
         self.optimizer.step()
         step = self.schedule.clock.step = self.schedule.clock.step + 1
         # Early on, the average must not cling to the random start.

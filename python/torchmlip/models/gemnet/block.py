@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor, nn
 
 from torchmlip.models.gemnet.geometry import (
@@ -59,7 +58,9 @@ class UpProjection(nn.Module):
 
     def forward(self, sums: Tensor, sent: Tensor, branch: Branch, edges: Edges) -> Tensor:
         if self.is_bilinear:
-            x = self.mixing(self.products(sums, branch.on_functions, edges.graph.offsets).flatten(1))
+            x = self.mixing(
+                self.products(sums, branch.on_functions, edges.graph.offsets).flatten(1)
+            )
         else:
             x = (self.mixing(branch.on_functions) * sums).sum(1)
         x = self.scale(x, sent)

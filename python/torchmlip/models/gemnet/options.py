@@ -5,6 +5,7 @@ from pydantic import Field, model_validator
 
 from torchmlip.models.options import (
     FORCE_LED_LOSS,
+    OPEN_END,
     ModelOptions,
     spelled_out,
     unscaled_learning_rate,
@@ -130,16 +131,20 @@ class GemNetOptions(ModelOptions):
         return unscaled_learning_rate(self.channels) | (PAPER_LOSS if is_published else {})
 
     def paper_recipe(self) -> dict[str, Any]:
-        """For MD17. Its decay of 2e-6 for each step is ours times the rate."""
-        return PAPER_LOSS | {
+        """For OC20 or for MD17. The latter's decay of 2e-6 for each step is ours times the rate."""
+        shared = PAPER_LOSS | {"gradient_clip": 10, "average_decay": 0.999}
+        if self.preset == "oc20":
+            plateau = {"patience_unit": "steps", "plateau_patience": 15_000}
+            return shared | OPEN_END | plateau | {"learning_rate": 5e-4, "batch_size": 2048}
+        return shared | {
+            "epochs": 2000,
             "learning_rate": 1e-3,
             "warmup_steps": 10_000,
             "epoch_factor": round(0.01 ** (1 / 1200), 7),
             "plateau_factor": 0.5,
+            "plateau_cooldown": 50,
             "weight_decay": 2e-3,
             "batch_size": 1,
-            "gradient_clip": 10,
-            "average_decay": 0.999,
         }
 
     def hazards(self) -> list[str]:

@@ -4,7 +4,7 @@ A step that reads a halo begins a new stage. What is computed before that and re
 kept for every edge, so a `stage` step may begin it earlier.
 """
 
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -19,18 +19,16 @@ from torchmlip.models.gemnet.block import (
     UpProjection,
 )
 from torchmlip.models.gemnet.pieces import RMS_EPS, Dense, Map, Residual, Scale
+from torchmlip.models.gemnet.stack import Head, Stack
+from torchmlip.models.list_steps import ListPlanner
 from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.nn.list_tables import Tables, fit_tables
 from torchmlip.ops.hops import Hops
 from torchmlip.plan.formulas import Formula
-from torchmlip.plan.lists import ListPlanner
 from torchmlip.plan.steps import Plan, padded
-from torchmlip.plan.tables import Tables, fit_tables
-
-if TYPE_CHECKING:
-    from torchmlip.models.gemnet.network import GemNet, Head
 
 
-def add_gemnet(plan: Plan, network: "GemNet", target: FreezeTarget) -> bool:
+def add_gemnet(plan: Plan, network: Stack, target: FreezeTarget) -> bool:
     geometry, quadruplets = network.geometry, network.geometry.quadruplets
 
     def of_edges(lengths: Tensor) -> list[Tensor]:
@@ -49,7 +47,7 @@ def add_gemnet(plan: Plan, network: "GemNet", target: FreezeTarget) -> bool:
 
 
 class Planner(ListPlanner):
-    def __init__(self, plan: Plan, network: "GemNet", tables: Tables, hop_tables: Tables) -> None:
+    def __init__(self, plan: Plan, network: Stack, tables: Tables, hop_tables: Tables) -> None:
         super().__init__(plan)
         self.network, self.geometry, self.hop_tables = network, network.geometry, hop_tables
         self.basis, self.by_degree = tables.bases
@@ -73,7 +71,7 @@ class Planner(ListPlanner):
         self.head(network.first_head, messages)
         for block, head in zip(network.blocks, network.heads, strict=True):
             atoms, messages = self.block(cast(Block, block), atoms, messages)
-            self.head(cast("Head", head), messages)
+            self.head(cast(Head, head), messages)
         if self.edge_forces:
             self.direct_forces()
 
@@ -116,7 +114,7 @@ class Planner(ListPlanner):
         filtered = self.filtered(messages, shared, module.filter)
         return self.stack(module.stack, module.scale, self.list_sum(filtered)), filtered
 
-    def head(self, head: "Head", messages: str) -> None:
+    def head(self, head: Head, messages: str) -> None:
         hidden, filtered = self.atom_sum(head.sum, messages, self.network.head_basis)
         weights = head.energy.weight[:, 0]
         self.plan.add("descriptor", input=hidden, channels=self.channels)
@@ -184,6 +182,7 @@ class Planner(ListPlanner):
             "quadruplets",
             list=self.edges,
             hops=self.hops,
+            recomputed=block is not self.network.blocks[-1],  # the output is wide
             degrees=update.sums.degrees,
             softening=update.sums.softening,
             source=source,
@@ -205,6 +204,7 @@ class Planner(ListPlanner):
             if up.reverse is not None:
                 reverses = self.gather("reverses", self.edges, halos[index])
                 parts.append(self.dense(up.reverse, reverses, factor))
+                x = self.own_rows(halos[index])
             parts.append(self.dense(up.own, x, factor))
         merged = self.plan.sum("merged", self.n, self.dense(block.direct, messages), *parts)
         skipped = self.residual(block.before_skip, merged, (messages, block.share, 0))
@@ -220,7 +220,9 @@ class Planner(ListPlanner):
         of_neighbor, of_center, of_edge = self.parts_of(update.embedding)
         neighbors = self.halo(self.mapped("neighbors", [(atoms, of_neighbor)]))
         self.plan.add("stage")
-        centers = self.mapped("centers", [(atoms, of_center)], self.bias_of(update.embedding.linear))
+        centers = self.mapped(
+            "centers", [(atoms, of_center)], self.bias_of(update.embedding.linear)
+        )
         own = self.mapped("own", [(messages, of_edge)])
         embedded = self.gather("embedded", self.edges, own, neighbors, centers)
         hidden = self.plan.activation(embedded, "silu", update.embedding.activation.gain)

@@ -49,3 +49,12 @@ class ICTP(TensorProductNetwork):
         sources, rows = map(plan.by_element, layers[0].of_elements(self.embedding.matrix()))
         add_layers(plan, parts, sources, rows, target)
         return True
+
+    def decayed_weights(self) -> list[Tensor]:
+        """The maps after the convolution and after the product basis, and that basis's weights."""
+        parts = [
+            layer.get_submodule(name)
+            for layer in self.layers
+            for name in ("linear", "product", "mix")
+        ]
+        return [weight for part in parts for weight in part.parameters()]

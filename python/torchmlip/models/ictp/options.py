@@ -43,4 +43,10 @@ class ICTPOptions(TensorProductOptions):
 
     def paper_recipe(self) -> dict[str, Any]:
         """Its ΔE²/N + 10 Σ|ΔF|² is N times these means."""
-        return {"learning_rate": 0.01, "weight_decay": 5e-7, "energy_weight": 1, "force_weight": 30}
+        return {
+            "epochs": 2000,
+            "learning_rate": 0.01,
+            "weight_decay": 5e-7,
+            "energy_weight": 1,
+            "force_weight": 30,
+        }

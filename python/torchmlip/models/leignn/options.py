@@ -2,7 +2,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from torchmlip.models.options import FORCE_LED_LOSS, ModelOptions, unscaled_learning_rate
+from torchmlip.models.options import FORCE_LED_LOSS, OPEN_END, ModelOptions, unscaled_learning_rate
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "layers": 3, "n_radial": 20},
@@ -50,14 +50,21 @@ class LEIGNNOptions(ModelOptions):
         return rate | (PAPER_LOSS if self.preset == "paper" else {})
 
     def paper_recipe(self) -> dict[str, Any]:
-        """For dynamics. Its patience is 12,500 steps: 20 epochs of 20,000 frames."""
-        return PAPER_LOSS | {
-            "learning_rate": 5e-4,
-            "batch_size": 32,
-            "gradient_clip": 100,
-            "average_decay": 0.999,
-            "plateau_patience": 20,
-        }
+        """For dynamics."""
+        return (
+            PAPER_LOSS
+            | OPEN_END
+            | {
+                "learning_rate": 5e-4,
+                "batch_size": 32,
+                "gradient_clip": 100,
+                "average_decay": 0.999,
+                "patience_unit": "steps",
+                "plateau_patience": 12_500,
+                "plateau_floor": 5e-5,
+                "patience": 25_000,
+            }
+        )
 
     def hazards(self) -> list[str]:
         found = super().hazards()

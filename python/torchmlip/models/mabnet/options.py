@@ -106,8 +106,12 @@ class MABNetOptions(ModelOptions):
         return unscaled_learning_rate(self.channels)
 
     def paper_recipe(self) -> dict[str, Any]:
-        """For MD22."""
+        """For MD22. The authors list an energy weight of 0.05, but 95% of their energy loss is a
+        running average that has no gradient."""
         return {
+            "epochs": 3000,
+            "patience": 600,
+            "plateau_floor": 1e-7,
             "optimizer": "adam",
             "learning_rate": 1e-4,
             "warmup_steps": 1000,
@@ -115,7 +119,7 @@ class MABNetOptions(ModelOptions):
             "batch_size": 4,
             "average_decay": 0,
             "energy_per_atom": False,
-            "energy_weight": 0.05,
+            "energy_weight": 0.0025,
             "force_weight": 0.95,
         }
 

@@ -1,31 +1,29 @@
 """MABNet's steps. Each method follows the module that it is named after.
 
-The edges' first features are cheap, so each stage computes them anew, and none keeps them. The bonds
-have a list of their own, on which the edges' features are computed once more.
+The edges' first features are cheap, so each stage computes them anew, and none keeps them. The
+bonds have a list of their own, on which the edges' features are computed once more.
 """
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from torchmlip.models.list_steps import ListPlanner
 from torchmlip.models.mabnet.attention import Attention
 from torchmlip.models.mabnet.layer import EdgeUpdate, Layer, ManyBodyValue, TensorUpdate
 from torchmlip.models.mabnet.neighborhoods import LocalNeighborhoods
 from torchmlip.models.mabnet.readout import GatedBlock, GatedReadout
+from torchmlip.models.mabnet.stack import Stack
 from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.nn.list_tables import Tables, fit_tables
 from torchmlip.plan.formulas import Formula
-from torchmlip.plan.lists import ListPlanner
 from torchmlip.plan.steps import Plan, padded
-from torchmlip.plan.tables import Tables, fit_tables
-
-if TYPE_CHECKING:
-    from torchmlip.models.mabnet.network import MABNet
 
 
-def add_mabnet(plan: Plan, network: "MABNet", target: FreezeTarget) -> bool:
+def add_mabnet(plan: Plan, network: Stack, target: FreezeTarget) -> bool:
     def bases(lengths: Tensor) -> list[Tensor]:
         """For the edges' features and for the atoms'. Their last columns meet the biases."""
         fading = network.fading(lengths)[:, None]
@@ -44,12 +42,12 @@ class Update(NamedTuple):
     """What one layer's update of the edges reads."""
 
     module: EdgeUpdate
-    tensors: str
+    tensors: str  # both have ghosts
     source: str
 
 
 class Planner(ListPlanner):
-    def __init__(self, plan: Plan, network: "MABNet", tables: Tables) -> None:
+    def __init__(self, plan: Plan, network: Stack, tables: Tables) -> None:
         super().__init__(plan)
         self.network, self.options, self.tables = network, network.options, tables
         self.channels, self.n = self.options.channels, padded(self.options.channels)
@@ -59,7 +57,7 @@ class Planner(ListPlanner):
         self.fading = tables.bases[1].take(1, [self.options.n_radial])  # [knots, 1]
         self.updates: list[Update] = []
         self.updated: dict[str, tuple[int, str]] = {}  # by list: the updates made, and their result
-        self.in_stage: dict[tuple[str, str], str] = {}  # by kind and list
+        self.in_stage: dict[tuple[str, str], str] = {}  # by kind, and list or halo
 
         local, table = cast(LocalNeighborhoods, network.neighborhoods), network.embedding.own
         self.edges = self.add_list("edges", self.for_all_pairs(tables.length, table), True)
@@ -71,7 +69,9 @@ class Planner(ListPlanner):
         if local.has_bonds:
             self.bonds = self.add_list("bonds", plan.by_pair(local.outer_radii))
             ranges = plan.by_pair(torch.stack([local.outer_radii, local.fades], 2))
-            weights = plan.step("fading", "weights", list=self.bonds, function="bond", ranges=ranges)
+            weights = plan.step(
+                "fading", "weights", list=self.bonds, function="bond", ranges=ranges
+            )
             self.bond_weights = self.halo(weights)
 
     def add_network(self) -> None:
@@ -97,6 +97,11 @@ class Planner(ListPlanner):
             )
         return self.in_stage[kind, rows]
 
+    def own(self, halo: str) -> str:
+        if ("own", halo) not in self.in_stage:
+            self.in_stage["own", halo] = self.own_rows(halo)
+        return self.in_stage["own", halo]
+
     def matrix(self, layer: nn.Module) -> Formula:
         """[inputs, outputs]"""
         return self.plan.of(cast(nn.Linear, layer).weight).permuted("oi", "io")
@@ -114,7 +119,11 @@ class Planner(ListPlanner):
         return [x for part in parts for x in [*range(part * size, (part + 1) * size), *padding]]
 
     def linear(
-        self, layer: nn.Module, *inputs: str, part: tuple[int, int] | None = None, components: int = 1
+        self,
+        layer: nn.Module,
+        *inputs: str,
+        part: tuple[int, int] | None = None,
+        components: int = 1,
     ) -> str:
         """The inputs are joined. `part` takes the k-th of so many equal parts of the outputs."""
         layer = cast(nn.Linear, layer)
@@ -163,7 +172,9 @@ class Planner(ListPlanner):
                 "tensor_overlap",
                 "overlaps",
                 source=source,
-                centers=self.linear(module.of_center, tensors, components=self.components),
+                centers=self.linear(
+                    module.of_center, self.own(tensors), components=self.components
+                ),
                 harmonics=self.geometry("harmonics", rows) if module.overlap.rejects else None,
                 **self.tensor_sizes(rows),
             )
@@ -263,7 +274,7 @@ class Planner(ListPlanner):
         source = self.halo(tensors) if tensors else ""
         if tensors and (module := layer.edge_update) is not None:
             mapped = self.linear(module.of_neighbor, tensors, components=self.components)
-            update = Update(module, tensors, self.halo(mapped))
+            update = Update(module, source, self.halo(mapped))
         values = self.halo(self.many_body_value(layer.value, self.norm(layer.norm, scalars)))
         self.begin_stage()
         filters = self.silu(self.linear(layer.filter[0], self.edge_features(rows)))
@@ -272,18 +283,23 @@ class Planner(ListPlanner):
         messages = self.radial("messages", self.geometry("knots", rows), fading, times=messages)
         self.updates += [update] if update else []
         if layer.tensor_update is not None:
-            return self.tensor_update(layer.tensor_update, scalars, tensors, source, messages)
+            return self.tensor_update(layer.tensor_update, scalars, source, messages)
         assert layer.scalar_update is not None
         change = self.linear(layer.scalar_update, self.list_sum(messages))
         return plan.sum("scalars", self.n, scalars, change), ""
 
     def tensor_update(
-        self, module: TensorUpdate, scalars: str, tensors: str, source: str, messages: str
+        self, module: TensorUpdate, scalars: str, source: str, messages: str
     ) -> tuple[str, str]:
         plan, rows, components = self.plan, self.edges, self.components
+        tensors = source and self.own(source)
         outputs = self.columns([0, 1] if tensors else [1], self.channels)
-        mapped = self.mapped("gates", [(messages, self.matrix(module.on_messages).take(1, outputs))])
-        biases = self.fading @ self.bias(module.on_messages).take(0, outputs).reshaped(1, len(outputs))
+        mapped = self.mapped(
+            "gates", [(messages, self.matrix(module.on_messages).take(1, outputs))]
+        )
+        biases = self.fading @ self.bias(module.on_messages).take(0, outputs).reshaped(
+            1, len(outputs)
+        )
         gates = self.silu(self.radial("gates", self.geometry("knots", rows), biases, plus=mapped))
         inputs = {"gates": gates, "harmonics": self.geometry("harmonics", rows)}
         change = plan.step(
@@ -299,7 +315,9 @@ class Planner(ListPlanner):
             for k in range(3)
         )
         tensor_gate, overlap_gate = (self.linear(module.on_sums, sums, part=(k, 3)) for k in (0, 1))
-        overlaps = self.product("gate", self.product("dot", first, second, components), overlap_gate)
+        overlaps = self.product(
+            "gate", self.product("dot", first, second, components), overlap_gate
+        )
         gated = self.product("gate", third, tensor_gate, components)
         return (
             plan.sum("scalars", self.n, scalars, added, overlaps),

@@ -40,6 +40,7 @@ class PACEOptions(TensorProductOptions):
     def paper_recipe(self) -> dict[str, Any]:
         """For 3BPA and acetylacetone."""
         return {
+            "epochs": 5000,
             "learning_rate": 0.01,
             "schedule": "constant",
             "energy_weight": 15,

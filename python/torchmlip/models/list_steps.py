@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 
 from torchmlip.nn.elements import ElementTable
+from torchmlip.nn.list_tables import Tables
 from torchmlip.ops.channels import BLOCK
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, Term
-from torchmlip.plan.tables import Tables
 
 
 class ListPlanner:
@@ -45,6 +45,9 @@ class ListPlanner:
 
     def halo(self, input: str) -> str:
         return self.plan.step("halo", "halo", inputs=[input])
+
+    def own_rows(self, halo: str) -> str:
+        return self.plan.step("own_rows", "own", input=halo)
 
     def list_sum(self, input: str) -> str:
         return self.plan.step("list_sum", "sums", input=input)

@@ -1,0 +1,1 @@
+"""`mlip compare`: a trajectory beside a reference. docs/compare.md gives the definitions."""

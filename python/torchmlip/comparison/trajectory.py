@@ -1,0 +1,60 @@
+"""The frames of a trajectory, from any file that ASE reads."""
+
+import itertools
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import ase.io
+from ase import Atoms
+from ase.io.formats import filetype, open_with_compression
+
+from torchmlip.errors import MLIPError
+from torchmlip.files import PathLike, require_file
+
+logger = logging.getLogger(__name__)
+
+
+def names_its_elements(dump: Path) -> bool:
+    with open_with_compression(str(dump), "r") as lines:
+        header = next((line for line in lines if line.startswith("ITEM: ATOMS")), "")
+    return bool({"element", "mass"} & set(header.split()))
+
+
+def reader_options(path: Path, type_map: Sequence[str] | None) -> dict[str, Any]:
+    """ASE would take the atom types of a LAMMPS dump for atomic numbers."""
+    kind = filetype(str(path))
+    if not kind.startswith("lammps-dump") or (kind.endswith("text") and names_its_elements(path)):
+        return {}
+    if not type_map:
+        raise MLIPError(
+            f"{path} has atom types but no elements. Name them in order, as in --type-map Li,P,S."
+        )
+    return {"specorder": list(type_map)}
+
+
+def read_frames(source: PathLike, type_map: Sequence[str] | None, skip: int) -> Iterator[Atoms]:
+    """A run that crashed leaves a broken last frame. The frames before that are still read."""
+    path, count = require_file(source, "trajectory"), 0
+    try:
+        options = reader_options(path, type_map)
+        frames = ase.io.iread(path, ":", do_not_split_by_at_sign=True, **options)
+        for count, atoms in enumerate(frames, 1):
+            if count > skip:
+                yield atoms
+    except MLIPError:
+        raise
+    except Exception as error:  # ASE's readers raise errors of every kind
+        cause = str(error) or "its format is unknown"
+        if count == 0:
+            fix = "Check --type-map, or save" if type_map else "Save"
+            raise MLIPError(f"Cannot read {path}: {cause}. {fix} it as extended XYZ.") from None
+        logger.warning(f"Only the first {count} frames of {path} can be read: {cause}")
+    if count <= skip:
+        raise MLIPError(f"{path} has {count} frame(s), so --skip {skip} leaves none to compare.")
+
+
+def with_first(frames: Iterator[Atoms]) -> tuple[Atoms, Iterator[Atoms]]:
+    first = next(frames)
+    return first, itertools.chain([first], frames)
