@@ -3,7 +3,7 @@
 import sys
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import ase.io
 import torch
@@ -67,21 +67,30 @@ def finished_models(name: str) -> list[Path]:
     return sorted(output.rglob("model.pt")) if (output / "finished").exists() else []
 
 
-def train(name: str) -> None:
-    run, output = RUNS[name], FOLDER / name
-    FOLDER.mkdir(parents=True, exist_ok=True)
+def train_on_one_core(config: dict[str, Any]) -> None:
+    """Or continue. It leaves the file `finished` in the run folder."""
+    output = config["output"]
     torch.set_num_threads(1)
     # Count the budget in CPU time, so that other jobs on the machine do not shorten it.
     torchmlip.training.run.monotonic = time.process_time
-    config = {
-        "data": data_keys(run.data),
-        "model": run.model,
-        "training": {"max_minutes": run.minutes, "committee": run.seeds, "device": "cpu"},
-        "output": output,
-    }
+    config["training"]["device"] = "cpu"
     if not torchmlip.train(config, resume=any(output.rglob("checkpoint.pt"))).finished:
-        sys.exit(f"{name} was stopped. Run it again to continue.")
+        sys.exit(f"{output.name} was stopped. Run it again to continue.")
     (output / "finished").touch()
+
+
+def train(name: str) -> None:
+    run = RUNS[name]
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    training = {"max_minutes": run.minutes, "committee": run.seeds}
+    train_on_one_core(
+        {
+            "data": data_keys(run.data),
+            "model": run.model,
+            "training": training,
+            "output": FOLDER / name,
+        }
+    )
 
 
 if __name__ == "__main__":

@@ -52,23 +52,24 @@ MLIP_INLINE Vector<T> exponential(Vector<T> x) {
 template <class T>
 void silu_derivative(T gain, int64_t count, const T* x, const T* first, const T* second,
                      T* result) {
-  const auto evaluate = [=](const auto& read) {
-    const Vector<T> value = read(x), sigmoid = T(1) / (T(1) + exponential<T>(-value));
-    const Vector<T> scaled = gain * sigmoid, rest = T(1) - sigmoid;
+  const auto evaluate = [=](const auto& read) __attribute__((always_inline)) {
+    const auto value = read(x), sigmoid = T(1) / (exponentials(value * T(-1)) + T(1));
+    const auto scaled = sigmoid * gain, rest = sigmoid * T(-1) + T(1);
     if (!first) return scaled * value;
-    if (!second) return scaled * (T(1) + value * rest) * read(first);
-    return scaled * rest * (T(2) + value * (rest - sigmoid)) * read(first) * read(second);
+    if (!second) return scaled * (value * rest + T(1)) * read(first);
+    return scaled * rest * (value * (rest - sigmoid) + T(2)) * read(first) * read(second);
   };
-  int64_t i = 0;
-  for (; i + kLanes<T> <= count; i += kLanes<T>) {
-    store(result + i, evaluate([=](const T* from) { return load(from + i); }));
-  }
-  const Vector<T> tail = evaluate([=](const T* from) {
-    Vector<T> some{};
-    for (int lane = 0; i + lane < count; ++lane) some[lane] = from[i + lane];
+  in_pieces<4>(count / kLanes<T>, [&](auto vectors, int64_t vector) {
+    const int64_t i = vector * kLanes<T>;
+    evaluate([=](const T* from) { return Pack<T, vectors>::at(from + i); }).write(result + i);
+  });
+  const int64_t i = count / kLanes<T> * kLanes<T>;
+  const auto tail = evaluate([=](const T* from) {
+    Pack<T, 1> some{};
+    for (int lane = 0; i + lane < count; ++lane) some.parts[0][lane] = from[i + lane];
     return some;
   });
-  for (int lane = 0; i + lane < count; ++lane) result[i + lane] = tail[lane];
+  for (int lane = 0; i + lane < count; ++lane) result[i + lane] = tail.parts[0][lane];
 }
 
 }  // namespace torchmlip::MLIP_TARGET

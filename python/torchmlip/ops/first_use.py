@@ -40,35 +40,35 @@ def deviation(found: Tensor, expected: Tensor, inputs: list[Tensor]) -> Tensor:
 
 
 class ComparedOperator(Operator):
-    """An operator of some real `inputs` and one tensor of indices."""
+    """An operator of some real `inputs` and some `indices`."""
 
     name: str
 
-    def kernel(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def kernel(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         raise NotImplementedError
 
-    def reference(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def reference(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         raise NotImplementedError
 
-    def sample(self, like: Tensor) -> tuple[list[Tensor], Tensor]:
+    def sample(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """A small problem, with the channels of `like`."""
         raise NotImplementedError
 
-    def apply_to(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def apply_to(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         if self.native:
             like = inputs[0]
             if torch.ops.torchmlip.kernel_status(self.name, like) < 0:
                 found = self.deviation_from_reference(like)
                 torch.ops.torchmlip.report_deviation(self.name, like, found)
             if torch.ops.torchmlip.kernel_status(self.name, like) > 0:
-                return self.kernel(inputs, index)
-        return self.reference(inputs, index)
+                return self.kernel(inputs, indices)
+        return self.reference(inputs, indices)
 
     def deviation_from_reference(self, like: Tensor) -> float:
         was_enabled = torch.is_grad_enabled()
         torch.set_grad_enabled(True)
-        sample, index = self.sample(like)
+        sample, indices = self.sample(like)
         inputs = [x.requires_grad_() for x in sample]
-        found = deviation(self.kernel(inputs, index), self.reference(inputs, index), inputs)
+        found = deviation(self.kernel(inputs, indices), self.reference(inputs, indices), inputs)
         torch.set_grad_enabled(was_enabled)
         return float(found)

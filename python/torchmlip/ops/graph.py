@@ -31,6 +31,10 @@ def make_graph(
     return Graph(species, centers, neighbors, offsets, structures, structure_count)
 
 
+def centers_of(offsets: Tensor, rows: int) -> Tensor:
+    return torch.searchsorted(offsets, torch.arange(rows, device=offsets.device), right=True) - 1
+
+
 def owned_species(graph: Graph) -> Tensor:
     return graph.species[: graph.structures.size(0)]
 

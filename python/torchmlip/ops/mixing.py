@@ -15,15 +15,15 @@ class Mixing(ComparedOperator):
         self.name = "mixing"
 
     def forward(self, sums: Tensor, weights: Tensor, offsets: Tensor) -> Tensor:
-        return self.apply_to([sums, weights], offsets)
+        return self.apply_to([sums, weights], [offsets])
 
-    def kernel(self, inputs: list[Tensor], index: Tensor) -> Tensor:
-        mixed = torch.ops.torchmlip.mixing(pad_channels(inputs[0]), inputs[1], index)
+    def kernel(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
+        mixed = torch.ops.torchmlip.mixing(pad_channels(inputs[0]), inputs[1], indices[0])
         return without_padding(mixed, inputs[0].size(2))
 
-    def reference(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def reference(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         return torch.bmm(inputs[1].transpose(1, 2), inputs[0])
 
-    def sample(self, like: Tensor) -> tuple[list[Tensor], Tensor]:
+    def sample(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         offsets = torch.arange(3, device=like.device) ** 2
-        return [pattern([4, 3, like.size(-1)], like), pattern([4, 3, 6], like)], offsets
+        return [pattern([4, 3, like.size(-1)], like), pattern([4, 3, 6], like)], [offsets]

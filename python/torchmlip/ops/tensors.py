@@ -1,6 +1,6 @@
 """MABNet's work on its atoms' tensors, [atoms, 3 or 8 components, channels], along the edges.
 
-The edges lie in a table of [owned, slots]. Their harmonics start at degree 0.
+The edges' harmonics start at degree 0. The indices are their neighbours and the atoms' offsets.
 """
 
 import torch
@@ -8,17 +8,21 @@ from torch import Tensor
 
 from torchmlip.ops.channels import pad_channels, without_padding
 from torchmlip.ops.first_use import ComparedOperator, pattern
-from torchmlip.ops.slots import rows_at
+from torchmlip.ops.graph import centers_of, sum_by_index
 
 
-def sample_neighbors(like: Tensor) -> Tensor:
-    return (torch.arange(15, device=like.device) * 7 % 4 % 3).view(3, 5)
+def sample_edges(like: Tensor) -> list[Tensor]:
+    """Nine, of three atoms."""
+    return [
+        torch.arange(9, device=like.device) * 7 % 4 % 3,
+        torch.arange(4, device=like.device) ** 2,
+    ]
 
 
 class TensorMessage(ComparedOperator):
-    """Σ source[neighbour] ⊙ gates[0] + harmonics ⊗ gates[−1], over each atom's slots.
+    """Σ source[neighbour] ⊙ gates[0] + harmonics ⊗ gates[−1], over each atom's edges.
 
-    `gates` is [owned, slots, 2, channels], or has only the last if there is no source.
+    `gates` is [edges, 2, channels], or has only the last if the source has no atoms.
     """
 
     def __init__(self) -> None:
@@ -26,33 +30,33 @@ class TensorMessage(ComparedOperator):
         self.name = "tensor message"
 
     def forward(
-        self, source: Tensor | None, gates: Tensor, harmonics: Tensor, neighbors: Tensor
+        self, source: Tensor | None, gates: Tensor, harmonics: Tensor, indices: list[Tensor]
     ) -> Tensor:
-        if source is None or source.size(0) == 0:
-            nothing = gates.new_empty([0, harmonics.size(2) - 1, gates.size(3)])
-            source = nothing if source is None else source
-            gates = gates if gates.size(2) == 1 else gates[:, :, 1:]
-        return self.apply_to([source, gates, harmonics], neighbors)
+        if source is None:
+            source = gates.new_empty([0, harmonics.size(1) - 1, gates.size(2)])
+        gates = gates if source.size(0) > 0 or gates.size(1) == 1 else gates[:, 1:]
+        return self.apply_to([source, gates, harmonics], indices)
 
-    def kernel(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def kernel(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         source, gates = pad_channels(inputs[0]), pad_channels(inputs[1])
-        sums = torch.ops.torchmlip.tensor_message(source, gates, inputs[2], index)
+        sums = torch.ops.torchmlip.tensor_message(source, gates, inputs[2], indices[0], indices[1])
         return without_padding(sums, inputs[0].size(2))
 
-    def reference(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def reference(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         source, gates, harmonics = inputs
-        along = harmonics[:, :, 1:].transpose(1, 2) @ gates[:, :, -1]
-        if source.size(0) == 0:
-            return along + source.sum(0)  # which keeps it in the graph, for the ranks' exchange
-        return along + (rows_at(source, index) * gates[:, :, :1]).sum(1)
+        neighbors, offsets = indices
+        messages = harmonics[:, 1:, None] * gates[:, -1:]
+        if source.size(0) > 0 or neighbors.size(0) == 0:  # a rank without atoms has a gradient too
+            messages = messages + source.index_select(0, neighbors) * gates[:, :1]
+        return sum_by_index(messages, centers_of(offsets, neighbors.size(0)), offsets.size(0) - 1)
 
-    def sample(self, like: Tensor) -> tuple[list[Tensor], Tensor]:
-        shapes = [[3, 8, like.size(-1)], [3, 5, 2, like.size(-1)], [3, 5, 9]]
-        return [pattern(shape, like) for shape in shapes], sample_neighbors(like)
+    def sample(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        shapes = [[3, 8, like.size(-1)], [9, 2, like.size(-1)], [9, 9]]
+        return [pattern(shape, like) for shape in shapes], sample_edges(like)
 
 
 class TensorOverlap(ComparedOperator):
-    """[owned, slots, channels]: the product of the centre's tensor and the neighbour's.
+    """[edges, channels]: the product of the centre's tensor and the neighbour's.
 
     If it `rejects`, their parts along the edge are taken off, degree by degree.
     """
@@ -62,27 +66,29 @@ class TensorOverlap(ComparedOperator):
         self.rejects, self.name = rejects, "tensor overlap" + " with rejection" * rejects
 
     def forward(
-        self, source: Tensor, centers: Tensor, harmonics: Tensor, neighbors: Tensor
+        self, source: Tensor, centers: Tensor, harmonics: Tensor, indices: list[Tensor]
     ) -> Tensor:
-        return self.apply_to([source, centers, harmonics], neighbors)
+        return self.apply_to([source, centers, harmonics], indices)
 
-    def kernel(self, inputs: list[Tensor], index: Tensor) -> Tensor:
+    def kernel(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
         source, centers = pad_channels(inputs[0]), pad_channels(inputs[1])
-        found = torch.ops.torchmlip.tensor_overlap(source, centers, inputs[2], index, self.rejects)
+        found = torch.ops.torchmlip.tensor_overlap(
+            source, centers, inputs[2], indices[0], indices[1], self.rejects
+        )
         return without_padding(found, inputs[0].size(2))
 
-    def reference(self, inputs: list[Tensor], index: Tensor) -> Tensor:
-        others, centers = rows_at(inputs[0], index), inputs[1]
-        overlaps = (centers[:, None] * others).sum(2)
+    def reference(self, inputs: list[Tensor], indices: list[Tensor]) -> Tensor:
+        others = inputs[0].index_select(0, indices[0])
+        centers = inputs[1].index_select(0, centers_of(indices[1], others.size(0)))
+        overlaps = (centers * others).sum(1)
         for degree in range(1, 3):
             first, width = degree * degree - 1, 2 * degree + 1
             if self.rejects and first < centers.size(1):
-                harmonics = inputs[2].narrow(2, first + 1, width)
-                along = (harmonics[..., None] * others.narrow(2, first, width)).sum(2)
-                overlaps = overlaps - (harmonics @ centers.narrow(1, first, width)) * along
+                harmonics = inputs[2].narrow(1, first + 1, width)[:, :, None]
+                along = [(harmonics * x.narrow(1, first, width)).sum(1) for x in [centers, others]]
+                overlaps = overlaps - along[0] * along[1]
         return overlaps
 
-    def sample(self, like: Tensor) -> tuple[list[Tensor], Tensor]:
+    def sample(self, like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         tensors = pattern([6, 8, like.size(-1)], like)
-        inputs = [tensors[:3].clone(), tensors[3:].clone(), pattern([3, 5, 9], like)]
-        return inputs, sample_neighbors(like)
+        return [tensors[:3].clone(), tensors[3:].clone(), pattern([9, 9], like)], sample_edges(like)

@@ -34,7 +34,8 @@ class DownProjection(nn.Module):
 
     def forward(self, messages: Tensor, basis: Tensor) -> Tensor:
         hidden = self.dense(messages)
-        return self.down(self.scale(hidden * self.filter(basis), hidden))
+        filtered, factor = self.scale.in_parts(hidden * self.filter(basis), hidden)
+        return self.down(filtered, factor)
 
 
 class UpProjection(nn.Module):
@@ -63,10 +64,10 @@ class UpProjection(nn.Module):
             )
         else:
             x = (self.mixing(branch.on_functions) * sums).sum(1)
-        x = self.scale(x, sent)
-        update = self.own(x)
+        x, factor = self.scale.in_parts(x, sent)
+        update = self.own(x, factor)
         if self.reverse is not None:
-            update = update.add_(self.reverse(self.exchange.of_reverses(x, edges)))
+            update = update.add_(self.reverse(self.exchange.of_reverses(x, edges), factor))
         return update
 
 

@@ -23,10 +23,12 @@ class Map(nn.Module):
         self.weight = nn.Parameter(standardised(inputs, outputs))
         self.bias = nn.Parameter(torch.zeros(outputs, dtype=torch.float64)) if bias else None
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, factor: Tensor | None = None) -> Tensor:
+        """Of factor · x. On the weights, that costs no pass over the edges."""
+        weight = self.weight if factor is None else self.weight * factor
         if self.bias is not None:
-            return torch.addmm(self.bias, x, self.weight)
-        return x @ self.weight
+            return torch.addmm(self.bias, x, weight)
+        return x @ weight
 
 
 def activation(factor: float = 1.0) -> Activation:
@@ -41,8 +43,8 @@ class Dense(nn.Module):
         self.linear = Map(inputs, outputs, bias)
         self.activation = activation(factor)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.activation(self.linear(x))
+    def forward(self, x: Tensor, factor: Tensor | None = None) -> Tensor:
+        return self.activation(self.linear(x, factor))
 
 
 class Residual(nn.Module):
@@ -83,8 +85,13 @@ class Scale(nn.Module):
         self.register_buffer("factor", torch.ones((), dtype=torch.float64))
 
     def forward(self, x: Tensor, reference: Tensor) -> Tensor:
+        x, factor = self.in_parts(x, reference)
+        return x if factor is None else x * factor
+
+    def in_parts(self, x: Tensor, reference: Tensor) -> tuple[Tensor, Tensor | None]:
+        """With any factor left for the map that follows."""
         if self.is_norm:
-            return x * (x.square().mean(-1, keepdim=True) + self.eps).rsqrt()
+            return x * (x.square().mean(-1, keepdim=True) + self.eps).rsqrt(), None
         if not torch.jit.is_scripting():
             # Data without triplets, or of equivalent atoms only, has nothing to fit to.
             if (
@@ -93,4 +100,4 @@ class Scale(nn.Module):
                 and variance(reference) > 0
             ):
                 self.factor.fill_(math.sqrt(variance(reference) / variance(x)))
-        return x * self.factor
+        return x, self.factor

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.models.mabnet.attention import Attention, Weighted, affine
-from torchmlip.models.mabnet.neighborhoods import Neighborhoods
+from torchmlip.models.mabnet.attention import Attention, affine
+from torchmlip.models.mabnet.neighborhoods import Chosen, Listed, Neighborhoods
 from torchmlip.models.mabnet.options import MABNetOptions
 from torchmlip.ops.activation import Activation
 from torchmlip.ops.exchange import Halo
-from torchmlip.ops.graph import Graph
+from torchmlip.ops.graph import Graph, sum_by_index
 from torchmlip.ops.slots import rows_at
 from torchmlip.ops.tensors import TensorMessage, TensorOverlap
 
@@ -21,15 +21,15 @@ SILU_RMS = 0.6  # of a standard normal number's SiLU
 class State(NamedTuple):
     scalars: Tensor  # [owned, channels]
     tensors: Tensor  # [owned, components, channels]
-    edges: Tensor  # [owned, slots, channels]
+    edges: Tensor  # [edges, channels]
 
 
 class Geometry(NamedTuple):
     graph: Graph
-    neighbors: Tensor  # [owned, slots]
-    fading: Tensor  # [owned, slots, 1]
-    harmonics: Tensor  # [owned, slots, 1 + components], from degree 0 on
-    neighborhoods: Neighborhoods
+    edges: Listed  # each atom's first is to itself; the weights are the fading
+    harmonics: Tensor  # [edges, 1 + components], from degree 0 on
+    partners: Listed
+    neighborhoods: Neighborhoods  # whose bonds are given among the listed edges
 
 
 class ManyBodyValue(nn.Module):
@@ -55,16 +55,18 @@ class ManyBodyValue(nn.Module):
                 self.fuse.get_parameter("2.weight").mul_(math.sqrt(3) / SILU_RMS)
 
     def forward(self, x: Tensor, edges: Tensor, geometry: Geometry) -> Tensor:
-        chosen, bond_edges, bonds = geometry.neighborhoods
-        atoms = Weighted(rows_at(self.halo(x, geometry.graph), chosen.rows), chosen.weights)
-        if self.is_pairwise:  # one partner, which multiplies by 1
-            ones = torch.ones_like(x[:, None])
-            return self.on_atoms(x, Weighted(ones, ones[:, :, 0]), atoms)
-        value = self.on_atoms(x, atoms, atoms)
+        (atoms, bond_edges, bonds), listed = geometry.neighborhoods, geometry.partners
+        table = self.halo(x, geometry.graph)
+        # With two bodies, an atom's one partner multiplies by 1.
+        partners = (
+            torch.ones_like(x) if self.is_pairwise else table.index_select(0, listed.neighbors)
+        )
+        value = self.on_atoms(x, partners, listed, table, atoms)
         if self.on_bonds is not None and self.fuse is not None:
-            table = self.halo(rows_at(edges.flatten(0, 1), bond_edges), geometry.graph)
-            rows = nn.functional.pad(rows_at(table.flatten(0, 1), bonds.rows[:, 1:]), [0, 0, 1, 0])
-            of_bonds = self.on_bonds(x, atoms, Weighted(rows, bonds.weights))
+            table = self.halo(rows_at(edges, bond_edges), geometry.graph).flatten(0, 1)
+            rows = nn.functional.pad(bonds.rows[:, 1:] + 1, [1, 0])  # the null key has row 0
+            table, keys = nn.functional.pad(table, [0, 0, 1, 0]), Chosen(rows, bonds.weights)
+            of_bonds = self.on_bonds(x, partners, listed, table, keys)
             value = self.fuse(torch.cat([value, of_bonds], 1))
         return value
 
@@ -81,8 +83,8 @@ class EdgeUpdate(nn.Module):
 
     def forward(self, state: State, all_tensors: Tensor, geometry: Geometry) -> Tensor:
         others, centers = self.of_neighbor(all_tensors), self.of_center(state.tensors)
-        overlaps = self.overlap(others, centers, geometry.harmonics, geometry.neighbors)
-        return self.gate(state.edges) * overlaps
+        indices = [geometry.edges.neighbors, geometry.edges.offsets]
+        return self.gate(state.edges) * self.overlap(others, centers, geometry.harmonics, indices)
 
 
 class TensorUpdate(nn.Module):
@@ -100,13 +102,16 @@ class TensorUpdate(nn.Module):
         self, tensors: Tensor, all_tensors: Tensor | None, messages: Tensor, geometry: Geometry
     ) -> tuple[Tensor, Tensor]:
         """Without `all_tensors`, the tensors are still zero."""
-        skipped = self.channels if all_tensors is None else 0
+        edges, skipped = geometry.edges, self.channels if all_tensors is None else 0
         weight, bias = self.on_messages.weight[skipped:], self.on_messages.bias[skipped:]
         # The bias fades with the message. Else each edge would add a constant up to the cutoff.
-        gates = torch.addcmul(nn.functional.linear(messages, weight), geometry.fading, bias)
-        gates = self.activation(gates).unflatten(2, [bias.size(0) // self.channels, self.channels])
-        change = self.message(all_tensors, gates, geometry.harmonics, geometry.neighbors)
-        tensor_gate, overlap_gate, scalars = self.on_sums(messages.sum(1)).split(self.channels, 1)
+        gates = nn.functional.linear(messages, weight).addmm_(edges.weights, bias[None])
+        gates = self.activation(gates).unflatten(1, [bias.size(0) // self.channels, self.channels])
+        change = self.message(
+            all_tensors, gates, geometry.harmonics, [edges.neighbors, edges.offsets]
+        )
+        sums = sum_by_index(messages, edges.centers, tensors.size(0))
+        tensor_gate, overlap_gate, scalars = self.on_sums(sums).split(self.channels, 1)
         if self.on_tensors is not None:
             if all_tensors is not None:
                 first, second, third = self.on_tensors(tensors).split(self.channels, 2)
@@ -134,9 +139,12 @@ class Layer(nn.Module):
     def forward(self, state: State, geometry: Geometry) -> State:
         scalars, tensors, edges = state
         values = self.halo(self.value(self.norm(scalars), edges, geometry), geometry.graph)
-        messages = rows_at(values, geometry.neighbors) * self.filter(edges) * geometry.fading
+        listed = geometry.edges
+        messages = values.index_select(0, listed.neighbors) * self.filter(edges) * listed.weights
         if self.scalar_update is not None:
-            scalars = scalars + self.scalar_update(messages.sum(1))
+            scalars = scalars + self.scalar_update(
+                sum_by_index(messages, listed.centers, scalars.size(0))
+            )
         if self.tensor_update is not None:
             all_tensors = None if self.is_first else self.halo(tensors, geometry.graph)
             changes = self.tensor_update(tensors, all_tensors, messages, geometry)

@@ -35,6 +35,27 @@ class Chosen(NamedTuple):
     weights: Tensor  # [owned, places]
 
 
+class Listed(NamedTuple):
+    """Some places of a table [owned, places], row by row."""
+
+    places: Tensor  # in the flattened table
+    centers: Tensor
+    neighbors: Tensor
+    offsets: Tensor  # [owned + 1]
+    weights: Tensor  # [listed, 1]
+
+
+def listed(neighbors: Tensor, weights: Tensor, keeps_all: bool) -> Listed:
+    """Those with a weight. Finding them would make a GPU wait, so there it `keeps_all`."""
+    places = torch.arange(weights.numel(), device=weights.device)
+    if not keeps_all:
+        places = (weights != 0).flatten().nonzero()[:, 0]
+    centers = places // max(1, weights.size(1))
+    offsets = torch.searchsorted(centers, torch.arange(weights.size(0) + 1, device=places.device))
+    kept = weights.flatten().index_select(0, places)[:, None]
+    return Listed(places, centers, neighbors.flatten()[places], offsets, kept)
+
+
 class Neighborhoods(NamedTuple):
     atoms: Chosen  # the partners, which are also the three-body keys
     bond_edges: Tensor  # [owned, bond slots], in the flattened table of edges

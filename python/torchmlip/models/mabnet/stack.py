@@ -12,16 +12,17 @@ from torchmlip.models.mabnet.neighborhoods import (
     DenseNeighborhoods,
     Fading,
     LocalNeighborhoods,
+    Neighborhoods,
     edge_slots,
+    listed,
 )
 from torchmlip.models.mabnet.options import MABNetOptions
 from torchmlip.models.mabnet.readout import GatedReadout, ScalarReadout
 from torchmlip.nn.elements import ElementTable
 from torchmlip.ops.exchange import Halo
-from torchmlip.ops.graph import Graph, owned_species
+from torchmlip.ops.graph import Graph, owned_species, sum_by_index
 from torchmlip.ops.harmonics import UnitHarmonics
 from torchmlip.ops.library import keep_constants
-from torchmlip.ops.slots import rows_at
 
 
 class Embedding(nn.Module):
@@ -45,12 +46,14 @@ class Embedding(nn.Module):
         return fading * exponent.exp()
 
     def forward(self, lengths: Tensor, geometry: Geometry) -> tuple[Tensor, Tensor]:
-        graph, neighbors, fading = geometry.graph, geometry.neighbors, geometry.fading
-        basis = self.basis(lengths, fading)
-        others = rows_at(self.others(graph.species), neighbors)
-        received = (self.to_atoms(basis) * others * (fading * (lengths > 0)[..., None])).sum(1)
-        scalars = self.combine(torch.cat([self.own(owned_species(graph)), received], 1))
-        ends = scalars[:, None] + rows_at(self.halo(scalars, graph), neighbors)
+        graph, (_, centers, neighbors, _, fading) = geometry.graph, geometry.edges
+        basis, own = self.basis(lengths, fading), self.own(owned_species(graph))
+        others = self.others(graph.species).index_select(0, neighbors)
+        received = self.to_atoms(basis) * others * (fading * (lengths > 0)[:, None])
+        scalars = self.combine(torch.cat([own, sum_by_index(received, centers, own.size(0))], 1))
+        ends = scalars.index_select(0, centers) + self.halo(scalars, graph).index_select(
+            0, neighbors
+        )
         return scalars, ends * self.to_edges(basis)
 
 
@@ -58,6 +61,7 @@ class Stack(Network):
     def __init__(self, options: MABNetOptions, statistics: Statistics) -> None:
         super().__init__(halo_width=8 * options.channels)
         self.options, self.cutoff = options, options.cutoff
+        self.is_pairwise = options.body_order == 2
         self.fading, self.harmonics = Fading(options, options.cutoff), UnitHarmonics(options.lmax)
         self.neighborhoods: DenseNeighborhoods | LocalNeighborhoods = (
             LocalNeighborhoods(options, statistics.elements)
@@ -69,15 +73,27 @@ class Stack(Network):
         self.norm = nn.LayerNorm(options.channels, dtype=torch.float64)
         self.readout = GatedReadout(options) if options.equivariant else ScalarReadout(options)
 
-    def forward(self, vectors: Tensor, graph: Graph) -> Output:
+    def geometry(self, vectors: Tensor, graph: Graph) -> tuple[Geometry, Tensor]:
+        """With the edges' lengths."""
         sizes = self.neighborhoods.sizes(vectors, graph)
-        slots = edge_slots(vectors, graph, self.cutoff, sizes)
-        fading, harmonics = self.fading(slots.lengths)[..., None], self.harmonics(slots.units)
-        geometry = Geometry(
-            graph, slots.neighbors, fading, harmonics, self.neighborhoods(slots, graph, sizes)
-        )
-        scalars, edges = self.embedding(slots.lengths, geometry)
-        tensors = scalars.new_zeros([scalars.size(0), harmonics.size(2) - 1, scalars.size(1)])
+        slots, keeps_all = edge_slots(vectors, graph, self.cutoff, sizes), sizes is not None
+        edges = listed(slots.neighbors, self.fading(slots.lengths), keeps_all)
+        atoms, bond_edges, bonds = self.neighborhoods(slots, graph, sizes)
+        partners = listed(atoms.rows, atoms.weights, keeps_all)
+        if self.is_pairwise:
+            partners = listed(slots.neighbors[:, :1], torch.ones_like(slots.lengths[:, :1]), True)
+        # An unused bond may name an edge that is not listed. Any other serves in its place.
+        bond_edges = torch.searchsorted(edges.places, bond_edges.contiguous())
+        found = Neighborhoods(atoms, bond_edges.clamp(max=edges.places.size(0) - 1), bonds)
+        harmonics = self.harmonics(slots.units.flatten(0, 1).index_select(0, edges.places))
+        lengths = slots.lengths.flatten().index_select(0, edges.places)
+        return Geometry(graph, edges, harmonics, partners, found), lengths
+
+    def forward(self, vectors: Tensor, graph: Graph) -> Output:
+        geometry, lengths = self.geometry(vectors, graph)
+        scalars, edges = self.embedding(lengths, geometry)
+        components = geometry.harmonics.size(1) - 1
+        tensors = scalars.new_zeros([scalars.size(0), components, scalars.size(1)])
         state = State(scalars, tensors, edges)
         for layer in self.layers:
             state = layer(state, geometry)
