@@ -20,6 +20,7 @@ from torchmlip.installation import library_folder
 # With the defaults, which the physics suite has, these take every type of step.
 VARIANTS = ["pace-one_product", "mace-foundation", "ictp-three_layers", "ictp-sym+lt"]
 VARIANTS += ["leignn-vanilla", "leignn-direct", "leignn-paper"]
+VARIANTS += ["gemnet-dQ", "gemnet-ablated", "mabnet-deep"]
 
 
 def on_both(path):
@@ -45,7 +46,9 @@ def test_a_model_file_gives_the_numbers_of_the_cpu(model_file, case):
     assert gpu.predict(Atoms())["forces"].shape == (0, 3)
 
 
-@pytest.mark.parametrize("case", ["pace-one_product", "ictp-three_layers", "leignn-vanilla+nmu"])
+@pytest.mark.parametrize(
+    "case", ["pace-one_product", "ictp-three_layers", "leignn-vanilla+nmu", "mabnet-two_body"]
+)
 def test_more_atoms_than_a_block_takes(model_file, case):
     """From 100 atoms on, buffers also share their memory in other ways."""
     atoms = triclinic().repeat((3, 3, 1))

@@ -6,6 +6,7 @@ import pytest
 import torch
 import torchmlip
 from support.engines import assert_same_results
+from support.models import WITHOUT_PLAN
 from support.programs import REPOSITORY
 from support.structures import labelled_alloys, thin, triclinic
 from torchmlip.deployment import torchscript
@@ -21,15 +22,16 @@ def statuses(module):
     return {torch.ops.torchmlip.kernel_status(name, like) for name in names}
 
 
-@pytest.mark.parametrize("case", ["gemnet-Q", "pace-both_boosters"])
-def test_a_file_without_a_plan_checks_the_kernels_and_then_uses_them(model_file, case):
-    gpu, cpu = (torchmlip.load(model_file(case), device) for device in ("cuda", "cpu"))
+def test_a_file_without_a_plan_checks_the_kernels_and_then_uses_them(model_file):
+    gpu, cpu = (torchmlip.load(model_file(WITHOUT_PLAN), device) for device in ("cuda", "cpu"))
     for atoms in (triclinic(), thin()):
         assert_same_results(gpu.predict(atoms), cpu.predict(atoms))
     assert statuses(gpu.module) == {1}
 
 
-@pytest.mark.parametrize("stored", ["format_1/pace", "format_1/leignn", "format_2/mace-plan"])
+@pytest.mark.parametrize(
+    "stored", ["format_1/pace", "format_1/leignn", "format_2/gemnet-q", "format_2/mace-plan"]
+)
 def test_stored_files(stored):
     path, atoms = REPOSITORY / "tests/release" / stored / "model.pt", labelled_alloys(1)[0]
     gpu, cpu = (torchmlip.load(path, device) for device in ("cuda", "cpu"))

@@ -1,4 +1,5 @@
 import math
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -21,8 +22,8 @@ from torch.testing import assert_close
 from torchmlip import MLIPError
 from torchmlip.ase import MLIPCalculator
 from torchmlip.deployment.build import export
-from torchmlip.models.mabnet.attention import Attention, Weighted
-from torchmlip.models.mabnet.neighborhoods import LocalNeighborhoods, edge_slots
+from torchmlip.models.mabnet.attention import Attention
+from torchmlip.models.mabnet.neighborhoods import Chosen, LocalNeighborhoods, edge_slots, listed
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
 
@@ -35,8 +36,20 @@ def mabnet(**values):
 
 @pytest.mark.parametrize(("order", "count"), [(4, 12_856_866), (3, 9_264_786)])
 def test_parameter_counts(order, count):
-    options = resolve_options(mabnet(preset="paper", body_order=order))
+    options = resolve_options(mabnet(preset="paper", body_order=order, idle_weights=True))
     assert Potential(options, STATISTICS).parameter_count() == count
+
+
+Weighted = namedtuple("Weighted", "rows weights")  # [owned, places, channels] and [owned, places]
+
+
+def attend(module, x, partners, keys):
+    def places(bag):
+        return torch.arange(bag.weights.numel()).view_as(bag.weights)
+
+    chosen = listed(places(partners), partners.weights, False)
+    rows, table = partners.rows.flatten(0, 1)[chosen.neighbors], keys.rows.flatten(0, 1)
+    return module(x, rows, chosen, table, Chosen(places(keys), keys.weights))
 
 
 def with_keys_and_values(module, options, x, partners, keys):
@@ -77,7 +90,7 @@ def test_attention_equals_the_form_with_keys_and_values(values):
     keys.weights[:, 3] = partners.weights[:, 1] = 0
     expected = with_keys_and_values(module, options, x, partners, keys)
     keys.rows[:, 3] = 1e4  # an unused place may hold anything
-    assert_close(module(x, partners, keys), expected, rtol=0, atol=1e-12)
+    assert_close(attend(module, x, partners, keys), expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("preset", ["small", "medium"])
@@ -89,9 +102,41 @@ def test_a_key_that_has_almost_faded_counts_little_however_large_the_logits(pres
         partners, *keys = (
             Weighted(rows, torch.tensor([[1, 1, last]] * 8).double()) for last in (1, 0, 1e-5)
         )
-        return (module(x, partners, keys[0]) - module(x, partners, keys[1])).abs().max()
+        return (
+            (attend(module, x, partners, keys[0]) - attend(module, x, partners, keys[1]))
+            .abs()
+            .max()
+        )
 
     assert change() < 0.01 < 0.3 < change(logit_cap=None)
+
+
+def values_in(potential, vectors, graph):
+    """What each layer's attention gives."""
+    found = []
+    for layer in potential.network.layers:
+        layer.value.register_forward_hook(lambda _, inputs, value: found.append(value))
+    potential.network(vectors, graph)
+    return found
+
+
+@pytest.mark.parametrize(("values", "sees"), [({}, True), ({"layers": 2}, False)])
+def test_the_attention_of_the_smallest_preset_sees_directions(values, sees):
+    trained = randomised(mabnet(**values))
+    graph, vectors, *_ = batch_of(trained.potential(), [ethanol()])
+    directions = torch.nn.functional.normalize(torch.randn_like(vectors), dim=1)
+    scrambled = directions * vectors.norm(dim=1, keepdim=True)
+    first, second = (values_in(trained.potential(), x, graph)[-1] for x in (vectors, scrambled))
+    change = (first - second).abs().max()
+    assert change > 1e-2 if sees else change < 1e-12
+
+
+@pytest.mark.parametrize("order", [2, 3, 4])
+def test_the_values_start_at_one_size_at_every_body_order(order):
+    torch.manual_seed(0)
+    potential = Potential(resolve_options(mabnet(body_order=order)), STATISTICS)
+    graph, vectors, *_ = batch_of(potential, [ethanol()])
+    assert all(0.6 < x.square().mean().sqrt() < 1.3 for x in values_in(potential, vectors, graph))
 
 
 @pytest.mark.parametrize("anchor", ["i", "j"])
@@ -100,6 +145,7 @@ def test_local_equals_dense_when_all_weights_are_one(anchor):
         found.bonds.weights[:, 0] = 1
 
     shared = mabnet(channels=8, layers=3, anchor=anchor, cutoff=6.0, attention_cutoff=None)
+    shared["fuse_init"] = "torch"
     dense = randomised({**shared, "attention": "dense", "edge_budget": 16}, UNSHIFTED).potential()
     dense.network.neighborhoods.register_forward_hook(one_null_key)
     local = randomised({**shared, "bond_radii": [1.6, 1.6 + 1e-9]}, UNSHIFTED).potential()
@@ -155,7 +201,7 @@ def test_bonds_suit_the_elements(atoms, bonds):
 
 @pytest.mark.parametrize("radius", [1.1 * 1.42, 1.1 * 1.42 + 0.5, 1.1 * 1.42 + 1.0])
 def test_continuity_at_the_bond_and_attention_radii(radius):
-    potential = randomised(mabnet(channels=6, layers=3), UNSHIFTED).potential()
+    potential = randomised(mabnet(channels=6, fuse_init="torch"), UNSHIFTED).potential()
     sides = [Atoms("HCO", [[-0.7, 0.8, 0], [0, 0, 0], [radius + d, 0, 0]]) for d in (-1e-10, 1e-10)]
     energies, forces, _ = evaluate(potential, *sides)
     assert max(np.ptp(energies), np.abs(forces[:3] - forces[3:]).max()) < 1e-8

@@ -16,6 +16,7 @@ from support.engines import (
     run_lammps,
     snapshot,
 )
+from support.models import WITHOUT_PLAN
 from support.programs import REPOSITORY, run, succeeded
 from support.structures import triclinic
 from torchmlip.ase import MLIPCalculator
@@ -138,7 +139,7 @@ def test_a_system_too_large_for_one_tile_takes_several(model_file, tmp_path):
 
 
 def test_a_committee_with_a_member_that_stays_on_the_cpu(model_file, tmp_path):
-    paths = [model_file(CASE), model_file("gemnet")]
+    paths = [model_file(CASE), model_file(WITHOUT_PLAN)]
     script = f"{lammps_input(triclinic(), ' '.join(map(str, paths)))}\nrun 0\n{snapshot('last')}"
     output, _ = counted_run(tmp_path, script, 2)
     assert "device: cuda:0" in output
@@ -163,7 +164,7 @@ def test_too_little_memory_is_explained(model_file, tmp_path):
     ("device", "text"), [("auto", "WARNING"), ("cuda", "ERROR")], ids=["auto", "cuda"]
 )
 def test_a_file_without_a_plan_says_that_torch_has_no_cuda(model_file, tmp_path, device, text):
-    script = lammps_input(triclinic(), model_file("gemnet")).replace(
+    script = lammps_input(triclinic(), model_file(WITHOUT_PLAN)).replace(
         "mlip ", f"mlip device {device}", 1
     )
     output = run_lammps(tmp_path, script, 1, stand_in.environment()).stdout
@@ -211,4 +212,4 @@ def test_the_kernels_are_built_from_sm_75_up_and_those_of_dynamics_do_not_spill(
         options = ["--dump-resource-usage", "-arch", architecture]
         usage = succeeded(run(tool, *options, library_folder() / "kernels.fatbin")).stdout
         stacks = re.findall(r"Function \w+_f(?:32|64):\s+REG:\d+ STACK:(\d+)", usage)
-        assert stacks == ["0"] * 34
+        assert stacks == ["0"] * 50

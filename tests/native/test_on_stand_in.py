@@ -10,7 +10,8 @@ from support.programs import REPOSITORY, run, succeeded
 
 pytestmark = needs_kernels
 KERNELS = [
-    f"tests/ops/test_{x}.py" for x in ("angles", "convolution", "linear", "message", "polynomial")
+    f"tests/ops/test_{x}.py"
+    for x in ("angles", "attention", "convolution", "linear", "message", "polynomial")
 ]
 OF_DEFAULTS = ["-m", "not extended"]
 IN_LAMMPS = [

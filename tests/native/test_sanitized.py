@@ -14,10 +14,19 @@ from torchmlip.installation import library_folder
 
 OF_THE_KERNELS = [
     f"tests/ops/test_{name}.py"
-    for name in ("activation", "angles", "convolution", "linear", "message", "polynomial")
+    for name in (
+        "activation",
+        "angles",
+        "attention",
+        "convolution",
+        "linear",
+        "message",
+        "polynomial",
+    )
 ]
 OF_THE_ENGINE = [
     "tests/ops/test_neighbors.py",
+    "tests/plan/test_lists.py",
     "tests/plan/test_loading.py",
     "tests/plan/test_steps.py",
     "tests/release/test_stored_formats.py::test_the_model_file_runs_in_python",

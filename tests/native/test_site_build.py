@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from support.engines import ase_results, assert_same_results, lammps_input, read_snapshot, snapshot
+from support.models import WITHOUT_PLAN
 from support.programs import PATH, REPOSITORY, run, succeeded
 from support.structures import triclinic
 from torchmlip.ase import MLIPCalculator
@@ -65,13 +66,14 @@ def test_the_plugin_builds_and_runs_without_python_or_torch(model_file, tmp_path
     assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip_engine.so" in libraries
     assert "libpython" not in libraries and "libc10" not in libraries
     assert (
-        "this plugin was built without it" in run_installed(tmp_path, model_file("gemnet")).stdout
+        "this plugin was built without it"
+        in run_installed(tmp_path, model_file(WITHOUT_PLAN)).stdout
     )
 
 
 def test_with_libtorch_it_runs_files_without_a_plan(model_file, tmp_path):
     install(tmp_path)
-    libraries = libraries_of_a_right_run(tmp_path, model_file("gemnet"))
+    libraries = libraries_of_a_right_run(tmp_path, model_file(WITHOUT_PLAN))
     assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip.so" in libraries
     assert "libpython" not in libraries
 

@@ -76,7 +76,7 @@ def all_derivatives(problem, module, structure, channels, dtype=torch.float64):
     ("structure", "degrees", "channels", "softening"),
     [
         ("molecule", 7, 37, 0.0),
-        ("thin", 4, 16, 0.7),
+        ("thin", 5, 16, 0.7),
         ("crystal", 1, 3, 0.0),
         ("crystal", 7, 3, 0.5),
     ],

@@ -20,6 +20,7 @@ from support.models import (
     trained_model,
 )
 from support.structures import ELEMENTS, ethanol, slab, thin, triclinic
+from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.training.loss import predict
 
 EXACT = {"rtol": 1e-14, "atol": 1e-10}
@@ -174,6 +175,22 @@ def weight_gradients(potential, structures):
         loss = loss + predicted.stresses.sum()
     gradients = torch.autograd.grad(loss, list(potential.parameters()), materialize_grads=True)
     return loss.item(), torch.cat([gradient.flatten() for gradient in gradients])
+
+
+@pytest.mark.parametrize(
+    ("architecture", "preset"),
+    [(name, x) for name in ARCHITECTURES for x in ARCHITECTURES[name].presets],
+)
+def test_every_parameter_of_every_preset_gets_a_gradient(architecture, preset):
+    """The number of channels changes the parameters' shapes alone."""
+    options = {"architecture": architecture, "preset": preset, "channels": 16}
+    potential = randomised(options).potential().train()
+    gradient, sizes = (
+        weight_gradients(potential, [ethanol()])[1],
+        dict(potential.named_parameters()),
+    )
+    parts = dict(zip(sizes, gradient.split([x.numel() for x in sizes.values()]), strict=True))
+    assert [name for name, x in parts.items() if x.norm() <= 1e-12 * gradient.norm()] == []
 
 
 def test_training_gradients_are_finite_at_symmetric_geometries(case):

@@ -29,6 +29,8 @@ MODELS = {
     "ictp": (CASES["ictp-three_layers"] | SMALL, WITH_HANDOVER),
     "leignn": (CASES["leignn-capped"], WITH_FLOORS),
     "leignn-direct": (CASES["leignn-direct"] | {"layers": 2}, WITH_HANDOVER),
+    "gemnet": (CASES["gemnet-Q"] | {"l_max": 1, "n_radial": 2, "int_cutoff": 2.5}, WITH_FLOORS),
+    "mabnet": ({"architecture": "mabnet", "channels": 2, "n_radial": 2}, WITH_HANDOVER),
 }
 PROBES = itertools.cycle([thin()] * 7 + [triclinic().repeat((3, 3, 1))])  # for either schedule
 STORED = REPOSITORY / "tests/release/format_2/leignn-plan/model.pt"
@@ -62,7 +64,9 @@ FAULTS = {
         input=step(plan, "sum")["terms"][1]["input"]
     ),
     "the key 'bais' is unknown": lambda plan, _: step(plan, "linear").update(bais="x"),
-    "this release knows no such step": lambda plan, _: step(plan, "halo").update(type="attention"),
+    "this release knows no such step": lambda plan, _: step(plan, "halo").update(
+        type="transformer"
+    ),
     "wrong kind of rows": lambda plan, _: step(plan, "convolution").update(
         source=step(plan, "halo")["inputs"][0]
     ),
@@ -73,7 +77,7 @@ FAULTS = {
     "has no row 7|outside the shape": lambda plan, _: plan["model"].update(element_rows=[0, 1, 7]),
     "'cutoff' must be positive": lambda plan, _: plan.update(cutoff=-4),
     "no step gives the forces": lambda plan, _: plan.update(conservative=False),
-    "later release. Upgrade": lambda plan, _: plan.update(version=2),
+    "later release. Upgrade": lambda plan, _: plan.update(version=_engine.PLAN_VERSION + 1),
 }
 
 
@@ -81,6 +85,24 @@ FAULTS = {
 def test_a_fault_is_named(message):
     plan, arrays = copy.deepcopy(original("pace"))
     FAULTS[message](plan, arrays)
+    with pytest.raises(RuntimeError, match=message):
+        engine_of(plan, arrays)
+
+
+LIST_FAULTS = {
+    "holds no knots": lambda plan: step(plan, "radial").update(
+        knots=step(plan, "fading")["output"]
+    ),
+    "there is no list 'rim'": lambda plan: step(plan, "gather").update(list="rim"),
+    "wrong kind of rows": lambda plan: step(plan, "attention").update(list="edges"),
+    "is not 64 wide": lambda plan: step(plan, "attention").update(heads=3),
+}
+
+
+@pytest.mark.parametrize("message", LIST_FAULTS)
+def test_a_fault_among_lists_is_named(message):
+    plan, arrays = copy.deepcopy(original("mabnet"))
+    LIST_FAULTS[message](plan)
     with pytest.raises(RuntimeError, match=message):
         engine_of(plan, arrays)
 

@@ -116,7 +116,7 @@ def test_the_layers_beside_a_plan_run_too(tmp_path):
 def test_the_weights_export_again(run, source, tmp_path):
     metadata = torchmlip.deploy(run / source, tmp_path / "new.pt")
     assert metadata["format_version"] == FORMAT_VERSION
-    assert (metadata["plan"] is None) == (metadata["architecture"] in ("gemnet", "mabnet"))
+    assert metadata["plan"]
     assert_stored_outputs(run, torchmlip.load(tmp_path / "new.pt").predict(probe_of(run)))
 
 

@@ -77,6 +77,8 @@ void translate_integer(Statement& line) {
   if (has_part(line, "wide") && kBits == 32) {
     if (name == "mul") define<T, T>(line, [](T a, T b) { return Wide(a) * b; });
     if (name == "mad") define<T, T, Wide>(line, [](T a, T b, Wide c) { return Wide(a) * b + c; });
+  } else if (has_part(line, "hi") && name == "mul") {
+    define<T, T>(line, [](T a, T b) { return T((unsigned __int128)a * b >> kBits); });
   } else if (has_part(line, "lo")) {
     if (name == "mul") define<T, T>(line, [](T a, T b) { return T(a * b); });
     if (name == "mad") define<T, T, T>(line, [](T a, T b, T c) { return T(a * b + c); });

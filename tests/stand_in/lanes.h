@@ -54,6 +54,7 @@ template <class Work>
 void with_type(const std::string& name, const Work& work) {
   if (name == "f32") work(float{});
   if (name == "f64") work(double{});
+  if (name == "s8") work(int8_t{});
   if (name == "s16") work(int16_t{});
   if (name == "s32") work(int32_t{});
   if (name == "s64") work(int64_t{});

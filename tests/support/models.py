@@ -127,6 +127,7 @@ CASES |= {
     for architecture, variants in VARIANTS.items()
     for name, options in variants.items()
 }
+WITHOUT_PLAN = "pace-both_boosters"
 CASES["contract"] = {"architecture": "contract"}
 
 

@@ -57,7 +57,7 @@ def test_values_on_the_command_line():
         ("data=null", "'data.train' is required"),
         ("model=pace", "'model' must hold keys and values"),
         ("frames.xyz", "is not KEY=VALUE"),
-        ("format_version=3", "format version 3"),
+        ("format_version=4", "format version 4"),
     ],
 )
 def test_mistakes_are_named(override, message):
@@ -127,6 +127,11 @@ def test_tabs_mixed_with_spaces_are_named(tmp_path):
 def test_version_1_keeps_the_presets_that_it_had():
     mabnet = "model.architecture=mabnet"
     assert resolve(mabnet).model.logit_cap == 2
+    older, larger = (
+        resolve(mabnet, "format_version=2", f"model.preset={x}") for x in ("small", "medium")
+    )
+    assert (resolve(mabnet).model.layers, older.model.layers, larger.model.layers) == (3, 2, 4)
+    assert (older.model.idle_weights, older.model.fuse_init) == (True, "torch")
     assert resolve(mabnet, "format_version=1").model.logit_cap is None
     assert resolve(mabnet, "format_version=1", "model.logit_cap=3").model.logit_cap == 3
 

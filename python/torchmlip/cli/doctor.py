@@ -137,7 +137,7 @@ def examine_gpus() -> Iterator[Finding]:
                 "GPU", "ok", f"{name}, launched a kernel", "Run 'mlip doctor --gpu' once."
             )
     if gpus and not outcome_of(sys.executable, "-c", TORCH_HAS_GPU).succeeded:
-        fix = "Training, GemNet and MABNet need a build of this torch version that has CUDA."
+        fix = "Training needs a build of this torch version that has CUDA."
         yield Finding("torch GPU", "absent", "this torch has no CUDA", fix)
 
 

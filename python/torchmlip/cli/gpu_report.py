@@ -104,9 +104,6 @@ def try_steps() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for architecture in ARCHITECTURES:
             name, path = f"a step of {architecture}", untrained_file(architecture, folder)
-            if not Model(path, "cpu").metadata.get("plan") and not torch_has_gpu():
-                yield {"name": name, "skipped": "it runs through torch, and this torch has no CUDA"}
-                continue
             try:
                 yield {"name": name, **try_step(path)}
             except MLIPError as error:
@@ -114,15 +111,13 @@ def try_steps() -> Iterator[Row]:
 
 
 def status_of(row: Row) -> str:
-    if "skipped" in row:
-        return "skipped"
     return "ok" if "error" not in row and row["deviation"] <= row["tolerance"] else "problem"
 
 
 def as_line(row: Row) -> str:
     line = f"{row['status']:<9}{row['name']:<31}"
     if "deviation" not in row:
-        return line + (row.get("error") or row["skipped"])
+        return line + row["error"]
     line += f"{row['deviation']:>10.1e}"
     if row["atoms"]:
         times = (f"{1e3 * row[key]:>10.3f}" for key in ("gpu_seconds", "cpu_seconds"))
@@ -131,7 +126,7 @@ def as_line(row: Row) -> str:
 
 
 def report(as_json: bool) -> bool:
-    """Prints it, and returns whether all that ran agrees with the CPU."""
+    """Prints it, and returns whether all agrees with the CPU."""
     logging.getLogger("torchmlip").setLevel(logging.ERROR)  # of the untrained models' hazards
     (gpu, machine), rows = choose_gpu(), []
     if not as_json:
@@ -148,6 +143,6 @@ def report(as_json: bool) -> bool:
                 row["deviation"] = None
         print(json.dumps({"healthy": not failures, "machine": machine, "trials": rows}))
     else:
-        verdict = f"Do not use this GPU: {failures} failed." if failures else "All that ran agree."
+        verdict = f"Do not use this GPU: {failures} failed." if failures else "All agree."
         print(f"\n{verdict} Please send this report to torchmlip's developers.")
     return not failures

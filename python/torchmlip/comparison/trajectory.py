@@ -34,13 +34,24 @@ def reader_options(path: Path, type_map: Sequence[str] | None) -> dict[str, Any]
     return {"specorder": list(type_map)}
 
 
+def whole_frames(frames: Iterator[Atoms]) -> Iterator[Atoms]:
+    """Of a file that ends within a frame, ASE may return the atoms that are there."""
+    size = 0
+    for atoms in frames:
+        following = [] if len(atoms) >= size else [next(frames, None)]
+        if following and following[0] is None:
+            raise EOFError("it ends within a frame")
+        size = len(atoms)
+        yield from [atoms, *filter(None, following)]
+
+
 def read_frames(source: PathLike, type_map: Sequence[str] | None, skip: int) -> Iterator[Atoms]:
     """A run that crashed leaves a broken last frame. The frames before that are still read."""
     path, count = require_file(source, "trajectory"), 0
     try:
         options = reader_options(path, type_map)
         frames = ase.io.iread(path, ":", do_not_split_by_at_sign=True, **options)
-        for count, atoms in enumerate(frames, 1):
+        for count, atoms in enumerate(whole_frames(frames), 1):
             if count > skip:
                 yield atoms
     except MLIPError:

@@ -39,6 +39,18 @@ def kernels_of(model: Model) -> str:
     return "cuda" if on_gpu else instruction_set()
 
 
+def is_from_before_plans(metadata: dict[str, Any]) -> bool:
+    """GemNet and MABNet got theirs last. Their few forms that have none are unfit for dynamics."""
+    if metadata["architecture"] not in ("gemnet", "mabnet"):
+        return "plan" not in metadata
+    return not (
+        metadata.get("plan")
+        or metadata["portable"]
+        or metadata["hazards"]
+        or metadata.get("limits")
+    )
+
+
 def advice_for(model: Model) -> list[str]:
     """What makes this run slower than it could be."""
     metadata, fastest = model.metadata, torch.ops.torchmlip.available_instruction_sets()[0]
@@ -47,7 +59,7 @@ def advice_for(model: Model) -> list[str]:
             metadata["portable"]
         ),
         "This file has no plan, so it runs through torch. Export it with 'mlip-deploy build'.": (
-            "plan" not in metadata and metadata["architecture"] not in ("gemnet", "mabnet")
+            is_from_before_plans(metadata)
         ),
         "float32 is about twice as fast. Export with --dtype float32.": (
             metadata["dtype"] == "float64"

@@ -6,7 +6,6 @@ import torch
 
 from torchmlip.nn.elements import ElementTable
 from torchmlip.nn.list_tables import Tables
-from torchmlip.ops.channels import BLOCK
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, Term
 
@@ -55,9 +54,6 @@ class ListPlanner:
     def product(self, kind: str, input: str, other: str, components: int = 1) -> str:
         return self.plan.step(kind, kind, input=input, other=other, components=components)
 
-    def scale(self, input: str, factor: str) -> str:
-        return self.plan.step("scale", "scaled", input=input, other=factor, column=0)
-
     def mapped(
         self,
         name: str,
@@ -72,9 +68,3 @@ class ListPlanner:
             stack = matrix.reshaped(1, parts, *matrix.shape[-2:])
             listed.append(Term(buffer, stack, [parts], [components]))
         return self.plan.linear(name, listed, bias and bias.reshaped(1, bias.shape[0]))
-
-    def per_rms(self, input: str, channels: int, eps: float) -> str:
-        """1 / √(mean square + eps), in each number of a block."""
-        mean = self.plan.of(torch.full([channels, BLOCK], 1 / channels, dtype=torch.float64))
-        squares = self.mapped("squares", [(self.product("gate", input, input), mean)])
-        return self.plan.activation(self.plan.activation(squares, "sqrt", shift=eps), "reciprocal")

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.ops.activation import Activation
 
-RMS_EPS = 1e-8
-
 
 def standardised(inputs: int, outputs: int) -> Tensor:
     """Orthogonal, then with mean 0 and variance 1 / inputs into each output."""
@@ -81,7 +79,7 @@ class Scale(nn.Module):
     def __init__(self, options: GemNetOptions) -> None:
         super().__init__()
         self.is_norm = options.scaling == "rms_norm"
-        self.is_fitting, self.eps = False, RMS_EPS
+        self.is_fitting = False
         self.register_buffer("factor", torch.ones((), dtype=torch.float64))
 
     def forward(self, x: Tensor, reference: Tensor) -> Tensor:
@@ -91,7 +89,7 @@ class Scale(nn.Module):
     def in_parts(self, x: Tensor, reference: Tensor) -> tuple[Tensor, Tensor | None]:
         """With any factor left for the map that follows."""
         if self.is_norm:
-            return x * (x.square().mean(-1, keepdim=True) + self.eps).rsqrt(), None
+            return x * (x.square().mean(-1, keepdim=True) + 1e-8).rsqrt(), None
         if not torch.jit.is_scripting():
             # Data without triplets, or of equivalent atoms only, has nothing to fit to.
             if (

@@ -18,7 +18,7 @@ from torchmlip.models.gemnet.block import (
     EdgeEmbedding,
     UpProjection,
 )
-from torchmlip.models.gemnet.pieces import RMS_EPS, Dense, Map, Residual, Scale
+from torchmlip.models.gemnet.pieces import Dense, Map, Residual, Scale
 from torchmlip.models.gemnet.stack import Head, Stack
 from torchmlip.models.list_steps import ListPlanner
 from torchmlip.nn.freezing import FreezeTarget
@@ -29,6 +29,8 @@ from torchmlip.plan.steps import Plan, padded
 
 
 def add_gemnet(plan: Plan, network: Stack, target: FreezeTarget) -> bool:
+    if network.first_head.sum.scale.is_norm:  # it would magnify the tables' errors at the cutoff
+        return False
     geometry, quadruplets = network.geometry, network.geometry.quadruplets
 
     def of_edges(lengths: Tensor) -> list[Tensor]:
@@ -85,12 +87,6 @@ class Planner(ListPlanner):
         rows = torch.arange(sum(embedding.parts)).split(embedding.parts)
         return [self.weight_of(embedding.linear).take(0, part.tolist()) for part in rows]
 
-    def scaled(self, scale: Scale, input: str, channels: int) -> tuple[str, float]:
-        """The buffer, and a factor for the map that follows."""
-        if scale.is_norm:
-            return self.scale(input, self.per_rms(input, channels, RMS_EPS)), 1.0
-        return input, float(scale.factor)
-
     def dense(self, dense: Dense, input: str, factor: float = 1.0) -> str:
         matrix = self.weight_of(dense.linear)
         terms = [(input, matrix if factor == 1 else matrix * factor)]
@@ -103,7 +99,7 @@ class Planner(ListPlanner):
 
     def stack(self, stack: nn.Module, scale: Scale, input: str) -> str:
         dense, first, second = cast(tuple[Dense, Residual, Residual], stack)
-        hidden = self.dense(dense, *self.scaled(scale, input, self.channels))
+        hidden = self.dense(dense, input, float(scale.factor))
         return self.residual(second, self.residual(first, hidden))
 
     def filtered(self, input: str, shared: Map, own: Map) -> str:
@@ -136,7 +132,7 @@ class Planner(ListPlanner):
 
     def down(self, down: DownProjection, messages: str, shared: Map) -> str:
         filtered = self.filtered(self.dense(down.dense, messages), shared, down.filter)
-        return self.dense(down.down, *self.scaled(down.scale, filtered, self.channels))
+        return self.dense(down.down, filtered, float(down.scale.factor))
 
     def basis_map(self, module: BasisMap, by_degree: Formula) -> Formula:
         """[knots, functions, outputs]"""
@@ -144,6 +140,7 @@ class Planner(ListPlanner):
         return by_degree.take(1, module.degrees.tolist()).contract("tfn,fnj->tfj", weights)
 
     def mixed(self, up: UpProjection, sums: str, on_functions: BasisMap) -> tuple[str, float]:
+        """With a factor for the maps that follow."""
         table, matrix = self.basis_map(on_functions, self.by_degree), self.weight_of(up.mixing)
         (knots, functions, outputs), width = table.shape, matrix.shape[1]
         if up.is_bilinear:
@@ -155,7 +152,7 @@ class Planner(ListPlanner):
         else:
             weights = self.radial("weights", self.edge_knots, table @ matrix)
             x = self.product("dot", sums, weights, functions)
-        return self.scaled(up.scale, x, width)
+        return x, float(up.scale.factor)
 
     def triplet_update(self, block: Block, messages: str) -> tuple[str, float]:
         update, bases = block.triplets, self.geometry.triplets

@@ -19,6 +19,7 @@ from torchmlip.models.mabnet.readout import GatedBlock, GatedReadout
 from torchmlip.models.mabnet.stack import Stack
 from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.nn.list_tables import Tables, fit_tables
+from torchmlip.ops.channels import BLOCK
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, padded
 
@@ -137,12 +138,23 @@ class Planner(ListPlanner):
     def silu(self, input: str) -> str:
         return self.plan.activation(input, "silu")
 
+    def per_rms(self, input: str, eps: float) -> str:
+        """1 / √(mean square + eps), in each number of a block."""
+        mean = self.plan.of(
+            torch.full([self.channels, BLOCK], 1 / self.channels, dtype=torch.float64)
+        )
+        squares = self.mapped("squares", [(self.product("gate", input, input), mean)])
+        return self.plan.activation(self.plan.activation(squares, "sqrt", shift=eps), "reciprocal")
+
+    def scale(self, input: str, factor: str) -> str:
+        return self.plan.step("scale", "scaled", input=input, other=factor, column=0)
+
     def gains(self, norm: nn.LayerNorm) -> Formula:
         return self.plan.of(self.identity) * self.plan.of(norm.weight)
 
     def norm(self, norm: nn.LayerNorm, input: str) -> str:
         centered = self.mapped("centered", [(input, self.centering)])
-        scaled = self.scale(centered, self.per_rms(centered, self.channels, norm.eps))
+        scaled = self.scale(centered, self.per_rms(centered, norm.eps))
         return self.mapped("normed", [(scaled, self.gains(norm))], self.bias(norm))
 
     def embed(self) -> str:
@@ -252,7 +264,7 @@ class Planner(ListPlanner):
                 **keys,
             )
             values = self.mapped("values", [(mixed, maps[2][0])])
-            factors = self.per_rms(values, self.channels, norm.eps)
+            factors = self.per_rms(values, norm.eps)
             factors = self.product("gate", factors, weights) if total else factors
             pooled = self.list_sum(self.scale(values, factors))
             if total and not attention.is_mean:
