@@ -77,8 +77,8 @@ def speeds(models: dict[str, Path], rounds: int) -> dict[str, float]:
     """µs per atom-step in LAMMPS."""
     timers, sizes = {}, {}
     for name, model in models.items():
-        atoms, has_plan = molecules(RUNS[name].data), not name.startswith(("gemnet", "mabnet"))
-        timers[name], sizes[name] = lammps_timer(model, atoms, 40 if has_plan else 8), len(atoms)
+        atoms = molecules(RUNS[name].data)
+        timers[name], sizes[name] = lammps_timer(model, atoms, 40), len(atoms)
     times = in_turns(timers, rounds, 1e-6)
     return {name: statistics.median(times[name]) / sizes[name] for name in models}
 

@@ -44,11 +44,18 @@ BESIDE_THE_RELEASE = [
     ("silicon", "LEIGNN, direct", "architecture=leignn forces=direct"),
     ("silicon", "LEIGNN, 128 channels", "architecture=leignn preset=medium"),
     ("silicon", "GemNet-T", "architecture=gemnet"),
-    ("silicon", "MABNet", "architecture=mabnet"),
+    ("silicon", "GemNet-Q", "architecture=gemnet variant=Q"),
+    ("silicon", "MABNet, two layers", "architecture=mabnet"),
     ("water", "PACE", "architecture=pace"),
     ("water", "MACE, 64 channels, L=2", "architecture=mace channels=64 hidden_l=2"),
     ("water", "LEIGNN, 20 neighbours", "architecture=leignn max_neighbors=20"),
 ]
+ON_EDGES = {
+    "GemNet-T": "architecture=gemnet",
+    "GemNet-Q": "architecture=gemnet variant=Q",
+    "MABNet": "architecture=mabnet",
+    "MABNet, two layers": "architecture=mabnet layers=2",
+}
 
 
 def python_of(is_release: bool) -> tuple[list[str], dict[str, str]]:
@@ -225,17 +232,35 @@ def print_footprints(rounds: int) -> None:
         print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
+def print_edge_models(rounds: int) -> None:
+    """The large crystal has 110,592 atoms, and takes GemNet-Q 10 GB."""
+    kinds, small, large = {"PACE": MODELS["PACE"], **ON_EDGES}, silicon(), silicon((24, 24, 24))
+    models = {name: trained(five_frames("silicon"), options) for name, options in kinds.items()}
+    timers = {name: lammps_timer(model, small) for name, model in models.items()}
+    times = in_turns(timers, rounds, 1e-6 * len(small))
+    print(f"| Preset small | µs per atom-step | Over PACE's | At {len(large):,} atoms, µs ", end="")
+    print("| kB for each atom |\n|---|---|---|---|---|")
+    for name, model in models.items():
+        log = lammps_log(model, large, "run 1")
+        seconds = float(re.findall(r"Loop time of (\S+)", log)[0])
+        before, after = map(int, re.findall(r"VmHWM:\s+(\d+)", log))
+        cells = [np.median(times[name]), np.median(np.divide(times[name], times["PACE"]))]
+        cells += [1e6 * seconds / len(large), 1.024 * (after - before) / len(large)]
+        print(f"| {name} |", " | ".join(f"{x:.1f}" for x in cells), "|", flush=True)
+
+
+OTHERS = {"footprints": print_footprints, "edges": print_edge_models}
 TABLES = {table.__name__: table for table in (release, molecule, depth, elements)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*TABLES, "footprints"])
+    parser.add_argument("--only", nargs="+", choices=[*TABLES, *OTHERS])
     parser.add_argument("--rounds", type=int, default=3)
     arguments = parser.parse_args()
     logging.disable(logging.WARNING)
     FOLDER.mkdir(parents=True, exist_ok=True)
-    for choice in arguments.only or [*TABLES, "footprints"]:
+    for choice in arguments.only or [*TABLES, *OTHERS]:
         if choice in TABLES:
             print_table(TABLES[choice], arguments.rounds)
         else:
-            print_footprints(arguments.rounds)
+            OTHERS[choice](arguments.rounds)

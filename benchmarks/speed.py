@@ -30,7 +30,6 @@ IN_DYNAMICS = [SMALL, Size("silicon", 128, 0), Size("silicon", 128, 1), Size("wa
 IN_TRAINING = [Size(system, n, 1) for system in ("acetylacetone", "silicon") for n in (32, 128)]
 ARCHITECTURES = ["mace", "pace", "ictp"]  # those that have the peer's sizes
 SCALED = ["mace", "pace"]
-WITHOUT_PLAN = ["GemNet-T", "GemNet-Q", "MABNet"]
 
 Timer = Callable[[], float]
 Row = tuple[str, dict[str, list[float]]]  # the work, and each contender's time in each round
@@ -62,7 +61,7 @@ def presets(rounds: int) -> Iterator[Row]:
         atoms = workloads.structure(system)
         timers = {
             name: lammps_timer(
-                workloads.small_model(system, name), atoms, 5 if name in WITHOUT_PLAN else 200
+                workloads.small_model(system, name), atoms, 20 if name == "GemNet-Q" else 200
             )
             for name in workloads.SMALL_MODELS
         }
@@ -142,23 +141,6 @@ def sizes(rounds: int) -> Iterator[Row]:
         yield f"{architecture.upper()}, {SMALL}", in_turns(timers, min(rounds, 3), 1e-6)
 
 
-def growth(rounds: int) -> Iterator[Row]:
-    """Preset small, per atom"""
-    crystals = [silicon(cells) for cells in ((3, 3, 3), (5, 5, 5), (7, 6, 6))]
-    for name in WITHOUT_PLAN:
-        model = workloads.small_model("silicon", name)
-        idle = run_lammps(model, silicon((1, 1, 1)), 1).peak_bytes
-        times: dict[str, list[float]] = {f"{len(atoms):,} atoms": [] for atoms in crystals}
-        sizes: dict[str, list[float]] = {label: [] for label in times}
-        for _ in range(min(rounds, 3)):
-            for label, atoms in zip(times, crystals, strict=True):
-                run = run_lammps(model, atoms, 1 + 1000 // len(atoms))
-                times[label].append(1e6 * run.seconds / len(atoms))
-                sizes[label].append((run.peak_bytes - idle) / (len(atoms) - 8) / 1000)
-        yield f"{name}, µs", times
-        yield f"{name}, kB beyond a run of 8 atoms", sizes
-
-
 def cell(times: list[float], first: list[float]) -> str:
     """The median time, and the median of the first contender's time over this one's."""
     ratio = statistics.median(a / b for a, b in zip(first, times, strict=True))
@@ -197,8 +179,7 @@ def plot(rows: list[Row], path: Path) -> None:
 
 def main() -> None:
     sections = {
-        f.__name__: f
-        for f in (dynamics, presets, molecule, engines, training, cores, sizes, growth)
+        f.__name__: f for f in (dynamics, presets, molecule, engines, training, cores, sizes)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))

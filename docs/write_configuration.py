@@ -30,7 +30,7 @@ Every key of [`mlip train`](training.md). Give each in a YAML file or as `sectio
 | Key | Default | Meaning |
 |---|---|---|
 | `output` | `runs/<architecture>` | The run folder |
-| `format_version` | 1 | Of the configuration; this release reads up to {CONFIG_VERSION} |"""
+| `format_version` | {CONFIG_VERSION} | An older one keeps the defaults of its time |"""
 
 
 def spelled(value: Any) -> str:

@@ -50,6 +50,11 @@ def test_eval_reports_the_errors_of_its_predictions(job, alloy_frames, tmp_path)
     errors["energy_per_atom"] = errors["energy"] / 8
     expected = {f"{name}_mae": np.abs(error).mean() for name, error in errors.items()}
     expected |= {f"{name}_rmse": np.sqrt(np.square(error).mean()) for name, error in errors.items()}
+    own, given = (np.concatenate([x.get_forces() for x in side]) for side in (predicted, labelled))
+    lengths = np.linalg.norm(own, axis=1) * np.linalg.norm(given, axis=1)
+    is_within = (np.abs(errors["energy"]) < 0.02) & (np.abs(errors["force"]).max((1, 2)) < 0.03)
+    expected["force_cosine"] = ((own * given).sum(1) / lengths).mean()
+    expected["within_thresholds"] = is_within.mean()
     assert metrics == pytest.approx({"frames": 20, **expected}, rel=1e-5)
     assert predicted[3].info["REF_energy"] == labelled[3].get_potential_energy()
     assert predicted[3].get_potential_energy() == pytest.approx(

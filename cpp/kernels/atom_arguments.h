@@ -174,7 +174,8 @@ struct Matching : AtomJob {
   int32_t* matches;
 };
 
-// The columns of a row of knots: where a length lies in the radial tables, and the direction.
+// The columns of a row of knots: where a length lies in the radial tables, and the direction. The
+// slopes are factors on the differences of the tables' rows.
 struct Knots {
   enum { kTaps = 0, kSlopes = kSplineTaps, kFirstRow = 2 * kSplineTaps, kUnit };
 };
@@ -205,7 +206,9 @@ struct RadialRows : AtomJob {
 
   const int64_t *offsets, *edges;
   const T* knots;  // [rows, kChannelBlock]
-  const T* table;  // [intervals + 5, width]
+  // [intervals + 5, 2, width]: a row, and the next one less that. In float32, a slope from the rows
+  // themselves would lose two digits.
+  const T* table;
   int64_t width;
   Form form;
   Input<T> inputs[1];

@@ -104,10 +104,11 @@ class AtomBody<ListGeometry<T>, Lanes> {
     const T knot = is_inside ? T(int(position)) : T(0);
     T taps[kSplineTaps], slopes[kSplineTaps];
     spline_taps<T>(position - knot, taps, slopes);
+    T rise = 0;
     MLIP_UNROLL
     for (int k = 0; k < kSplineTaps; ++k) {
       to[Knots::kTaps + k] = is_inside ? taps[k] : T(0);
-      to[Knots::kSlopes + k] = is_inside ? slopes[k] * density : T(0);
+      to[Knots::kSlopes + k] = is_inside ? (rise -= slopes[k]) * density : T(0);
       if (k < 3) to[Knots::kUnit + k] = edge.unit[k];
     }
     to[Knots::kFirstRow] = knot;
@@ -193,7 +194,11 @@ class AtomBody<RadialRows<T>, Lanes> {
           A::add(gradients.of[Job::kInput] + i, given * spline_value(rows.taps, at));
           given = given * A::load(job_.inputs[Job::kInput], i);
         }
-        sum += given * spline_value(rows.slopes, at);
+        N slope{};
+        MLIP_UNROLL
+        for (int k = 0; k < kSplineTaps - 1; ++k)
+          slope += rows.slopes[k] * rows.at(k, job_.width + c);
+        sum += given * slope;
       });
       const T along = A::total(sum);
       if (job_.edges[row] < 0) continue;
@@ -208,7 +213,7 @@ class AtomBody<RadialRows<T>, Lanes> {
     T taps[kSplineTaps], slopes[kSplineTaps];
     const T* first;
     int64_t width;
-    MLIP_INLINE N at(int k, int64_t c) const { return A::load(first + k * width + c); }
+    MLIP_INLINE N at(int k, int64_t c) const { return A::load(first + 2 * k * width + c); }
   };
 
   MLIP_INLINE Rows rows_of(int64_t row) const {
@@ -218,7 +223,8 @@ class AtomBody<RadialRows<T>, Lanes> {
     for (int k = 0; k < kSplineTaps; ++k) {
       rows.taps[k] = knots[Knots::kTaps + k], rows.slopes[k] = knots[Knots::kSlopes + k];
     }
-    rows.first = job_.table + int(knots[Knots::kFirstRow]) * job_.width, rows.width = job_.width;
+    rows.first = job_.table + 2 * int(knots[Knots::kFirstRow]) * job_.width,
+    rows.width = job_.width;
     return rows;
   }
 

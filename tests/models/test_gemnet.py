@@ -203,15 +203,19 @@ def test_only_coupled_direct_forces_sum_to_zero():
 
 
 @pytest.mark.parametrize(("variant", "count"), [("T", 17), ("dQ", 30)])
-def test_fitted_factors_keep_the_variance(variant, count):
+def test_fitted_factors_keep_the_variance(variant, count, monkeypatch):
     options = resolve_options(gemnet(variant=variant, channels=8, blocks=4, cutoff=3.5))
     potential, ratios = Potential(options, STATISTICS).requires_grad_(False), []
     graph, vectors, *_ = batch_of(potential, [triclinic(), ethanol()])
     potential.network.calibrate_(vectors, graph)
-    for scale in (module for module in potential.modules() if isinstance(module, Scale)):
-        scale.register_forward_hook(
-            lambda _, inputs, x: ratios.append(variance(x) / variance(inputs[1]))
-        )
+
+    def noted(scale, x, reference):
+        rows, factor = in_parts(scale, x, reference)
+        ratios.append(variance(rows * factor) / variance(reference))
+        return rows, factor
+
+    in_parts = Scale.in_parts
+    monkeypatch.setattr(Scale, "in_parts", noted)
     potential.network(vectors, graph)
     assert ratios == pytest.approx([1.0] * count)
 

@@ -34,13 +34,15 @@ CASES = {
     "mabnet": ({"architecture": "mabnet", **SMALL}, LEAN),
 }
 # The first files of format 2 have no plan. These have one.
-PLANNED = ("pace", "ictp", "mace", "leignn", "leignn-molecules", "gemnet", "gemnet-q", "mabnet")
+PLANNED = ("pace", "ictp", "mace", "leignn", "leignn-molecules", "gemnet", "mabnet")
 CASES |= {f"{name}-plan": CASES[name] for name in PLANNED}
 FOUNDATION = {"first_interaction": "density", "distance_transform": "agnesi"}
 CASES["mace-densities-plan"] = ({**CASES["mace"][0], **FOUNDATION}, LEAN)
 CASES["ictp-deep-plan"] = ({**CASES["ictp-unfused"][0], "layers": 3}, LEAN)
 PAPER = {"forces": "direct", "update": "painn", "max_neighbors": 8}
 CASES["leignn-direct-plan"] = ({**CASES["leignn"][0], **PAPER}, {**LEAN, "short_range": "wall"})
+# Fitted factors would make so narrow a model magnify its rounding.
+CASES["gemnet-q-plan"] = ({**CASES["gemnet-q"][0], "scaling": "none"}, LEAN)
 CASES["gemnet-direct-plan"] = ({**GEMNET, "variant": "dT", "coupled": True}, LEAN)
 
 

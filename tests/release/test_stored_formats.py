@@ -114,7 +114,9 @@ def test_the_layers_beside_a_plan_run_too(tmp_path):
 
 @pytest.mark.parametrize("source", ["model.pt", "checkpoint.pt"])
 def test_the_weights_export_again(run, source, tmp_path):
-    metadata = torchmlip.deploy(run / source, tmp_path / "new.pt")
+    # That sample's own rounding takes 80% of the tolerance, and the engine rounds otherwise.
+    dtype = "float64" if run == HERE / "format_2/gemnet-q" else None
+    metadata = torchmlip.deploy(run / source, tmp_path / "new.pt", dtype=dtype)
     assert metadata["format_version"] == FORMAT_VERSION
     assert metadata["plan"]
     assert_stored_outputs(run, torchmlip.load(tmp_path / "new.pt").predict(probe_of(run)))

@@ -109,6 +109,7 @@ MABNET_VARIANTS = {
         "layers": 3,
         "anchor": "j",
         "pool": "sum",
+        "fuse_init": "torch",
         "logit_cap": None,
         "attention_cutoff": None,
     },

@@ -125,7 +125,7 @@ class AtomTrials {
     RadialRows<T> job{};
     job.offsets = p.offsets, job.edges = knots.edges, job.width = kWidth, job.form = job.kTimes;
     T* const rows = p.result(p.edges * kWidth);
-    job.knots = rows, job.table = p.random((p.kIntervals + kSplineTaps - 1) * kWidth);
+    job.knots = rows, job.table = p.random((p.kIntervals + kSplineTaps - 1) * 2 * kWidth);
     job.inputs[0] = p.input(p.edges * kWidth);
     const AtomGradients<T> gradients{p.result(p.edges * kWidth), p.result(3 * p.edges)};
     const Run first = forward_only(p, std::vector{knots}, rows);

@@ -70,7 +70,7 @@ class RadialStep final : public AtomStep<T, RadialRows, false> {
     const Array& table =
         assembly.array(fields, "table", {knots.intervals + kSplineTaps - 1, kAny, kAny});
     Job& job = this->job_;
-    job.table = assembly.upload_rows(table);
+    job.table = assembly.upload_rows(with_differences(table));
     job.width = table.shape[1] * padded(table.shape[2]);
     job.form = fields.has("times") ? Job::kTimes : fields.has("plus") ? Job::kPlus : Job::kAlone;
     if (job.form != Job::kAlone) {
@@ -83,6 +83,19 @@ class RadialStep final : public AtomStep<T, RadialRows, false> {
   }
 
  private:
+  static Array with_differences(const Array& table) {
+    const int64_t rows = table.shape[0], width = table.shape[1] * table.shape[2];
+    Array both({rows, 2, table.shape[1], table.shape[2]});
+    for (int64_t row = 0; row < rows; ++row) {
+      const double* const own = &table.values[row * width];
+      for (int64_t i = 0; i < width; ++i) {
+        both.values[2 * row * width + i] = own[i];
+        if (row + 1 < rows) both.values[(2 * row + 1) * width + i] = own[width + i] - own[i];
+      }
+    }
+    return both;
+  }
+
   void complete(Job& job, const Tile<T>& tile) const override {
     job.edges = tile.system.lists[this->rows_.list].edges;
     job.knots = this->located(tile, knots_, tile.values);

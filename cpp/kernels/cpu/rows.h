@@ -142,15 +142,17 @@ MLIP_INLINE void apply_silu(const Activation<T> job, const Launch& launch) {
   });
 }
 
-// The value gives the sigmoid, without another exponential.
+// The value gives the sigmoid, without another exponential. Where that is 1 to rounding, a large
+// value would only magnify the rounding.
 template <class T>
 MLIP_INLINE void pull_back_silu(const Activation<T> job, const Launch& launch) {
   const int64_t first = launch.begin * job.width;
-  const T per_gain = 1 / job.gain;
+  const T per_gain = 1 / job.gain, saturated = sizeof(T) == 4 ? 19 : 40;
   write_row(job.output + first, launch.end * job.width - first, job.add, [&](int64_t i) {
     const Vector<T> x = load(job.input + first + i) + job.shift, y = load(job.value + first + i);
     const Vector<T> scaled = x * x < T(1e-34) ? Vector<T>{} + job.gain / 2 : y / x;
-    return (scaled + y * (T(1) - scaled * per_gain)) * load(job.grad_output + first + i);
+    const Vector<T> slope = scaled + y * (T(1) - scaled * per_gain);
+    return (x > saturated ? Vector<T>{} + job.gain : slope) * load(job.grad_output + first + i);
   });
 }
 

@@ -29,11 +29,12 @@ logger = logging.getLogger(__name__)
 
 class Tolerances(NamedTuple):
     tables: float  # of each radial function, relative to the largest
+    slopes: float  # likewise, for the tables of a list, which the module's own layers do not share
     check: float  # of energies and forces, relative to the largest force or to 1 eV/Å
 
 
 FEW_ELEMENTS = 6  # up to which the module's own layers get tables for all pairs
-TOLERANCES = {"float32": Tolerances(3e-7, 1e-3), "float64": Tolerances(1e-9, 1e-5)}
+TOLERANCES = {"float32": Tolerances(3e-7, 3e-7, 1e-3), "float64": Tolerances(1e-9, 1e-11, 1e-5)}
 
 
 def deploy(
@@ -101,6 +102,7 @@ def export(
     species = [statistics.elements.index(element) for element in elements]
     shortest = 0.8 * min(statistics.shortest_distances.values(), default=0.6)
     target = FreezeTarget(TOLERANCES[dtype].tables, shortest, species, statistics.mean_neighbors)
+    target = target._replace(slope_tolerance=TOLERANCES[dtype].slopes)
     plan = None if portable else potential.plan(with_sample_of_elements(target, statistics))
     potential.freeze_(target._replace(compact=plan is not None and len(species) > FEW_ELEMENTS))
     potential.set_precision_(dtype)

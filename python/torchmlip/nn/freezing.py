@@ -13,6 +13,7 @@ class FreezeTarget(NamedTuple):
     species: list[int]  # the elements that will be used
     neighbors: float  # of an atom, typically
     compact: bool = False  # keep the trained weights, where tables would grow with the elements
+    slope_tolerance: float | None = None  # of a list's tables; by default `tolerance`
 
 
 class Freezable(nn.Module):
