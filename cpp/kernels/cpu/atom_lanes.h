@@ -7,6 +7,13 @@
 #include "kernels/cpu/activation.h"
 #include "kernels/cpu/edge_chunk.h"
 
+// With the sanitizers' checks, flattened loops take over ten times as long to compile.
+#ifdef __SANITIZE_ADDRESS__
+#define MLIP_ONE_BODY
+#else
+#define MLIP_ONE_BODY __attribute__((noinline, flatten))
+#endif
+
 namespace torchmlip::MLIP_TARGET {
 
 template <class Real, bool IsDual>
@@ -94,8 +101,7 @@ struct OnSimdLanes {
 
     // The job is copied, so that the compiler knows that no store changes it.
     template <bool IsUsual, class Work>
-    __attribute__((noinline, flatten)) static void for_atoms(Job job, const Launch& launch,
-                                                             const Work work) {
+    MLIP_ONE_BODY static void for_atoms(Job job, const Launch& launch, const Work work) {
       if constexpr (IsUsual) {
         MLIP_UNROLL
         for (const auto& [size, usual] : usual_sizes(job)) *size = usual;
