@@ -46,9 +46,12 @@ def probe_of(run):
 
 
 def assert_stored_outputs(run, found):
-    """To the rounding of float32."""
     stored = {key: np.array(x) for key, x in json.loads((run / "outputs.json").read_text()).items()}
-    stored["energy"] = stored["energies"].sum()
+    assert_same_outputs(found, stored | {"energy": stored["energies"].sum()})
+
+
+def assert_same_outputs(found, stored):
+    """To the rounding of float32."""
     assert "forces" in found
     for key in found.keys() & stored.keys():
         np.testing.assert_allclose(found[key], stored[key], rtol=2e-5, atol=2e-5, err_msg=key)
@@ -114,12 +117,18 @@ def test_the_layers_beside_a_plan_run_too(tmp_path):
 
 @pytest.mark.parametrize("source", ["model.pt", "checkpoint.pt"])
 def test_the_weights_export_again(run, source, tmp_path):
-    # That sample's own rounding takes 80% of the tolerance, and the engine rounds otherwise.
+    # This sample's stored forces are 1.1 tolerances from what its own file gives in float64.
+    # Only the same order of sums repeats them, so the engine is compared with that file in float64.
     dtype = "float64" if run == HERE / "format_2/gemnet-q" else None
     metadata = torchmlip.deploy(run / source, tmp_path / "new.pt", dtype=dtype)
     assert metadata["format_version"] == FORMAT_VERSION
     assert metadata["plan"]
-    assert_stored_outputs(run, torchmlip.load(tmp_path / "new.pt").predict(probe_of(run)))
+    found = torchmlip.load(tmp_path / "new.pt").predict(probe_of(run))
+    if dtype:
+        module = torchmlip.load(run / "model.pt").module.double()
+        assert_same_outputs(found, torchscript.predict(module, probe_of(run), True, "cpu"))
+    else:
+        assert_stored_outputs(run, found)
 
 
 def test_the_configuration_keeps_its_meaning(run):
