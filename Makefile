@@ -9,35 +9,42 @@ CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h'
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
 WORKERS := --numprocesses auto --maxprocesses 4
-PYTEST := OMP_NUM_THREADS=1 "$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
+TEST_MODELS := $(abspath build/test-models)
+PYTEST := OMP_NUM_THREADS=1 TORCHMLIP_TEST_MODELS="$(TEST_MODELS)" \
+	"$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-all test-extended test-installs test-torchforce torchforce-install lint format docs install bench peer clean
+.PHONY: demo test test-all test-extended test-installs test-torchforce torchforce-packages \
+	torchforce-install clean-test-models lint format docs install bench peer clean
 
 demo: install
 	bash examples/silicon/demo.sh runs/demo
 
-test: lint
+test: lint clean-test-models
 	$(PYTEST) -m "not extended"
 
 test-all: test test-extended test-torchforce
 
-test-extended: install peer
+test-extended: install peer clean-test-models
 	$(PYTEST) -m extended
+
+# The tests export each model once for a whole run of make.
+clean-test-models:
+	rm -rf "$(TEST_MODELS)"
 
 # Before a release: the last commit, installed in each way into a fresh environment.
 test-installs: install
 	OMP_NUM_THREADS=1 "$(BIN)/pytest" tests/release/installs.py
 
 # The one set of wheels in which openmm-torch works. It is also the oldest torch that we support.
-# It installs from an sdist, and so tests that too, and a build without the CUDA kernels.
-torchforce-install:
+torchforce-packages:
 	test -x "$(TORCHFORCE_VENV)/bin/pip" || $(PYTHON) -m venv "$(TORCHFORCE_VENV)"
 	"$(TORCHFORCE_VENV)/bin/pip" install --quiet --no-compile torch==2.9.1 openmm==8.5.2 \
 		openmmtorch==1.5 scikit-build-core pybind11 cmake ninja pytest pytest-xdist hypothesis
-	rm -rf build/sdist
-	"$(TORCHFORCE_VENV)/bin/python" -c "import scikit_build_core.build as b; b.build_sdist('build/sdist')"
+
+# This also tests a build without the CUDA kernels. After `make install`, ccache has the engine.
+torchforce-install: torchforce-packages
 	PATH="$(TORCHFORCE_VENV)/bin:$$PATH" pip install --quiet --no-build-isolation --no-cache-dir \
-		--config-settings cmake.define.MLIP_CUDA=OFF build/sdist/*
+		--config-settings cmake.define.MLIP_CUDA=OFF .
 	"$(TORCHFORCE_VENV)/bin/python" -c "import torch, openmmtorch"
 
 test-torchforce: torchforce-install

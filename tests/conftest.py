@@ -1,4 +1,3 @@
-import functools
 import os
 from pathlib import Path
 
@@ -95,14 +94,24 @@ def real_data():
 
 
 @pytest.fixture(scope="session")
-def model_file(tmp_path_factory):
-    """A function from a case of `support.models` to its model file."""
-    folder = tmp_path_factory.mktemp("models")
+def shared_folder(tmp_path_factory):
+    """For models that one worker makes for all. `make` names one for all of its runs of pytest."""
+    base = tmp_path_factory.getbasetemp()
+    own = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "models"
+    folder = Path(os.environ.get("TORCHMLIP_TEST_MODELS", own))
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
-    @functools.cache
+
+@pytest.fixture(scope="session")
+def model_file(shared_folder):
+    """A function from a case of `support.models` to its model file."""
+
     def exported(case="pace", dtype="float64", portable=False):
-        path = folder / f"{case}-{dtype}-{portable}.pt"
-        export(trained_model(case), path, dtype, ELEMENTS, portable)
+        path = shared_folder / f"{case}-{dtype}-{portable}.pt"
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                export(trained_model(case), path, dtype, ELEMENTS, portable)
         return path
 
     return exported
@@ -116,14 +125,13 @@ def alloy_frames(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def silicon_models(real_data, tmp_path_factory):
+def silicon_models(real_data, shared_folder):
     """Two small models, good enough for a crystal."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "silicon"
+    folder = shared_folder / "silicon"
     folder.mkdir(exist_ok=True)
     config = {"data": {"train": folder / "frames.xyz"}, "model": {"channels": 16, "cutoff": 4.0}}
     models = [folder / str(seed) / "model.pt" for seed in range(2)]
-    with FileLock(folder / "lock"):  # one worker trains them for all
+    with FileLock(folder / "lock"):
         if not models[-1].exists():
             frames = ase.io.read(real_data / "mlearn-si/train.xyz", "::2")
             ase.io.write(folder / "frames.xyz", frames)

@@ -62,8 +62,10 @@ def test_weights_that_are_formed_edge_by_edge(booster):
     trained = randomised(options, statistics_of(30))
     plan, arrays, _ = planned(trained, tolerance=1e-7)
     elements = trained.statistics.elements
+    atoms = mixture(elements)
+    atoms.rattle(0.01)  # else rounding picks the densest and the thinnest atom among their copies
     found, expected = (
-        evaluate_plan(engine_of(plan, arrays, device), elements, mixture(elements))
+        evaluate_plan(engine_of(plan, arrays, device), elements, atoms)
         for device in ("cuda", "cpu")
     )
     np.testing.assert_allclose(found.pop("extent")[:7], expected.pop("extent")[:7], atol=1e-12)

@@ -9,6 +9,7 @@ from support.engines import assert_same_results
 from support.models import WITHOUT_PLAN
 from support.programs import REPOSITORY
 from support.structures import labelled_alloys, thin, triclinic
+from support.training import make_trainer
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.trained import read_trained
 
@@ -47,21 +48,39 @@ def test_torchscript_runs_the_engine_on_the_device_that_it_was_loaded_to(model_f
     np.testing.assert_allclose(found["forces"].cpu(), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize(
-    ("architecture", "optimizer"),
-    [("pace", "soap"), *((x, "adam") for x in ("ictp", "mace", "leignn", "gemnet", "mabnet"))],
-)
-def test_training_gives_the_weights_of_the_cpu(tmp_path, architecture, optimizer):
+def one_epoch(folder, architecture, device, **training):
+    ase.io.write(folder / "few.xyz", labelled_alloys(7))
+    training |= {"epochs": 1, "batch_size": 2, "dtype": "float64", "device": device}
+    return {
+        "data": {"train": folder / "few.xyz", "valid": 0.2},
+        "model": {"architecture": architecture, "channels": 8, "cutoff": 3.5},
+        "training": training,
+        "output": folder / device,
+    }
+
+
+def test_a_whole_training_gives_the_model_of_the_cpu(tmp_path):
     def trained(device):
-        training = {"epochs": 1, "dtype": "float64", "optimizer": optimizer, "device": device}
-        training |= {"batch_size": 2, "fit_readout": False}
-        model = {"architecture": architecture, "channels": 8, "cutoff": 3.5}
-        data = {"train": tmp_path / "few.xyz", "valid": 0.2}
-        config = {"data": data, "model": model, "training": training, "output": tmp_path / device}
-        torchmlip.train(config)
+        torchmlip.train(one_epoch(tmp_path, "pace", device, fit_readout=False))
         return read_trained(tmp_path / device)[0]
 
-    ase.io.write(tmp_path / "few.xyz", labelled_alloys(7))
     found, expected = trained("cuda"), trained("cpu")
     torch.testing.assert_close(found.weights, expected.weights, rtol=0, atol=1e-7)
     assert statuses(found.potential()) <= {1}
+
+
+@pytest.mark.parametrize("architecture", ["ictp", "mace", "leignn", "gemnet", "mabnet"])
+def test_training_steps_give_the_weights_of_the_cpu(tmp_path, architecture):
+    def trained(device):
+        config = one_epoch(tmp_path, architecture, device, optimizer="adam", stress_offset=False)
+        trainer = make_trainer(config, device=device)
+        while not trainer.is_done:
+            trainer.train_step()
+        trainer.validate()
+        assert trainer.potential.precision.device.type == device
+        return trainer
+
+    found, expected = trained("cuda"), trained("cpu")
+    torch.testing.assert_close(found.best_weights, expected.best_weights, rtol=0, atol=1e-7)
+    assert found.best_loss == pytest.approx(expected.best_loss)
+    assert statuses(found.potential) <= {1}

@@ -43,6 +43,8 @@ BUILDS = {
 if "avx512" in torch.ops.torchmlip.available_instruction_sets():  # the engine's build has those
     del BUILDS["64-byte vectors"]
 OPTIONS = ["-m", "pytest", "-v", "-x", "-s", "-p", "no:cacheprovider"]
+# These repeat one call hundreds of times, which shows a sanitizer nothing new.
+OPTIONS += ["-k", "not finite_differences"]
 
 
 @pytest.fixture(scope="module")

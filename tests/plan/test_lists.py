@@ -9,7 +9,7 @@ from ase.build import bulk
 from support.derivatives import reference_of
 from support.models import CASES, STATISTICS, WITH_FLOORS, WITH_HANDOVER, evaluate, randomised
 from support.plans import engine_of, evaluate_plan, mixture, planned, statistics_of
-from support.structures import ELEMENTS, corner, thin, triclinic
+from support.structures import ELEMENTS, corner, many, thin, triclinic
 from torchmlip.nn.freezing import FreezeTarget
 
 GEMNET, MABNET = {"architecture": "gemnet"}, {"architecture": "mabnet"}
@@ -34,8 +34,7 @@ MODELS = {
 
 
 def structures():
-    """The first has enough atoms for several tiles and for recomputation."""
-    return [triclinic().repeat((3, 3, 1)), thin(), corner(), bulk("C", "sc", a=1.9), Atoms("O")]
+    return [many(), triclinic(), thin(), corner(), bulk("C", "sc", a=1.9), Atoms("O")]
 
 
 @functools.cache

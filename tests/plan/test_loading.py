@@ -18,7 +18,7 @@ import torchmlip
 from support.models import CASES, WITH_FLOORS, WITH_HANDOVER, randomised
 from support.plans import engine_of, evaluate_plan, mixture, planned, statistics_of
 from support.programs import REPOSITORY
-from support.structures import ELEMENTS, thin, triclinic
+from support.structures import ELEMENTS, many, thin
 from torchmlip import MLIPError, _engine
 
 MUTATIONS = int(os.environ.get("TORCHMLIP_MUTATIONS", 300))
@@ -32,7 +32,7 @@ MODELS = {
     "gemnet": (CASES["gemnet-Q"] | {"l_max": 1, "n_radial": 2, "int_cutoff": 2.5}, WITH_FLOORS),
     "mabnet": ({"architecture": "mabnet", "channels": 2, "n_radial": 2}, WITH_HANDOVER),
 }
-PROBES = itertools.cycle([thin()] * 7 + [triclinic().repeat((3, 3, 1))])  # for either schedule
+PROBES = itertools.cycle([thin()] * 7 + [many()])  # for either schedule
 STORED = REPOSITORY / "tests/release/format_2/leignn-plan/model.pt"
 
 

@@ -9,7 +9,7 @@ from ase import Atoms
 from support.derivatives import assert_all_close, reference_of
 from support.models import CASES, STATISTICS, WITH_FLOORS, WITH_HANDOVER, evaluate, randomised
 from support.plans import engine_of, evaluate_plan, mixture, planned, statistics_of
-from support.structures import ELEMENTS, corner, thin, triclinic
+from support.structures import ELEMENTS, corner, many, thin, triclinic
 from torchmlip.deployment.torchscript import structure_tensors
 
 ICTP = {"architecture": "ictp", "channels": 6, "l_max": 2}
@@ -36,7 +36,7 @@ def structures():
     """Enough atoms for recomputation, elements out of order, dense atoms, and a lone atom."""
     dense = triclinic()
     dense.set_cell(0.8 * dense.cell, scale_atoms=True)
-    return [triclinic().repeat((3, 3, 1)), thin(), corner(), dense, Atoms("O")]
+    return [many(), thin(), corner(), dense, Atoms("O")]
 
 
 @functools.cache

@@ -25,6 +25,13 @@ def triclinic(seed=0):
     return packing(12, [[5.6, 0, 0], [1.1, 5.2, 0], [-0.8, 0.9, 5.4]], seed)
 
 
+def many():
+    """Enough atoms for several tiles and for recomputation. Few neighbours keep them quick."""
+    atoms = triclinic().repeat((3, 3, 1))
+    atoms.set_cell(1.3 * atoms.cell, scale_atoms=True)
+    return atoms
+
+
 def thin():
     """Each atom has several images of itself within the cutoff."""
     return packing(3, [[2.9, 0, 0], [0.7, 3.1, 0], [0.4, -0.5, 3.6]])

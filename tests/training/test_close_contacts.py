@@ -18,7 +18,7 @@ WALL = "training.short_range=wall"
 @pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
 def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
-    epochs = 100 if architecture in ("ictp", "mace") else 40
+    epochs = 100 if architecture in ("ictp", "mabnet", "mace") else 40
     model = torchmlip.load(train(config, f"training.epochs={epochs}").model)
     assert check_dimers(model, ["Au", "Cu"]).status == "pass"
     assert model.metadata["shortest_distances"].keys() == {"Au-Au", "Au-Cu", "Cu-Cu"}
