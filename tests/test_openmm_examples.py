@@ -43,9 +43,10 @@ def reported(folder, script, *arguments):
 
 
 @pytest.mark.parametrize(
-    ("script", "coldest", "hottest"), [("vacuum.py", 100, 450), ("mixed.py", 300, 520)]
+    ("script", "coldest", "hottest"), [("vacuum.py", 100, 450), ("mixed.py", 150, 300)]
 )
 def test_a_molecule_stays_near_room_temperature(peptides, tmp_path, script, coldest, hottest):
+    """From a minimum, half of the starting 300 K goes into the potential energy at first."""
     if script == "mixed.py":
         pytest.importorskip("openmmml")
     steps, energies, kelvin = reported(tmp_path, script, peptides, SOLUTE, 100)

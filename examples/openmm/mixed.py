@@ -27,7 +27,7 @@ def main(model: str, solute: str, steps: str = "10000") -> None:
     integrator.setRandomNumberSeed(SEED)
     simulation = app.Simulation(solvated.topology, system, integrator)
     simulation.context.setPositions(solvated.positions)
-    simulation.minimizeEnergy(maxIterations=20)
+    simulation.minimizeEnergy(maxIterations=200)
     simulation.context.setVelocitiesToTemperature(300, SEED)
     interval = max(1, int(steps) // 10)
     simulation.reporters.append(
