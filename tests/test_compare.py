@@ -151,11 +151,20 @@ def test_the_types_of_a_dump_are_never_guessed(compare, tmp_path):
     assert "Only the first 11 frames" in printed and "Stable for all 11 frames" in printed
 
 
+@pytest.mark.parametrize("ending", ["\r\n", " \n"])
+def test_a_dump_is_known_whatever_ends_its_lines(compare, tmp_path, ending):
+    frames = rattled(bulk("NaCl", "rocksalt", 5.6, cubic=True), 12)
+    (tmp_path / "run.dump").write_bytes(dump_text(frames).replace("\n", ending).encode())
+    found = compare("run.dump", frames, "--type-map", "Na,Cl", "--json")
+    assert found["frames"] == 12
+    assert found["rdf_error"]["all"] < 0.01
+
+
 @pytest.mark.parametrize(
     ("trajectory", "options", "message"),
     [
         ("absent.xyz", [], "absent.xyz"),
-        ("notes.txt", [], "Cannot read notes.txt"),
+        ("notes.txt", [], "Cannot read notes.txt: it is empty, or its format is unknown"),
         ([bulk("Cu")], [], "The trajectory is of Cu, and the reference of ClNa"),
         ([Atoms("NaCl", [[0, 0, 0], [2, 0, 0]])], [], "has no cell"),
         ([salt()], ["--skip", "1"], "leaves none"),

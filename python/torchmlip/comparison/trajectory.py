@@ -8,12 +8,14 @@ from typing import Any
 
 import ase.io
 from ase import Atoms
-from ase.io.formats import filetype, open_with_compression
+from ase.io.formats import UnknownFileTypeError, filetype, open_with_compression
 
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike, require_file
 
 logger = logging.getLogger(__name__)
+
+DUMP_START = b"ITEM: "
 
 
 def names_its_elements(dump: Path) -> bool:
@@ -22,16 +24,23 @@ def names_its_elements(dump: Path) -> bool:
     return bool({"element", "mass"} & set(header.split()))
 
 
+def format_of(path: Path) -> str:
+    """ASE does not know a dump whose lines end in spaces or as on Windows, but can read it."""
+    with open_with_compression(str(path), "rb") as file:
+        is_dump = file.read(len(DUMP_START)) == DUMP_START
+    return "lammps-dump-text" if is_dump else filetype(str(path))
+
+
 def reader_options(path: Path, type_map: Sequence[str] | None) -> dict[str, Any]:
     """ASE would take the atom types of a LAMMPS dump for atomic numbers."""
-    kind = filetype(str(path))
+    kind = format_of(path)
     if not kind.startswith("lammps-dump") or (kind.endswith("text") and names_its_elements(path)):
-        return {}
+        return {"format": kind}
     if not type_map:
         raise MLIPError(
             f"{path} has atom types but no elements. Name them in order, as in --type-map Li,P,S."
         )
-    return {"specorder": list(type_map)}
+    return {"format": kind, "specorder": list(type_map)}
 
 
 def whole_frames(frames: Iterator[Atoms]) -> Iterator[Atoms]:
@@ -57,7 +66,8 @@ def read_frames(source: PathLike, type_map: Sequence[str] | None, skip: int) -> 
     except MLIPError:
         raise
     except Exception as error:  # ASE's readers raise errors of every kind
-        cause = str(error) or "its format is unknown"
+        is_unknown = isinstance(error, UnknownFileTypeError) or not str(error)
+        cause = "it is empty, or its format is unknown" if is_unknown else str(error)
         if count == 0:
             fix = "Check --type-map, or save" if type_map else "Save"
             raise MLIPError(f"Cannot read {path}: {cause}. {fix} it as extended XYZ.") from None
