@@ -147,8 +147,32 @@ def test_the_types_of_a_dump_are_never_guessed(compare, tmp_path):
     frames = rattled(bulk("NaCl", "rocksalt", 5.6, cubic=True), 12)
     (tmp_path / "run.dump").write_text(dump_text(frames)[:-200])
     assert "--type-map" in compare("run.dump", frames, fails=True)
+    assert "types 1 to 2" in compare("run.dump", frames, "--type-map", "Na", fails=True)
     printed = compare("run.dump", frames, "--type-map", "Na,Cl")
     assert "Only the first 11 frames" in printed and "Stable for all 11 frames" in printed
+
+
+@pytest.mark.parametrize("heading", ["TIMESTEP", "NUMBER OF ATOMS", "BOX BOUNDS", "ATOMS"])
+def test_a_damaged_heading_of_a_dump_is_named(compare, tmp_path, heading):
+    frames = rattled(bulk("NaCl", "rocksalt", 5.6, cubic=True), 12)
+    damaged = dump_text(frames[5:]).replace(f"ITEM: {heading}", "ITEM: ?", 1)
+    (tmp_path / "run.dump").write_text(dump_text(frames[:5]) + damaged)
+    printed = compare("run.dump", frames, "--type-map", "Na,Cl")
+    assert "Only the first 5 frames" in printed and f"Expected ITEM: {heading} here" in printed
+
+
+def test_a_dump_of_a_run_that_blew_up_is_unstable(compare, tmp_path):
+    frames = rattled(bulk("NaCl", "rocksalt", 5.6, cubic=True), 12)
+    blown = frames[0].copy()
+    blown.positions[:] = np.nan
+    (tmp_path / "run.dump").write_text(dump_text([*frames, blown]))
+    printed = compare("run.dump", frames, "--type-map", "Na,Cl")
+    assert "A position is not finite" in printed and "Only the first" not in printed
+
+
+def test_a_dump_in_other_lengths_is_refused(compare, tmp_path):
+    (tmp_path / "run.dump").write_text("ITEM: UNITS\nnano\n" + dump_text([salt()]))
+    assert "not nano" in compare("run.dump", [salt()], "--type-map", "Na,Cl", fails=True)
 
 
 @pytest.mark.parametrize("ending", ["\r\n", " \n"])

@@ -4,43 +4,55 @@ import itertools
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import ase.io
+import numpy as np
 from ase import Atoms
-from ase.io.formats import UnknownFileTypeError, filetype, open_with_compression
+from ase.io.formats import UnknownFileTypeError, filetype
+from ase.symbols import symbols2numbers
 
+from torchmlip.data.formats.lammps_dump import snapshots
+from torchmlip.data.text import CutOff, LineError, first_text, open_lines
 from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike, require_file
 
 logger = logging.getLogger(__name__)
 
-DUMP_START = b"ITEM: "
+DUMP_START = "item: "
+CUT_OFF = "it ends within a frame"
 
 
-def names_its_elements(dump: Path) -> bool:
-    with open_with_compression(str(dump), "r") as lines:
-        header = next((line for line in lines if line.startswith("ITEM: ATOMS")), "")
-    return bool({"element", "mass"} & set(header.split()))
-
-
-def format_of(path: Path) -> str:
-    """ASE does not know a dump whose lines end in spaces or as on Windows, but can read it."""
-    with open_with_compression(str(path), "rb") as file:
-        is_dump = file.read(len(DUMP_START)) == DUMP_START
-    return "lammps-dump-text" if is_dump else filetype(str(path))
-
-
-def reader_options(path: Path, type_map: Sequence[str] | None) -> dict[str, Any]:
-    """ASE would take the atom types of a LAMMPS dump for atomic numbers."""
-    kind = format_of(path)
-    if not kind.startswith("lammps-dump") or (kind.endswith("text") and names_its_elements(path)):
-        return {"format": kind}
-    if not type_map:
+def with_elements(atoms: Atoms, type_map: Sequence[str] | None, path: Path) -> Atoms:
+    """ASE takes the atom types of a LAMMPS dump for atomic numbers."""
+    types, names = atoms.numbers, type_map or ()
+    if types.min() < 1 or types.max() > len(names):
         raise MLIPError(
-            f"{path} has atom types but no elements. Name them in order, as in --type-map Li,P,S."
+            f"{path} has the atom types {types.min()} to {types.max()} but no elements. "
+            "Name one for each type from 1 on, as in --type-map Li,P,S."
         )
-    return {"format": kind, "specorder": list(type_map)}
+    atoms.numbers = np.array(symbols2numbers(names))[types - 1]
+    return atoms
+
+
+def text_dump_frames(path: Path, type_map: Sequence[str] | None) -> Iterator[Atoms]:
+    with open_lines(path) as lines:
+        try:
+            for atoms, has_elements, _ in snapshots(lines, for_training=False):
+                yield atoms if has_elements else with_elements(atoms, type_map, path)
+        except LineError as error:
+            raise ValueError(f"line {lines.number}: {error}") from None
+        except CutOff:
+            raise EOFError(CUT_OFF) from None
+
+
+def frames_in(path: Path, type_map: Sequence[str] | None) -> Iterator[Atoms]:
+    if first_text(path).startswith(DUMP_START):
+        return text_dump_frames(path, type_map)
+    kind = filetype(str(path))
+    frames = whole_frames(ase.io.iread(path, ":", format=kind, do_not_split_by_at_sign=True))
+    if kind.startswith("lammps-dump"):
+        return (with_elements(atoms, type_map, path) for atoms in frames)
+    return frames
 
 
 def whole_frames(frames: Iterator[Atoms]) -> Iterator[Atoms]:
@@ -49,7 +61,7 @@ def whole_frames(frames: Iterator[Atoms]) -> Iterator[Atoms]:
     for atoms in frames:
         following = [] if len(atoms) >= size else [next(frames, None)]
         if following and following[0] is None:
-            raise EOFError("it ends within a frame")
+            raise EOFError(CUT_OFF)
         size = len(atoms)
         yield from [atoms, *filter(None, following)]
 
@@ -58,9 +70,7 @@ def read_frames(source: PathLike, type_map: Sequence[str] | None, skip: int) -> 
     """A run that crashed leaves a broken last frame. The frames before that are still read."""
     path, count = require_file(source, "trajectory"), 0
     try:
-        options = reader_options(path, type_map)
-        frames = ase.io.iread(path, ":", do_not_split_by_at_sign=True, **options)
-        for count, atoms in enumerate(whole_frames(frames), 1):
+        for count, atoms in enumerate(frames_in(path, type_map), 1):
             if count > skip:
                 yield atoms
     except MLIPError:
@@ -69,8 +79,7 @@ def read_frames(source: PathLike, type_map: Sequence[str] | None, skip: int) -> 
         is_unknown = isinstance(error, UnknownFileTypeError) or not str(error)
         cause = "it is empty, or its format is unknown" if is_unknown else str(error)
         if count == 0:
-            fix = "Check --type-map, or save" if type_map else "Save"
-            raise MLIPError(f"Cannot read {path}: {cause}. {fix} it as extended XYZ.") from None
+            raise MLIPError(f"Cannot read {path}: {cause}. Save it as extended XYZ.") from None
         logger.warning(f"Only the first {count} frames of {path} can be read: {cause}")
     if count <= skip:
         raise MLIPError(f"{path} has {count} frame(s), so --skip {skip} leaves none to compare.")
