@@ -41,6 +41,14 @@ Array reshaped(Array array, Shape shape) {
   return array;
 }
 
+// With its first two axes as one.
+Array merged(Array array) {
+  require(array.shape.size() >= 2, "the shape ", array.shape, " has too few axes");
+  array.shape[1] *= array.shape[0];
+  array.shape.erase(array.shape.begin());
+  return array;
+}
+
 // output[e, rows[n], c] += values[n] * input[e, columns[n], c]
 Array sparse_product(const Array& input, const Array& rows, const Array& columns,
                      const Array& values, int64_t size) {
@@ -130,6 +138,7 @@ Array Derivation::evaluate(const Json& formula) {
   if (type == "affine") return affine(formula, own_input());
   if (type == "function") return applied(formula, own_input());
   if (type == "reshape") return reshaped(own_input(), formula["shape"].integers(0, kMostNumbers));
+  if (type == "merge") return merged(own_input());
   const Array& input = array("input");
   if (type == "contract") return contract(formula["subscripts"].text(), input, array("other"));
   if (type == "add") return add(formula["subscripts"].text(), input, array("other"));

@@ -49,6 +49,15 @@ struct ConvolutionTables {
   std::vector<CouplingTerm<T>> terms;
 };
 
+// Call it once the job has its intervals and cutoff.
+template <class T>
+void set_joint(double length, int64_t intervals_before, Convolution<T>& job) {
+  require(intervals_before > 0 && intervals_before + kSplineTaps <= job.intervals &&
+              job.intervals <= INT32_MAX && T(length) > 0 && T(length) < job.cutoff,
+          "the joint does not lie within the tables");
+  job.joint = {T(length), int(intervals_before)};
+}
+
 template <class T>
 void describe_message(int64_t source_components, Convolution<T>& job) {
   require(source_components == 2 || source_components == 5,

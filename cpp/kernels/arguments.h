@@ -47,6 +47,14 @@ struct CouplingTerm {
   T value;
 };
 
+// Where a table's functions are not smooth, a second spline begins. Its rows follow all those of
+// the first, so kSplineTaps - 1 of the table's intervals are never used.
+template <class T>
+struct SplineJoint {
+  T length;
+  int intervals_before;  // 0 for a table of one spline
+};
+
 // output[a, k, c] = sum over edges e of atom a, and over paths p, of
 //   weight[e, p, c] * G_p[i, j, k] * source[neighbor(e), i, c] * Y_j(direction of e)
 template <class T>
@@ -76,6 +84,7 @@ struct Convolution {
   // coefficients on [0, cutoff]: intervals + kSplineTaps - 1 for each table.
   int64_t intervals;
   T cutoff;
+  SplineJoint<T> joint;
   int64_t element_count;
   const int64_t* species;      // [atoms]
   const int64_t* pair_tables;  // [elements, elements], the table by centre and neighbour

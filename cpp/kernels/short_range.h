@@ -244,8 +244,10 @@ class AddedCoreBody {
     });
     if (job_.contact_density) switch_to_barrier(load());
     edges_.for_each([&](int64_t edge, int64_t pair, double length) {
-      if (length >= job_.repulsion.by_pair[3 * pair]) return;
-      const ValueAndSlope term = repulsion_at(job_.repulsion, pair, length);
+      const double seen =
+          job_.is_shielded ? sqrt(double(squared_length(state_.vectors + 3 * edge))) : length;
+      if (seen >= job_.repulsion.by_pair[3 * pair]) return;
+      const ValueAndSlope term = repulsion_at(job_.repulsion, pair, seen);
       state_.energies[atom_] += term.value;
       edges_.change_gradient(edge, length, 1, term.slope);
     });

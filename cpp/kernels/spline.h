@@ -6,6 +6,24 @@
 
 namespace torchmlip::MLIP_TARGET {
 
+// A length's position in a table is first + (length - start) * per_length.
+template <class T>
+struct SplinePiece {
+  T first, start, per_length;
+};
+
+// Without a joint, the outer piece is the whole table.
+template <class T>
+MLIP_INLINE SplinePiece<T> inner_piece(const Convolution<T>& job) {
+  return {0, 0, job.joint.intervals_before ? T(job.joint.intervals_before) / job.joint.length : 0};
+}
+template <class T>
+MLIP_INLINE SplinePiece<T> outer_piece(const Convolution<T>& job) {
+  const int first = job.joint.intervals_before ? job.joint.intervals_before + kSplineTaps - 1 : 0;
+  const T start = job.joint.length;
+  return {T(first), start, T(int(job.intervals) - first) / (job.cutoff - start)};
+}
+
 // The factors of kSplineTaps consecutive rows at `fraction` (0 to 1) of an interval, and their
 // derivatives by that fraction. Cox-de Boor recursion.
 template <class T, class N>

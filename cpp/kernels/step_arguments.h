@@ -50,7 +50,7 @@ struct RowProduct {
   int64_t column = 0;
 };
 
-enum class Function { kSilu, kTanh, kSqrt, kReciprocal, kRelu };
+enum class Function { kSilu, kTanh, kSqrt, kReciprocal, kRelu, kSigmoid };
 
 // output = gain * function(input + shift). With `grad_output`, the output is that times the slope.
 template <class T>
@@ -153,6 +153,7 @@ struct AddedCore {
   const double* bases;            // [elements]
   double limit, width, height;
   T* energy_weights;  // [owned], the network's part in each atom's energy
+  bool is_shielded;   // behind a handover, it takes the lengths that the network sees
 };
 
 // Copies each atom's nearest edges to the start of its range.

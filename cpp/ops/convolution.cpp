@@ -78,7 +78,7 @@ at::Tensor convolution(const at::Tensor& source, const at::Tensor& vectors,
                        const at::Tensor& neighbors, const at::Tensor& species,
                        const at::Tensor& paths, const at::Tensor& coupling,
                        const std::optional<at::Tensor>& pair_tables, int64_t intervals,
-                       double cutoff) {
+                       double cutoff, double joint, int64_t intervals_before) {
   return with_precision(source, [&]<class T>(T) {
     const Checker check(source);
     const at::Tensor sources = check.real(source, "source", {-1, -1, -1});
@@ -95,6 +95,7 @@ at::Tensor convolution(const at::Tensor& source, const at::Tensor& vectors,
     if (source.size(0) == 1) plan.job.source_stride = 0;
     if (pair_tables) {
       plan.use_tables(check, *pair_tables, elements, weights.size(1), intervals, cutoff);
+      if (intervals_before) set_joint(joint, intervals_before, plan.job);
     }
     const at::Tensor edge_weights = plan.checked_weights(check, weights);
     return apply_kernel(
@@ -108,7 +109,7 @@ at::Tensor message(const at::Tensor& source, const at::Tensor& vectors, const at
                    const at::Tensor& species, const std::optional<at::Tensor>& pair_tables,
                    int64_t intervals, double cutoff) {
   return convolution(source, vectors, weights, offsets, neighbors, species, {}, {}, pair_tables,
-                     intervals, cutoff);
+                     intervals, cutoff, 0, 0);
 }
 
 }  // namespace
@@ -117,7 +118,7 @@ TORCH_LIBRARY_FRAGMENT(torchmlip, library) {
   library.def(
       "convolution(Tensor source, Tensor vectors, Tensor weights, Tensor offsets, "
       "Tensor neighbors, Tensor species, Tensor paths, Tensor coupling, Tensor? pair_tables, "
-      "int intervals, float cutoff) -> Tensor",
+      "int intervals, float cutoff, float joint=0., int intervals_before=0) -> Tensor",
       convolution);
   library.def(
       "message(Tensor source, Tensor vectors, Tensor weights, Tensor offsets, Tensor neighbors, "

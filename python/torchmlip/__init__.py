@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 from torchmlip.errors import MLIPError
 
 if TYPE_CHECKING:
-    from torchmlip.deployment.build import deploy, import_mace
+    from torchmlip.deployment.build import deploy, import_mace, import_sevennet
     from torchmlip.deployment.model import load
     from torchmlip.training.run import train
 
     __version__: str
 
-__all__ = ["MLIPError", "__version__", "deploy", "import_mace", "load", "train"]
+__all__ = ["MLIPError", "__version__", "deploy", "import_mace", "import_sevennet", "load", "train"]
 
 _HOMES = {
     "deploy": "deployment.build",
     "import_mace": "deployment.build",
+    "import_sevennet": "deployment.build",
     "load": "deployment.model",
     "train": "training.run",
 }

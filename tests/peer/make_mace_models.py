@@ -19,12 +19,36 @@ PLAIN = modules.RealAgnosticInteractionBlock
 RESIDUAL = modules.RealAgnosticResidualInteractionBlock
 DENSITY = modules.RealAgnosticDensityInteractionBlock
 DENSITY_RESIDUAL = modules.RealAgnosticDensityResidualInteractionBlock
+NONLINEAR = modules.RealAgnosticResidualNonLinearInteractionBlock
+GATED = {"interaction_cls_first": NONLINEAR, "interaction_cls": NONLINEAR, "radial_MLP": [12, 9]}
+CHEAP = {"max_ell": 2, "correlation": 2}
 
 SUPPORTED = {
     "scalars": {"hidden_irreps": "8x0e", "interaction_cls_first": RESIDUAL, "correlation": 2},
     "degree_two": {"hidden_irreps": "6x0e+6x1o+6x2e", "num_polynomial_cutoff": 6},
     "plain_twice": {"interaction_cls": PLAIN, "max_ell": 2, "radial_MLP": [16], "shift": None},
     "late_cutoff": {"interaction_cls": DENSITY, "max_ell": 2, "apply_cutoff": False},
+    "one_layer": {"num_interactions": 1, "max_ell": 1},
+    "four_layers": {
+        **CHEAP,
+        "num_interactions": 4,
+        "interaction_cls": DENSITY_RESIDUAL,
+        "hidden_irreps": "6x0e+6x1o+6x2e",
+        "edge_irreps": o3.Irreps("5x0e+3x1o"),
+    },
+    "gated": {
+        **GATED,
+        "num_interactions": 3,
+        "max_ell": 2,
+        "apply_cutoff": False,
+        "distance_transform": "Agnesi",
+        "edge_irreps": o3.Irreps("4x0e+4x1o+4x2e"),
+        "use_edge_irreps_first": True,
+        "use_agnostic_product": True,
+        "heads": ["pbe", "scan"],
+        "atomic_numbers": [1, 6, 7, 8],
+    },
+    "gated_with_jump": {**GATED, **CHEAP, "interaction_cls_first": DENSITY},
     "foundation": {
         "interaction_cls_first": DENSITY,
         "interaction_cls": DENSITY_RESIDUAL,
@@ -36,14 +60,13 @@ SUPPORTED = {
     },
 }
 UNSUPPORTED = {
-    "three_layers": {"num_interactions": 3},
+    "biased_readout": {"readout_cls": modules.NonLinearBiasReadoutBlock},
     "gaussian": {"radial_type": "gaussian"},
     "soft": {"distance_transform": "Soft"},
     "attention": {"interaction_cls": modules.RealAgnosticAttResidualInteractionBlock},
     "tanh": {"gate": torch.tanh},
     "pseudo_vectors": {"hidden_irreps": "8x0e+8x1o+8x1e"},
     "last_readout": {"use_last_readout_only": True},
-    "agnostic_product": {"use_agnostic_product": True},
 }
 
 

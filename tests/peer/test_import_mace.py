@@ -18,7 +18,8 @@ from torchmlip.deployment.importers.mace import read_mace
 PEER = Path(os.environ.get("TORCHMLIP_PEER", Path.home() / ".cache/torchmlip/mace"))
 MODELS = [
     *((name, "Default") for name in ("trained", "scalars", "degree_two", "plain_twice")),
-    ("late_cutoff", "Default"),
+    *((name, "Default") for name in ("late_cutoff", "one_layer", "four_layers", "gated_with_jump")),
+    ("gated", "scan"),
     ("foundation", "pbe"),
     ("foundation", "scan"),
 ]
@@ -98,14 +99,13 @@ def test_an_imported_model_is_fine_tuned(folder, tmp_path):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("three_layers", "num_interactions=3"),
+        ("biased_readout", "NonLinearBiasReadoutBlock"),
         ("gaussian", "GaussianBasis"),
         ("soft", "SoftTransform"),
         ("attention", "RealAgnosticAttResidualInteractionBlock"),
         ("tanh", "activation function tanh"),
         ("pseudo_vectors", r"hidden_irreps 8x0e\+8x1o\+8x1e"),
         ("last_readout", "use_last_readout_only"),
-        ("agnostic_product", "use_agnostic_product"),
         ("trained_compiled", "is compiled TorchScript"),
         ("foundation", "several heads. Choose one with --head: pbe, scan"),
     ],

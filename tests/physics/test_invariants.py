@@ -12,6 +12,7 @@ from support.devices import DEVICE
 from support.models import (
     CASES,
     CONSERVATIVE_CASES,
+    MIRROR_CASES,
     SMOOTH_CASES,
     STATISTICS,
     batch_of,
@@ -21,7 +22,7 @@ from support.models import (
 )
 from support.structures import ELEMENTS, ethanol, slab, thin, triclinic
 from torchmlip.models.registry import ARCHITECTURES
-from torchmlip.training.loss import predict
+from torchmlip.training.predictions import predict
 
 EXACT = {"rtol": 1e-14, "atol": 1e-10}
 ROTATION = Rotation.from_rotvec([0.7, -1.9, 0.4]).as_matrix()
@@ -43,10 +44,7 @@ def unshifted(case):
     return copy.deepcopy(unshifted_potential(case)).to(DEVICE)
 
 
-@pytest.mark.parametrize(
-    "matrix", [ROTATION, -np.eye(3), -ROTATION], ids=["turn", "invert", "both"]
-)
-def test_rotation_and_inversion(potential, matrix):
+def assert_follows(potential, matrix):
     energy, forces, *stress = evaluate(potential, triclinic())
     moved = evaluate(potential, transformed(triclinic(), matrix))
     assert np.abs(forces).max() > 1e-2
@@ -54,6 +52,23 @@ def test_rotation_and_inversion(potential, matrix):
     assert_allclose(moved[1], forces @ matrix, **EXACT)
     if potential.options.conservative:
         assert_allclose(moved[2], matrix.T @ stress[0] @ matrix, **EXACT)
+
+
+def test_rotation(potential):
+    assert_follows(potential, ROTATION)
+
+
+@pytest.mark.parametrize("matrix", [-np.eye(3), -ROTATION], ids=["alone", "turned"])
+@pytest.mark.parametrize("case", MIRROR_CASES)
+def test_inversion(potential, matrix):
+    assert_follows(potential, matrix)
+
+
+@pytest.mark.parametrize("case", CASES.keys() - set(MIRROR_CASES))
+def test_a_model_without_mirror_symmetry_says_so(potential):
+    energies = evaluate(potential, triclinic(), transformed(triclinic(), -np.eye(3)))[0]
+    assert abs(energies[0] - energies[1]) > 1e-8
+    assert "no mirror symmetry" in potential.options.limits()[0]
 
 
 def test_translation_and_wrapping(potential):

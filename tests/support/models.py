@@ -14,7 +14,7 @@ from torchmlip.models.potential import Potential
 from torchmlip.models.registry import ARCHITECTURES, resolve_options
 from torchmlip.ops.exchange import AllReduce, Halo
 from torchmlip.ops.graph import Graph, owned_species, sum_by_index
-from torchmlip.training.loss import predict
+from torchmlip.training.predictions import predict
 
 from support.devices import DEVICE
 from support.structures import ELEMENTS, ethanol, triclinic
@@ -67,6 +67,20 @@ MACE_VARIANTS = {
         "hidden_l": 0,
         "correlation": 2,
     },
+    "gated": {
+        "first_interaction": "nonlinear",
+        "second_interaction": "nonlinear",
+        "layers": 3,
+        "l_max": 2,
+        "correlation": 2,
+        "edge_channels": 18,
+        "agnostic_product": True,
+        "radial_widths": [8],
+    },
+}
+NEQUIP_VARIANTS = {
+    "sevennet": {"preset": "paper", "channels": [20, 6, 3], "layers": 3, "bias": True},
+    "pseudo_tensors": {"pseudo_tensors": True, "hidden_l": 1, "layers": 5, "radial_widths": [8]},
 }
 ICTP_VARIANTS = {
     "full": {"variant": "full", "hidden_l": 2, "product_channels": 4},
@@ -119,6 +133,7 @@ VARIANTS = {
     "mabnet": MABNET_VARIANTS,
     "pace": PACE_VARIANTS,
     "mace": MACE_VARIANTS,
+    "nequip": NEQUIP_VARIANTS,
     "ictp": ICTP_VARIANTS,
     "leignn": LEIGNN_VARIANTS,
 }
@@ -183,6 +198,7 @@ ARCHITECTURES["contract"] = Architecture(ContractOptions, {}, ContractNetwork)
 
 # The laws that some variants break on purpose, and warn of, are tested on the others.
 CONSERVATIVE_CASES = [name for name, case in CASES.items() if resolve_options(case).conservative]
+MIRROR_CASES = [name for name, case in CASES.items() if name != "nequip-sevennet"]
 SMOOTH_CASES = [
     name for name in CASES if "jumps" not in str(resolve_options(CASES[name]).hazards())
 ]

@@ -17,7 +17,7 @@ from support.training import make_trainer, train
 from torchmlip import MLIPError
 from torchmlip.training.config import resolve_config
 from torchmlip.training.dataset import load_dataset
-from torchmlip.training.loss import predict
+from torchmlip.training.predictions import predict
 from torchmlip.training.yaml_files import with_overrides
 
 
@@ -147,7 +147,7 @@ def test_molecules_slabs_and_crystals_share_a_batch(edited):
             atoms.calc.atoms = atoms.copy()
 
     trainer = make_trainer(edited(change), "data.valid=0", "training.dtype=float64")
-    frames = trainer.frames_at(np.arange(3))
+    frames = list(trainer.dataset.train.subset(np.arange(3)))
     assert [frame.labels.stress is None for frame in frames] == [True, False, False]
     trainer.potential.eval()  # in training, only the larger batch would use radial tables
     alone = predict(trainer.potential, trainer.dataset.batch(frames[:1]), False, False)

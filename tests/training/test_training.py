@@ -8,7 +8,7 @@ import pytest
 import torch
 import torchmlip
 from support.training import make_trainer, train
-from torchmlip.training.loss import predict
+from torchmlip.training.predictions import predict
 from torchmlip.training.recipes import default_batch_size
 from torchmlip.training.sampling import epoch_order, visits_by_force
 from torchmlip.training.schedule import Schedule
@@ -76,9 +76,7 @@ def test_the_absolute_losses(tiny_config, loss, per_atom):
     settings = [f"loss={loss}", f"energy_per_atom={per_atom}", "energy_weight=2", "force_weight=3"]
     settings.append("synthetic_weight=0")
     trainer = make_trainer(tiny_config, *(f"training.{setting}" for setting in settings))
-    batch = trainer.dataset.batch(
-        trainer.frames_at(trainer.feed.indices(trainer.schedule.clock.step))
-    )
+    batch = trainer.dataset.batch(trainer.feed.frames(trainer.schedule.clock.step))
     energies, forces, stresses = predict(trainer.potential, batch, True, False)
     expected = 2 * (energies - batch.energies).abs().mean() / (8 if per_atom else 1)
     errors = forces - batch.forces

@@ -92,6 +92,7 @@ class TrialProblem {
     job.channels = kChannels, job.source_stride = 5 * kChannels;
     job.centers = order, job.offsets = offsets, job.neighbors = neighbors, job.species = species;
     job.intervals = kIntervals, job.cutoff = T(kCutoff), job.element_count = kElements;
+    if (!columns) set_joint(kCutoff / 2, (kIntervals - kSplineTaps) / 2, job);
     const int64_t tables = columns ? 1 : 3;
     job.pair_tables = indices(kElements * kElements, tables);
     job.weight_rows = tables * (kIntervals + kSplineTaps - 1);

@@ -86,7 +86,8 @@ struct Jobs {
     return [=, &p] {
       p.kernels.linear_product(map, all, input, matrices, x, false);
       steps.clear_rows(y, wide, all);
-      for (const Function function : {Function::kSilu, Function::kTanh, Function::kRelu}) {
+      for (const Function function :
+           {Function::kSilu, Function::kTanh, Function::kRelu, Function::kSigmoid}) {
         steps.activate({function, 1, T(0.1), wide, x, nullptr, y, true}, all);
       }
       for (const Function function : {Function::kSqrt, Function::kReciprocal}) {
@@ -146,7 +147,7 @@ struct Jobs {
   static Run added_core(Problem& p) {
     return edge_term(p, p.kernels.steps->added_core,
                      {p.repulsion(), by_pair(p, 1, 1.8, 2.2), 0.1, by_pair(p, 2, 2.0, 2.6),
-                      by_pair(p, 1, -1, 1), 2, 2, 3, p.result(p.atoms)});
+                      by_pair(p, 1, -1, 1), 2, 2, 3, p.result(p.atoms), false});
   }
   static Run neighbor_cap(Problem& p) {
     const auto indices = [&](int64_t count) { return p.template result<int64_t>(count); };

@@ -53,7 +53,8 @@ struct RadialWeights {
 };
 
 // The neighbours' features are the buffer `source`, or else `by_element` [elements or 1,
-// components, channels], or else ones. Without `fields["paths"]` it is a message.
+// components, channels], or else ones. With `components`, they are only so many of the buffer's,
+// from its number `first` on. Without `fields["paths"]` it is a message.
 template <class T>
 class ConvolutionStep final : public Step<T> {
  public:
@@ -64,7 +65,7 @@ class ConvolutionStep final : public Step<T> {
     job_.element_count = assembly.element_count;
     job_.cutoff = T(assembly.plan["cutoff"].positive());
     const int64_t components = fields.has("source")
-                                   ? read_source(assembly, fields["source"].text())
+                                   ? read_source(assembly, fields)
                                    : take_sources(assembly, by_element, weights.splines().shape[3]);
     if (is_message_) {
       describe_message(components, job_);
@@ -73,6 +74,11 @@ class ConvolutionStep final : public Step<T> {
       index_paths(assembly, fields, components);
     }
     take_weights(assembly, weights);
+    if (fields.has("joint")) {
+      require(!weights.factors, "'pair_values' take no joint");
+      set_joint(fields["joint"]["length"].positive(),
+                fields["joint"]["intervals_before"].integer(1, kMostWidth), job_);
+    }
     assembly.write(*this, output, RowsFor::kOwned, job_.output_width * job_.channels);
     this->signature.reads_edges = true;
   }
@@ -94,7 +100,8 @@ class ConvolutionStep final : public Step<T> {
   }
 
   void backward(const Tile<T>& tile) const override {
-    const ConvolutionGradients<T> gradients{job_.source.value ? nullptr : this->grad_input(tile),
+    T* const grad_source = job_.source.value ? nullptr : this->grad_input(tile);
+    const ConvolutionGradients<T> gradients{grad_source ? grad_source + source_first_ : nullptr,
                                             tile.system.edges.grad_vectors, nullptr};
     if (factors_.values) {
       tile.system.step_kernels.factored_backward(job_for(tile), factors_, tile.launch,
@@ -106,13 +113,20 @@ class ConvolutionStep final : public Step<T> {
 
  private:
   // These two return the source's components.
-  int64_t read_source(Assembly<T>& assembly, const std::string& name) {
+  int64_t read_source(Assembly<T>& assembly, const Json& fields) {
+    const std::string& name = fields["source"].text();
     const int64_t width = assembly.read(*this, name, RowsFor::kAll).width;
-    require(width % job_.channels == 0, "the tables do not fit '", name, "'");
+    const bool is_part = fields.has("components");
+    const int64_t components =
+        is_part ? fields["components"].integer(1, kMostWidth) : width / job_.channels;
+    const int64_t rest = width - components * job_.channels;
+    if (is_part) source_first_ = fields["first"].integer(0, kMostWidth);
+    require(is_part ? source_first_ <= rest && source_first_ % kChannelBlock == 0 : rest == 0,
+            "the tables do not fit '", name, "'");
     this->signature.inputs[0].is_partial = true;
     this->signature.saved = {this->signature.inputs[0].buffer};
     job_.source_stride = halo_stride<T>(width);
-    return width / job_.channels;
+    return components;
   }
 
   int64_t take_sources(Assembly<T>& assembly, Array rows, int64_t channels) {
@@ -175,11 +189,12 @@ class ConvolutionStep final : public Step<T> {
     job.neighbors = system.neighbors;
     job.species = system.edges.species;
     job.vectors.value = system.vectors;
-    if (!job.source.value) job.source.value = this->input(tile);
+    if (!job.source.value) job.source.value = this->input(tile) + source_first_;
     return job;
   }
 
   const bool is_message_;
+  int64_t source_first_ = 0;
   Convolution<T> job_{};
   PairFactors<T> factors_{};
 };

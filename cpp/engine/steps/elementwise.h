@@ -94,6 +94,7 @@ class ActivationStep final : public Step<T> {
   ActivationStep(Assembly<T>& assembly, const Json& fields) {
     static const std::map<std::string, Function> functions = {{"silu", Function::kSilu},
                                                               {"tanh", Function::kTanh},
+                                                              {"sigmoid", Function::kSigmoid},
                                                               {"sqrt", Function::kSqrt},
                                                               {"reciprocal", Function::kReciprocal},
                                                               {"relu", Function::kRelu}};

@@ -7,7 +7,8 @@
 
 namespace torchmlip {
 
-// A term may read the first components of a wider input, and write those of a wider output.
+// A term may read a part of a wider input, from its number `first` on, and write a part of a wider
+// output, from `output_first` on.
 template <class T>
 class LinearStep final : public Step<T> {
  public:
@@ -62,6 +63,12 @@ class LinearStep final : public Step<T> {
     return take(array, axis, indices);
   }
 
+  static int64_t offset_in(const Json& term, const char* key) {
+    const int64_t offset = term.has(key) ? term[key].integer(0, kMostWidth) : 0;
+    require(offset % kChannelBlock == 0, "'", key, "' is no multiple of ", kChannelBlock);
+    return offset;
+  }
+
   // The matrices are [elements or 1, sum of counts, input channels, output channels].
   void add_term(Assembly<T>& assembly, const Json& term, const Buffer& input) {
     const auto counts = term["counts"].integers(1, 1024);
@@ -73,12 +80,16 @@ class LinearStep final : public Step<T> {
     const int64_t elements = matrices.shape[0];
     Linear job = linear_job(term["components"].integers(1, kMaxWidth), counts, matrices.shape[2],
                             matrices.shape[3], elements);
-    require(job.input_stride <= input.width && input.width % matrices.shape[2] == 0,
+    const int64_t first = offset_in(term, "first"), output_first = offset_in(term, "output_first");
+    require(first + job.input_stride <= input.width && input.width % matrices.shape[2] == 0,
             "the matrices do not fit '", input.name, "'");
     this->signature.inputs.back().is_partial = job.input_stride < input.width;
     this->signature.depends_on_element |= elements > 1;
     job.input_stride = input.width;
-    width_ = std::max(width_, job.output_stride);
+    for (LinearBlock& block : job.blocks) {
+      block.input_first += first, block.output_first += output_first;
+    }
+    width_ = std::max(width_, output_first + job.output_stride);
     const auto packed = [&](bool transpose) {
       std::vector<T> strips(matrices.values.size());
       pack_strips(job, elements, transpose, matrices.values.data(), strips.data());

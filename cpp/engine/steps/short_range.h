@@ -77,9 +77,11 @@ struct MeanBindingStep final : EdgeTermStep<T, MeanBinding, &StepKernels<T>::mea
 template <class T>
 struct AddedCoreStep final : EdgeTermStep<T, AddedCore<T>, &StepKernels<T>::added_core> {
   AddedCoreStep(Assembly<T>& assembly, const Json& fields) : AddedCoreStep::EdgeTermStep(assembly) {
-    require(assembly.steps.empty(), "it must be the first step");
     AddedCore<T>& job = this->job_;
     job.repulsion = repulsion_of(assembly, fields);
+    job.is_shielded = fields.has("shielded") && fields["shielded"].flag();
+    if (job.is_shielded) return;
+    require(assembly.steps.empty(), "it must be the first step");
     if (fields.has("soft_minimum")) {
       job.onsets = by_pair(assembly, fields["soft_minimum"], "onsets");
       job.depth = fields["soft_minimum"]["depth"].positive();

@@ -134,8 +134,14 @@ struct EdgeChunk {
 
   MLIP_INLINE void prepare_spline(const Convolution<T>& job, int e, const N& length) {
     using Integers = decltype(V{} < V{});
-    const T per_length = T(job.intervals) / job.cutoff;
-    const N position = length * per_length;
+    const SplinePiece<T> inner = inner_piece(job), outer = outer_piece(job);
+    const Integers is_inner = value_of(length) < outer.start;
+    const auto chosen = [&](T SplinePiece<T>::* part) {
+      return is_inner ? V{} + inner.*part : V{} + outer.*part;
+    };
+    const V per_length = chosen(&SplinePiece<T>::per_length);
+    const N position =
+        (length + -chosen(&SplinePiece<T>::start)) * per_length + chosen(&SplinePiece<T>::first);
     // Beyond the cutoff, and for a length that is NaN, the first rows are read and multiplied by 0.
     const Integers inside = value_of(position) < T(job.intervals);
     const V mask = inside ? V{} + T(1) : V{};

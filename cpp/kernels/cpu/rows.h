@@ -166,6 +166,11 @@ __attribute__((flatten)) void activate(const Activation<T>& job, const Launch& l
         const Vector<T> y = T(1) - T(2) / (T(1) + exponential<T>(T(2) * x));
         return Activated<T>{y, T(1) - y * y};
       });
+    case Function::kSigmoid:
+      return activate_with(job, launch, [](Vector<T> x) {
+        const Vector<T> y = T(1) / (T(1) + exponential<T>(-x));
+        return Activated<T>{y, y * (T(1) - y)};
+      });
     case Function::kSqrt:
       return activate_with(job, launch, [](Vector<T> x) {
         const Vector<T> y = square_root<T>(x);

@@ -12,8 +12,9 @@ struct Activated {
 
 template <class T>
 MLIP_DEVICE Activated<T> activated(Function function, T x) {
-  if (function == Function::kSilu) {
+  if (function == Function::kSilu || function == Function::kSigmoid) {
     const T sigmoid = 1 / (1 + exp(-x));
+    if (function == Function::kSigmoid) return {sigmoid, sigmoid * (1 - sigmoid)};
     return {sigmoid * x, sigmoid * (1 + x * (1 - sigmoid))};
   }
   if (function == Function::kTanh) {

@@ -206,8 +206,9 @@ class Team {
 
   // Returns the knot. Beyond the cutoff, and for a length that is NaN, that is 0, as are the taps.
   MLIP_DEVICE int prepare_spline(const N& length, Edge& edge) const {
-    const T per_length = T(int(job.intervals)) / job.cutoff;
-    const N position = length * per_length;
+    const auto [first, start, per_length] =
+        value_of(length) < job.joint.length ? inner_piece(job) : outer_piece(job);
+    const N position = (length + -start) * per_length + first;
     const bool inside = value_of(position) < T(int(job.intervals));
     const int knot = inside ? int(value_of(position)) : 0;
     N taps[kSplineTaps], slopes[kSplineTaps];

@@ -34,6 +34,9 @@ PortableFlag = Annotated[
 ElementsOption = Annotated[
     list[str] | None, typer.Option(metavar="SYMBOL ...", help="Keep only these elements.")
 ]
+SafeguardFlag = Annotated[
+    bool, typer.Option("--safeguard", help="Hand over to ZBL where atoms are very close or dense.")
+]
 
 
 def all_elements(context: typer.Context, first: list[str] | None) -> list[str] | None:
@@ -78,12 +81,54 @@ def import_mace(
     head: Annotated[
         str | None, typer.Option(metavar="NAME", help="The head to keep, if there are several.")
     ] = None,
+    safeguard: SafeguardFlag = False,
 ) -> None:
     """Turn a MACE model into a model file. Needs no mace-torch, and runs nothing from the file."""
     with user_facing():
         kept = all_elements(context, elements)
         metadata = torchmlip.import_mace(
-            source, output, dtype=dtype, portable=portable, elements=kept, head=head
+            source,
+            output,
+            dtype=dtype,
+            portable=portable,
+            elements=kept,
+            head=head,
+            safeguard=safeguard,
+        )
+        print_written(output, metadata)
+
+
+@app.command(context_settings=WITH_EXTRAS)
+def import_sevennet(
+    context: typer.Context,
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="FILE.pth|NAME",
+            help="A checkpoint, or one of an installed sevenn: 7net-0, 7net-l3i5 or 7net-mf-0.",
+        ),
+    ],
+    output: OutputOption,
+    dtype: DtypeOption = None,
+    portable: PortableFlag = False,
+    elements: ElementsOption = None,
+    fidelity: Annotated[
+        str | None,
+        typer.Option("--fidelity", "--modal", metavar="NAME", help="For MF-0: PBE or R2SCAN."),
+    ] = None,
+    safeguard: SafeguardFlag = False,
+) -> None:
+    """Turn a SevenNet model into a model file. Runs nothing from the file or from sevenn."""
+    with user_facing():
+        kept = all_elements(context, elements)
+        metadata = torchmlip.import_sevennet(
+            source,
+            output,
+            dtype=dtype,
+            portable=portable,
+            elements=kept,
+            fidelity=fidelity,
+            safeguard=safeguard,
         )
         print_written(output, metadata)
 

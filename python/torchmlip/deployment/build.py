@@ -13,6 +13,9 @@ from torchmlip.data.validity import require_known
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.entry_points import EntryPoints
 from torchmlip.deployment.importers.mace import read_mace
+from torchmlip.deployment.importers.safeguard import safeguarded
+from torchmlip.deployment.importers.sevennet import read_sevennet
+from torchmlip.deployment.importers.sevennet_sources import checkpoint_of
 from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.planned import PlanRunner
 from torchmlip.deployment.trained import TrainedModel, read_trained
@@ -70,12 +73,46 @@ def import_mace(
     portable: bool = False,
     elements: Sequence[str] | None = None,
     head: str | None = None,
+    safeguard: bool = False,
 ) -> dict[str, Any]:
-    """As `deploy`, from a `.model` file of mace-torch 0.3. `head` chooses among several."""
+    """As `deploy`, from a `.model` file of mace-torch 0.3.
+
+    Args:
+        head: Which of several to keep.
+        safeguard: Hand over to the ZBL repulsion where atoms are very close or dense.
+    """
     require_export_arguments(path, dtype, elements)
     require_argument("head", head, isinstance(head, str | None), "a name")
     refuse_to_overwrite(path, [as_path(source, "source")])
     trained = read_mace(source, elements, head)
+    return export_imported(trained, path, dtype, portable, safeguard)
+
+
+def import_sevennet(
+    source: PathLike,
+    path: PathLike,
+    *,
+    dtype: str | None = None,
+    portable: bool = False,
+    elements: Sequence[str] | None = None,
+    fidelity: str | None = None,
+    safeguard: bool = False,
+) -> dict[str, Any]:
+    """As `import_mace`, from a checkpoint of SevenNet, or the name of one that `sevenn` ships.
+
+    `fidelity` chooses among several.
+    """
+    require_export_arguments(path, dtype, elements)
+    require_argument("fidelity", fidelity, isinstance(fidelity, str | None), "a name")
+    refuse_to_overwrite(path, [checkpoint := checkpoint_of(source)])
+    trained = read_sevennet(checkpoint, elements, fidelity)
+    return export_imported(trained, path, dtype, portable, safeguard)
+
+
+def export_imported(
+    trained: TrainedModel, path: PathLike, dtype: str | None, portable: bool, safeguard: bool
+) -> dict[str, Any]:
+    trained = safeguarded(trained) if safeguard else trained
     return export(trained, path, dtype or trained.dtype, trained.statistics.elements, portable)
 
 
@@ -144,10 +181,16 @@ def export(
         "check": check(trained, saved, dtype, elements),
         "provenance": {"torchmlip": torchmlip.__version__, "torch": str(torch.__version__)},
     }
+    source = dict(trained.provenance.get("imported", {}))
+    licence = source.pop("licence_text", None)
+    if source:
+        metadata["source"] = source
     records = {
         "metadata.json": json.dumps(metadata, indent=1).encode(),
         **trained.records(engine is None),
     }
+    if licence:
+        records["LICENSE"] = licence.encode()
     if engine is not None:
         records["plan.json"] = engine.plan.encode()
     with replacing(path) as temporary:

@@ -29,6 +29,7 @@ class Statistics(Schema):
     # Where nn/handover.py sets in. Without a density, a model has the form of nn/added_core.py.
     contact_onsets: dict[str, float] = Field(default_factory=dict)  # Å, by pair
     density_onset: float | None = None
+    keeps_own_core: bool = False  # an imported model's ZBL, which the handover shields too
     # Of nn/binding.py:
     mean_bindings: dict[str, float] = Field(default_factory=dict)  # eV, by element
     binding_onset: float | None = None

@@ -5,7 +5,7 @@ things read them: the next layer's source, h_k @ up_(k+1), and a head on their s
 never formed: each run of linear maps becomes one map from the products.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -35,6 +35,8 @@ class LayerParts(NamedTuple):
     counts: Sequence[int] | None = None  # of the inputs of `to_factors`, by degree
     bias: Formula | None = None  # [1, outputs], of `to_factors`
     scale: tuple[str, int] | None = None  # a buffer and a column: each atom's factor on the factors
+    # Adds steps after that, given the factors so far and the atoms' own sources.
+    gate: Callable[[Plan, str, str], str] | None = None
 
 
 class Features(NamedTuple):
@@ -72,7 +74,7 @@ def hidden_units(plan: Plan, layers: Sequence[LayerParts]) -> tuple[list[Formula
     """
     outputs = [layer.head[1].matrix()[:, 0] for layer in layers if len(layer.head) == 2]
     has_linear = len(outputs) < len(layers)
-    gated = torch.nn.functional.pad(torch.cat(outputs), [0, has_linear])
+    gated = torch.cat([*outputs, torch.zeros(int(has_linear), dtype=torch.float64)])
     linear = torch.zeros_like(gated)
     linear[-1] = has_linear
     to_hidden: list[Formula] = []
@@ -102,13 +104,20 @@ def first_factors(
     )
 
 
-def later_factors(plan: Plan, layer: LayerParts, before: Features) -> str:
-    source = plan.step("halo", "source", inputs=[plan.linear("rows", *before.through(layer.up))])
+def later_factors(plan: Plan, layer: LayerParts, source: str) -> str:
     fields = convolution_fields(plan, layer.convolution, layer.radial)
     densities = plan.step("convolution", "densities", source=source, **fields)
     if layer.to_factors is None:
         return densities
     return plan.linear("factors", [Term(densities, layer.to_factors, layer.counts)], layer.bias)
+
+
+def own_sources(plan: Plan, source: str | Formula | None) -> str:
+    """From a halo, or from the first layer's rows by element."""
+    if isinstance(source, Formula):
+        rows = source.reshaped(source.shape[0], 1, source.shape[1])
+        return plan.step("embedding", "own", rows=rows)
+    return plan.step("own_rows", "own", input=source)
 
 
 def add_layers(
@@ -123,14 +132,20 @@ def add_layers(
     features, hidden = Features([], rows), ""
     for layer, to_units in zip(layers, to_hidden, strict=True):
         is_first = layer is layers[0]
+        source: str | Formula | None = sources
         if is_first:
             factors = first_factors(plan, layer, sources, target)
         else:
-            factors = later_factors(plan, layer, features)
+            sent = plan.linear("rows", *features.through(layer.up))
+            factors = later_factors(
+                plan, layer, source := plan.step("halo", "source", inputs=[sent])
+            )
             features = features.through(layer.skip) if layer.skip else Features([], None)
         if layer.scale is not None:
             other, column = layer.scale
             factors = plan.step("scale", "factors", input=factors, other=other, column=column)
+        if layer.gate is not None:
+            factors = layer.gate(plan, factors, own_sources(plan, source))
         products = layer.product.add_steps(plan, factors)
         plan.add("descriptor", input=products, channels=layer.mix.shape[2])
         own = Features([Term(products, layer.mix)], rows if is_first else None)

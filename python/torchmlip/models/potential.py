@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES
-from torchmlip.models.short_range import short_range
+from torchmlip.models.short_range import own_core, short_range
 from torchmlip.nn.binding import MeanBinding
 from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_true_vectors
@@ -45,6 +45,7 @@ class Potential(nn.Module):
         self.statistics = statistics
         self.network = ARCHITECTURES[options.architecture].network(options, statistics)
         self.core = short_range(options, statistics)
+        self.own_core = own_core(options, statistics)
         self.binding: MeanBinding | None = None
         if onset := statistics.binding_onset:
             depths = statistics.mean_bindings
@@ -86,7 +87,7 @@ class Potential(nn.Module):
         """Its steps for the engine, if it has any. Call it in float64, and before `freeze_`."""
         self.anchor_()
         plan = Plan(self.state_dict(keep_vars=True), self.energy_scale)
-        for part in (self.core, self.binding):
+        for part in (self.core, self.own_core, self.binding):
             if part is not None:
                 part.add_steps(plan)
         return plan if self.network.add_steps(plan, target) else None
@@ -127,6 +128,9 @@ class Potential(nn.Module):
             self.energy_scale * self.run_network(*seen).energies,
             torch.zeros_like(actual),
         )
+        if self.own_core is not None:
+            with torch.enable_grad():  # its reference differentiates
+                energies = energies + self.own_core(*seen)[0]
         if self.binding is not None:
             energies, _ = self.binding(energies, unused, *seen)
         if self.core is not None:
@@ -134,8 +138,11 @@ class Potential(nn.Module):
         return energies.double() + self.reference_energies[owned_species(graph)]
 
     def bound_response(self, vectors: Tensor, graph: Graph, create_graph: bool) -> Response:
-        """The network and the mean binding: all that the handover shields."""
+        """The network, its own core and the mean binding: all that the handover shields."""
         energies, gradients, direct = self.network_response(vectors, graph, create_graph)
+        if self.own_core is not None:
+            repulsion, grad_repulsion = self.own_core(vectors, graph)
+            energies, gradients = energies + repulsion, gradients + grad_repulsion
         if self.binding is not None:
             energies, gradients = self.binding(energies, gradients, vectors.detach(), graph)
         return Response(energies, gradients, direct)

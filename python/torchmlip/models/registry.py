@@ -10,6 +10,7 @@ from torchmlip.models.ictp import ICTP_ARCHITECTURE
 from torchmlip.models.leignn import LEIGNN_ARCHITECTURE
 from torchmlip.models.mabnet import MABNET_ARCHITECTURE
 from torchmlip.models.mace import MACE_ARCHITECTURE
+from torchmlip.models.nequip import NEQUIP_ARCHITECTURE
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.pace import PACE_ARCHITECTURE
 from torchmlip.schema import in_usual_case, parse, require_mapping, with_lower_case_keys
@@ -22,6 +23,7 @@ ARCHITECTURES: dict[str, Architecture] = {
     "mabnet": MABNET_ARCHITECTURE,
     "leignn": LEIGNN_ARCHITECTURE,
     "mace": MACE_ARCHITECTURE,
+    "nequip": NEQUIP_ARCHITECTURE,
 }
 
 

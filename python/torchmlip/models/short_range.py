@@ -6,6 +6,12 @@ from torchmlip.nn.added_core import AddedCore, DensityBarrier, contact_density
 from torchmlip.nn.handover import Handover
 
 
+def own_core(options: ModelOptions, statistics: Statistics) -> AddedCore | None:
+    if not statistics.keeps_own_core:
+        return None
+    return AddedCore(statistics.elements, options.cutoff, options.core_order, {}, False, None)
+
+
 def short_range(options: ModelOptions, statistics: Statistics) -> Handover | AddedCore | None:
     if not options.zbl:
         return None

@@ -156,6 +156,8 @@ class AddedCore(Repulsion):
 
     def add_steps(self, plan: Plan) -> None:
         fields: dict[str, Any] = {"screening": plan.of(self.screening), "order": self.order}
+        if plan.steps:  # it follows a handover
+            fields["shielded"] = True
         if (minimum := self.soft_minimum) is not None:
             onsets = plan.by_pair(minimum.close_edges.limits)
             fields["soft_minimum"] = {"onsets": onsets, "depth": minimum.depth}

@@ -12,7 +12,7 @@ from torchmlip.nn.freezing import Freezable, FreezeTarget
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights, Tables
 from torchmlip.ops.graph import Graph
-from torchmlip.ops.spline import interpolation, sample_lengths, spline_basis
+from torchmlip.ops.spline import Knots
 from torchmlip.ops.transfer import sent_to
 from torchmlip.plan.formulas import Arrays, Formula
 
@@ -30,14 +30,17 @@ class Splines(NamedTuple):
 
     values: Tensor  # [tables, intervals + 5, paths, channels]
     pair_tables: Tensor  # [elements, elements], the table by centre and neighbour
+    knots: Knots
 
     def edge_weights(self) -> EdgeWeights:
-        blocks = to_weight_blocks(self.values.flatten(0, 1))
-        return EdgeWeights(blocks, self.pair_tables, self.values.size(1) - 5)
+        blocks, knots = to_weight_blocks(self.values.flatten(0, 1)), self.knots
+        return EdgeWeights(
+            blocks, self.pair_tables, knots.intervals, knots.joint, knots.intervals_before
+        )
 
 
 class RadialFormula(NamedTuple):
-    """One convolution's weights, at the lengths of `sample_lengths`.
+    """One convolution's weights, at the sample lengths of their knots.
 
     With `pair_values`, the samples are of functions that all pairs of elements share, from which
     the weights follow as `PairFactors` in cpp/kernels/step_arguments.h says.
@@ -48,11 +51,21 @@ class RadialFormula(NamedTuple):
     pair_values: Formula | None = None  # [elements, elements, values, channels]
     shared_functions: int | None = None
     feature_of_path: list[int] | None = None
+    knots: Knots | None = None
 
     def fields(self) -> dict[str, Any]:
         """Of the step."""
         fields = self._asdict()
-        return {"tables": fields.pop("samples").splines(), **fields}
+        samples, knots = fields.pop("samples"), fields.pop("knots")
+        if knots is None or knots.is_plain:
+            return {"tables": samples.splines(), **fields}
+        tables, lengths, paths, channels = samples.shape
+        fitted = samples.reshaped(tables, lengths, paths * channels).mixed_by(
+            knots.interpolation()[1]
+        )
+        if knots.joint:
+            fields["joint"] = {"length": knots.joint, "intervals_before": knots.intervals_before}
+        return {"tables": fitted.reshaped(tables, knots.intervals + 5, paths, channels), **fields}
 
 
 def number_pairs(species: Tensor, element_count: int) -> tuple[Tensor, Tensor]:
@@ -67,8 +80,8 @@ class RadialWeights(Freezable):
 
     `functions(lengths, pairs)` takes two tensors that broadcast to a shape S, the pairs being
     centre × element count + neighbour, and returns a [*S, paths, channels] tensor for each
-    convolution. Set `smooth` if they all vanish at the cutoff, with two derivatives: only then can
-    tables stand in for them. Unset `by_pair` if they ignore the pairs: one table then serves all.
+    convolution. Unset `smooth` if no tables may stand in for them. `joint` and `zeros` are those of
+    `Knots`. Unset `by_pair` if they ignore the pairs: one table then serves all.
     `detail` is the width in Å of their narrowest feature, where that is known. For a plan,
     `functions.formulas(arrays, lengths, gains)` returns a `RadialFormula` for each convolution.
 
@@ -86,6 +99,8 @@ class RadialWeights(Freezable):
         smooth: bool = True,
         by_pair: bool = True,
         detail: float = math.inf,
+        joint: float = 0.0,
+        zeros: int = 3,
     ) -> None:
         super().__init__()
         self.functions = functions
@@ -93,6 +108,7 @@ class RadialWeights(Freezable):
         self.cutoff = cutoff
         self.smooth = smooth
         self.by_pair = by_pair
+        self.joint, self.zeros = joint, zeros
         spacing = min(TRAINING_SPACING, detail / KNOTS_PER_DETAIL)
         self.training_intervals = max(32, round(cutoff / spacing))
         count = len(functions(torch.ones(1).double(), torch.zeros(1).long()))
@@ -118,13 +134,12 @@ class RadialWeights(Freezable):
     def forward(self, vectors: Tensor, graph: Graph) -> list[EdgeWeights]:
         if not torch.jit.is_scripting():
             if self.training and self.smooth:
-                intervals = self.training_intervals
+                knots = self.knots(self.training_intervals)
                 present, shortest = self.survey(vectors, graph)
                 pairs, pair_tables = self.pairs_of(present)
-                if len(pairs) * intervals <= 4 * len(vectors):
-                    shortest /= self.cutoff
-                    fitted = self.fit(pairs, intervals, int(min(shortest, 0.5) * intervals))
-                    return [Splines(values, pair_tables).edge_weights() for values in fitted]
+                if len(pairs) * knots.intervals <= 4 * len(vectors):
+                    fitted = self.fit(pairs, knots, shortest)
+                    return [Splines(values, pair_tables, knots).edge_weights() for values in fitted]
         lengths = torch.linalg.vector_norm(vectors, dim=1)
         pairs = graph.species[graph.centers] * self.element_count + graph.species[graph.neighbors]
         return [EdgeWeights(to_weight_blocks(values)) for values in self.values(lengths, pairs)]
@@ -140,12 +155,15 @@ class RadialWeights(Freezable):
     def pairs_of(self, species: Tensor) -> tuple[Tensor, Tensor]:
         return number_pairs(species if self.by_pair else species[:1], self.element_count)
 
-    def fit(self, pairs: Tensor, intervals: int, skipped: int = 0) -> list[Tensor]:
+    def knots(self, count: int) -> Knots:
+        return Knots(count, self.cutoff, self.joint, self.zeros)
+
+    def fit(self, pairs: Tensor, knots: Knots, shortest: float = 0.0) -> list[Tensor]:
         """[pairs, intervals + 5, paths, channels] for each convolution."""
         like = next(self.functions.parameters())
         samples, matrix = (
             sent_to(str(like.device), tensor.to(like.dtype))
-            for tensor in interpolation(intervals, self.cutoff, skipped)
+            for tensor in knots.interpolation(shortest)
         )
         return [
             ((gain * matrix) @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
@@ -154,12 +172,13 @@ class RadialWeights(Freezable):
             )
         ]
 
-    def errors(self, fitted: list[Tensor], pairs: Tensor, shortest: float) -> list[float]:
+    def errors(
+        self, fitted: list[Tensor], pairs: Tensor, knots: Knots, shortest: float
+    ) -> list[float]:
         """The largest relative errors halfway between knots, where they peak."""
-        intervals = fitted[0].size(1) - 5
-        lengths = (torch.arange(intervals).double() + 0.5) * (self.cutoff / intervals)
+        lengths = knots.middles()
         lengths = lengths[lengths >= min(shortest, self.cutoff / 2)]
-        basis = spline_basis(lengths, intervals, self.cutoff)
+        basis = knots.basis(lengths)
         return [
             float((basis @ values.flatten(2) - exact.flatten(2)).abs().max())
             / max(float(exact.abs().max()), 1e-30)
@@ -179,10 +198,11 @@ class RadialWeights(Freezable):
         for intervals in FROZEN_INTERVALS:
             if row_numbers * intervals > MOST_TABLE_NUMBERS:
                 break
-            fitted = self.fit(pairs, intervals)
-            for index, error in enumerate(self.errors(fitted, pairs, target.shortest)):
+            knots = self.knots(intervals)
+            fitted = self.fit(pairs, knots)
+            for index, error in enumerate(self.errors(fitted, pairs, knots, target.shortest)):
                 if error <= target.tolerance:
-                    found.setdefault(index, Splines(fitted[index], pair_tables))
+                    found.setdefault(index, Splines(fitted[index], pair_tables, knots))
             if len(found) == len(row):
                 return [found[index] for index in range(len(row))]
         logger.warning(
@@ -197,9 +217,11 @@ class RadialWeights(Freezable):
         splines = self.splines(target)
         if splines is None:
             return None
-        formulas_at = cast(Any, self.functions).formulas
-        lengths = [sample_lengths(x.values.size(1) - 5, self.cutoff) for x in splines]
-        return [formulas_at(arrays, x, self.gains.tolist())[n] for n, x in enumerate(lengths)]
+        formulas_at, gains = cast(Any, self.functions).formulas, self.gains.tolist()
+        return [
+            formulas_at(arrays, knots.interpolation()[0], gains)[index]._replace(knots=knots)
+            for index, (_, _, knots) in enumerate(splines)
+        ]
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         splines = None if target.compact else self.splines(target)

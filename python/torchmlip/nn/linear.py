@@ -118,6 +118,10 @@ class EquivariantLinear(nn.Module):
         scaled = arrays.of(self.weight).contract("ncio,n->nico", self.scales.flatten())
         return scaled.padded(-1, 0, outputs).reshaped(1, count, channels, copies * outputs)
 
+    def of_own_rows(self, rows: Tensor) -> Tensor:
+        """As that of `ElementLinear`."""
+        return rows @ self.matrices()[0, 0]
+
     def forward(self, x: Tensor, species: Tensor) -> Tensor:
         mixed = self.apply_to(x, self.matrices(), species)
         return mixed if self.bias is None else add_to_scalars(mixed, self.bias[None])

@@ -116,8 +116,8 @@ class ProductBasis(Freezable):
         return self.polynomial(x.reshape(len(x), *self.input_shape), self.coefficients(), species)
 
     def add_steps(self, plan: Plan, factors: str) -> str:
-        coefficients = plan.by_element(self.weight).mixed_by(self.folding)
-        return polynomial_step(plan, self.polynomial, factors, coefficients)
+        weights = plan.by_element(self.weight) if len(self.weight) > 1 else plan.of(self.weight)
+        return polynomial_step(plan, self.polynomial, factors, weights.mixed_by(self.folding))
 
     def frozen(self, target: FreezeTarget) -> nn.Module:
         return CompactProductBasis(self) if target.compact else FoldedProductBasis(self)

@@ -45,6 +45,8 @@ class EdgeWeights(NamedTuple):
     blocks: Tensor  # [channel blocks, rows, paths, 16], from `to_weight_blocks`
     pair_tables: Tensor | None = None  # [elements, elements], the table by centre and neighbour
     intervals: int = 0
+    joint: float = 0.0  # these two are those of `spline_taps`
+    intervals_before: int = 0
 
 
 class Tables(nn.Module):
@@ -57,10 +59,12 @@ class Tables(nn.Module):
         super().__init__()
         assert weights.pair_tables is not None
         keep_constants(self, blocks=weights.blocks.detach(), pair_tables=weights.pair_tables)
-        self.intervals = weights.intervals
+        self.intervals, self.joint, self.intervals_before = weights[2:]
 
     def forward(self) -> EdgeWeights:
-        return EdgeWeights(self.blocks, self.pair_tables, self.intervals)
+        return EdgeWeights(
+            self.blocks, self.pair_tables, self.intervals, self.joint, self.intervals_before
+        )
 
 
 class Convolution(Operator):
@@ -123,6 +127,8 @@ class Convolution(Operator):
             weights.pair_tables,
             weights.intervals,
             self.cutoff,
+            weights.joint,
+            weights.intervals_before,
         )
 
     def deviation_from_reference(self, like: Tensor) -> float:
@@ -135,12 +141,15 @@ class Convolution(Operator):
         vectors = (pattern([52, 3], like) * (0.6 * self.cutoff)).requires_grad_()
         blocks = pattern([like.size(2) // 16, 52, self.paths.size(0), 16], like).requires_grad_()
         found: list[Tensor] = []
-        for weights in [EdgeWeights(blocks), EdgeWeights(blocks, edges[:4].view(2, 2), 8)]:
+        for weights in [EdgeWeights(blocks), self.trial_tables(blocks, edges[:4].view(2, 2))]:
             fast = self.kernel(source, vectors, weights, graph)
             plain = self.reference(source, vectors, weights, graph)
             found.append(deviation(fast, plain, [source, vectors, blocks]))
         torch.set_grad_enabled(was_enabled)
         return float(torch.stack(found).max())
+
+    def trial_tables(self, blocks: Tensor, pair_tables: Tensor) -> EdgeWeights:
+        return EdgeWeights(blocks, pair_tables, 8, 0.6 * self.cutoff, 2)
 
     def reference(
         self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
@@ -170,7 +179,9 @@ class Convolution(Operator):
         pair_tables = weights.pair_tables
         if pair_tables is None:
             return table
-        rows, taps = spline_taps(lengths, weights.intervals, self.cutoff)
+        rows, taps = spline_taps(
+            lengths, weights.intervals, self.cutoff, weights.joint, weights.intervals_before
+        )
         tables = pair_tables[graph.species[graph.centers], graph.species[graph.neighbors]]
         rows = rows + tables[:, None] * (weights.intervals + 5)
         total = table[rows[:, 0]] * taps[:, 0, None, None]

@@ -1,4 +1,4 @@
-"""The polynomial that takes a function of distance smoothly to zero."""
+"""The polynomials that take a function of distance smoothly to zero."""
 
 import torch
 from torch import Tensor
@@ -14,3 +14,9 @@ def envelope(x: Tensor, order: int = 5) -> Tensor:
     for k in range(order - 1, 0, -1):
         total = total * x + k * (k + 1) // 2
     return (1 - x) ** 3 * total
+
+
+def xplor_switch(lengths: Tensor, start: float, cutoff: float) -> Tensor:
+    """1 up to `start`, and zero with its slope from the cutoff on. Its curvature jumps at both."""
+    x = ((lengths.square() - start**2) / (cutoff**2 - start**2)).clamp(0.0, 1.0)
+    return (1 - x).square() * (1 + 2 * x)

@@ -37,6 +37,10 @@ class Message(Convolution):
             self.cutoff,
         )
 
+    def trial_tables(self, blocks: Tensor, pair_tables: Tensor) -> EdgeWeights:
+        """Its tables have no joint."""
+        return EdgeWeights(blocks, pair_tables, 8)
+
     def reference(
         self, source: Tensor, vectors: Tensor, weights: EdgeWeights, graph: Graph
     ) -> Tensor:

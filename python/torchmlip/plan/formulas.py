@@ -132,6 +132,10 @@ class Formula:
         """An axis of ELEMENTS must keep its place."""
         return self._derived("reshape", shape, shape=shape)
 
+    def merged(self) -> "Formula":
+        """With its first two axes as one."""
+        return self._derived("merge", (self.shape[0] * self.shape[1], *self.shape[2:]))
+
     def mixed_by(self, matrix: Tensor) -> "Formula":
         """A sparse matrix times the middle one of three axes."""
         rows, columns = matrix.nonzero().T

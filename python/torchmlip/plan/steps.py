@@ -22,11 +22,14 @@ class Term(NamedTuple):
     matrices: Formula  # [elements or 1, Σ counts, channels, output channels]
     counts: Sequence[int] | None = None  # by default one for each matrix
     components: Sequence[int] | None = None  # by default those of the degrees 0, 1, ...
+    first: int = 0  # the first of the input's numbers that it reads
+    output_first: int = 0
 
     def fields(self) -> dict[str, Any]:
         counts = list(self.counts or [1] * self.matrices.shape[1])
         components = list(self.components or range(1, 2 * len(counts), 2))
-        return {**self._asdict(), "counts": counts, "components": components}
+        given = {key: value for key, value in self._asdict().items() if value != 0}
+        return {**given, "counts": counts, "components": components}
 
 
 class Plan(Arrays):

@@ -64,11 +64,13 @@ def assess(
     sets: dict[str, Evaluation] = {}
     force_rms = max(force_rms, LEAST_FORCE)
     without_offset, wild, trained_errors = Errors(), {}, []
+    trained_elements = set[str]()  # a fine-tuned model knows more
     for name, of_set in frames.items():
         for frame in of_set:
             predicted = predict_frame(model, frame)
             sets.setdefault(name, Evaluation()).add(frame, predicted)
             without_offset.add(paired_values(less_offset(frame, offset), predicted))
+            trained_elements.update(frame.atoms.symbols)
             error, own = force_sizes(frame, predicted)
             if name == "train" and frame.labels.forces is not None:
                 trained_errors.append(error)
@@ -77,7 +79,7 @@ def assess(
     notes = [offset_note(offset, without_offset)] if offset.virial else []
     if structure is None:
         return Assessment(sets, [], notes, "")
-    elements = model.metadata["elements"]
+    elements = [name for name in model.metadata["elements"] if name in trained_elements]
     scanned = sorted(elements, key=lambda name: -np.sum(structure.numbers == atomic_numbers[name]))
     if len(elements) > MOST_SCANNED_ELEMENTS:
         notes.append(f"Only dimers of {', '.join(scanned[:MOST_SCANNED_ELEMENTS])} are scanned.")

@@ -10,11 +10,16 @@ from torchmlip.errors import MLIPError, suggest
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES, resolve_options
 from torchmlip.schema import Schema, parse, require_mapping, with_lower_case_keys
-from torchmlip.training.fine_tuning import read_start, require_outside
+from torchmlip.training.fine_tuning import (
+    read_start,
+    require_outside,
+    starts_of,
+    with_committee_of_start,
+)
 from torchmlip.training.recipes import with_defaults
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
-CONFIG_VERSION = 3
+CONFIG_VERSION = 4
 # The keys that version 1 lacks, with the values that it meant.
 VERSION_1: dict[str, dict[str, Any]] = {
     "data": {"lone_atoms": "fitted", "frame_weights": False, "all_formats": False},
@@ -36,6 +41,7 @@ VERSION_2: dict[str, dict[str, Any]] = {
         "plateau_floor": 0.0,
     }
 }
+VERSION_3: dict[str, dict[str, Any]] = {"training": {"trained_elements": "all", "safeguard": False}}
 
 
 @dataclass(frozen=True)
@@ -75,11 +81,18 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
         name: {} if values.get(name) is None else values[name]
         for name in ("data", "model", "training")
     }
-    for former in [VERSION_1, VERSION_2][int(version) - 1 :]:
+    for former in [VERSION_1, VERSION_2, VERSION_3][int(version) - 1 :]:
         for name, meant in former.items():
             sections[name] = meant | with_lower_case_keys(require_mapping(sections[name], name))
     given = parse(TrainingConfig, sections["training"], "training")
-    start = None if given.start_from is None else read_start(given.start_from, sections["model"])
+    start = None
+    if given.start_from is not None:
+        given = with_committee_of_start(given)
+        start = read_start(starts_of(given)[0], sections["model"], given.safeguard)
+    elif given.replay is not None:
+        raise MLIPError(
+            "training.replay is for fine-tuning. Give training.start_from, or remove it."
+        )
     model = resolve_options(sections["model"], version) if start is None else start.options
     training = with_defaults(given, model)
     output = values.get("output")
@@ -87,7 +100,7 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
         raise MLIPError(f"'output' must be the path of a folder, not {output!r}.")
     folder = Path(f"runs/{model.architecture}" if output is None else str(output)).expanduser()
     if training.start_from is not None:
-        require_outside(training.start_from, folder)
+        require_outside(training.start_from, folder, training.committee)
     return Config(parse(DataConfig, sections["data"], "data"), model, training, folder, start)
 
 

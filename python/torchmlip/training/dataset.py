@@ -2,12 +2,11 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
-from torch import Tensor
+from ase.data import atomic_numbers, chemical_symbols
 
 from torchmlip.data.batches import Batch, Sample, collate, make_sample
 from torchmlip.data.block import Block
@@ -16,13 +15,17 @@ from torchmlip.data.geometry import KINDS, Geometry
 from torchmlip.data.reading import FrameReader, require_one_meaning
 from torchmlip.data.store import StoredFrames, store
 from torchmlip.deployment.kept_frame import typical_structure
+from torchmlip.deployment.trained import TrainedModel
 from torchmlip.errors import MLIPError, suggest
 from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.training.config import Config
-from torchmlip.training.fine_tuning import adapted
+from torchmlip.training.fine_tuning import adapted, energy_offsets
 from torchmlip.training.intake import UNTYPED, Intake, take_in
+from torchmlip.training.narrowing import Narrowing
 from torchmlip.training.new_elements import with_elements
+from torchmlip.training.replay import Replay, read_replay
+from torchmlip.training.settings import TrainingConfig
 from torchmlip.training.statistics import measure, survey_of, warn_of_unmet_pairs
 
 logger = logging.getLogger(__name__)
@@ -40,8 +43,9 @@ class Dataset:
     statistics: Statistics
     reach: float
     atoms_per_frame: float
-    digest: str  # of the frames of data.train
-    start_weights: dict[str, Tensor] | None  # for fine-tuning, with all these elements
+    digest: str  # of the frames of data.train and training.replay
+    start: Narrowing | None  # for fine-tuning
+    replay: Replay | None
     usual_contacts: dict[str, float]  # Å, by pair
     dimers: set[str]  # the pairs whose dimer is among the frames
     force_rms: float  # eV/Å
@@ -102,11 +106,11 @@ def load_dataset(config: Config) -> Dataset:
     logger.info(f"{len(train)} frames to train on, {len(valid)} to validate, {len(test)} to test")
 
     survey = survey_of(measured(taken, config.model), held, config)
-    statistics, weights = measure(train, survey, config), None
+    statistics, start, replay = measure(train, survey, config), None, None
+    in_use = set(statistics.elements)
     if config.start is not None:
-        start = with_elements(config.start, statistics.elements)
-        statistics = adapted(start, statistics, train, len(config.start.statistics.elements))
-        weights = start.weights
+        start, replay = adapted_start(config.start, statistics, train, config.training)
+        statistics = start.statistics
     if config.start is None or config.start.statistics.shortest_distances:  # else they are unknown
         warn_of_unmet_pairs(statistics, config.model.cutoff)
     known = [atomic_numbers[name] for name in statistics.elements]
@@ -114,6 +118,13 @@ def load_dataset(config: Config) -> Dataset:
         for block, _ in measured(intake, config.model):
             for index in block.owners[~np.isin(block.numbers, known)][:1]:
                 make_sample(block.frame(index), statistics.elements, config.model.reach)
+    narrowing = None
+    if start is not None:
+        in_use |= {chemical_symbols[z] for block in valid.blocks() for z in set(block.numbers)}
+        in_use |= replay.elements if replay else set()
+        is_all = config.training.trained_elements == "all"
+        narrowing = Narrowing(start, statistics.elements if is_all else in_use)
+        statistics = narrowing.statistics
     return Dataset(
         train,
         valid,
@@ -121,14 +132,32 @@ def load_dataset(config: Config) -> Dataset:
         statistics,
         config.model.reach,
         atoms_per_frame=int(taken.frames.sizes.sum()) / len(taken.frames),
-        digest=taken.digest,
-        start_weights=weights,
+        digest=taken.digest + (replay.digest if replay else ""),
+        start=narrowing,
+        replay=replay,
         usual_contacts=survey.usual_contacts(),
         dimers=survey.dimers,
         force_rms=survey.force_rms,
         force_sizes=np.array(survey.force_sizes, float),
         structure=typical_structure(train.spread(MOST_COMPARED_FRAMES)),
     )
+
+
+def adapted_start(
+    given: TrainedModel, found: Statistics, frames: StoredFrames, settings: TrainingConfig
+) -> tuple[TrainedModel, Replay | None]:
+    """With the elements, the trained region and the zero of energy of the new frames."""
+    start, known = with_elements(given, found.elements), len(given.statistics.elements)
+    offsets = energy_offsets(start.potential(), frames, known)
+    replay = None if settings.replay is None else read_replay(settings, given, offsets)
+    forgotten = known - len(set(found.elements) & set(given.statistics.elements))
+    if replay is None and forgotten:
+        logger.warning(
+            f"The frames lack {forgotten} of the start's elements, and the model will get worse "
+            "for those. To keep what it knows, give training.replay."
+        )
+    statistics = adapted(start, found, offsets, known, replay is not None)
+    return replace(start, statistics=statistics), replay
 
 
 def measured(intake: Intake, model: ModelOptions) -> Iterator[tuple[Block, Geometry]]:

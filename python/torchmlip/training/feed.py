@@ -2,11 +2,13 @@
 
 import math
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from torchmlip.data.batches import Batch
+from torchmlip.data.frames import Frame
 from torchmlip.ops.transfer import sent_to
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset, TrainingBatches
@@ -50,6 +52,9 @@ class Feed:
             self._order = (epoch, epoch_order(frames, self.visits, self.seed, epoch))
         return self._order[1][batch * self.size : (batch + 1) * self.size]
 
+    def frames(self, step: int) -> list[Frame]:
+        return list(self.dataset.train.subset(self.indices(step)))
+
     def on_host(self, step: int) -> Portion:
         indices, drawn = self.indices(step), []
         own = indices[self.processes.rank :: self.processes.size]
@@ -67,3 +72,13 @@ class Feed:
         device = self.processes.device
         bounds = bounds and Bounds(*(sent_to(device, column) for column in bounds))
         return Portion(indices, has_own, batch.on(device), bounds)
+
+
+def replay_feed(config: Config, dataset: Dataset, processes: Processes) -> Feed | None:
+    if dataset.replay is None:
+        return None
+    settings, frames = config.training, dataset.replay.train
+    atoms = settings.replay_share * (settings.batch_size or 1) * dataset.atoms_per_frame
+    size = max(processes.size, round(atoms / frames.sizes.mean()))
+    config = config.with_training(batch_size=size, favour_hot_frames=False)
+    return Feed(config, replace(dataset, train=frames), None, processes)

@@ -17,12 +17,12 @@ from torchmlip.deployment.trained import TrainedModel, read_checkpoint
 from torchmlip.errors import MLIPError
 from torchmlip.files import replacing
 from torchmlip.training.config import Config
+from torchmlip.training.settings import MEMBER_PREFIX
 from torchmlip.training.trainer import HISTORY_COLUMNS, Trainer
 
 logger = logging.getLogger(__name__)
 
 RUN_FILES = ("model.pt", "checkpoint.pt", "config.yaml", "metrics.csv", "report.html")
-MEMBER_PREFIX = "member-"
 EARLY = 0.3  # of the budget; a run that stops sooner has a model that warns of it
 # The frames of data.train must stay the same, but they may move.
 MAY_CHANGE_ON_RESUME = (
@@ -46,13 +46,16 @@ def trained_model(trainer: Trainer, weights: dict[str, Tensor]) -> TrainedModel:
         "frame": as_record(dataset.structure),
         "learned": trainer.has_best_weights if trainer.has_diverged else steps > 0,
     }
+    if config.start is not None and "imported" in config.start.provenance:
+        provenance["imported"] = config.start.provenance["imported"]  # its credit and licence
     if trainer.has_diverged:
         provenance["ended_early"] = f"diverged at step {steps + 1}"
     elif not trainer.is_done and (share := trainer.schedule.progress) < EARLY:
         provenance["ended_early"] = f"stopped after {steps} step(s), {share:.0%} of its budget"
-    return TrainedModel(
-        config.model, dataset.statistics, weights, config.training.dtype, provenance
-    )
+    statistics = dataset.statistics
+    if dataset.start is not None:
+        statistics, weights = dataset.start.whole.statistics, dataset.start.widened(weights)
+    return TrainedModel(config.model, statistics, weights, config.training.dtype, provenance)
 
 
 class RunFolder:
@@ -89,6 +92,8 @@ class RunFolder:
         before = checkpoint["description"]["provenance"]["config"]
         if config.training.batch_size is None:
             config = config.with_training(batch_size=before["training"]["batch_size"])
+        if "trained_elements" not in before["training"]:  # the run is older than that key
+            config = config.with_training(trained_elements="all")
         now = config.as_dict()
         for section in ("data", "model", "training"):
             for key, value in before[section].items():

@@ -1,15 +1,15 @@
-"""Predictions for a batch, and their distance from its labels."""
+"""The distance of a batch's predictions from its labels."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torchmlip.data.batches import Batch
-from torchmlip.models.potential import Potential, total_forces
-from torchmlip.ops.graph import strain_gradients_from, sum_by_index
+from torchmlip.models.potential import Potential
+from torchmlip.ops.graph import sum_by_index
 from torchmlip.ops.transfer import sent_to
+from torchmlip.training.predictions import Predictions, predict, stress_volumes
 from torchmlip.training.settings import TrainingConfig
 from torchmlip.training.synthetic import Bounds
 
@@ -19,33 +19,8 @@ TERMS = (*LABELS, "synthetic")
 SQUARED_STRESS_SHARE, ABSOLUTE_STRESS_SHARE = 30.0, 5.0
 
 
-class Predictions(NamedTuple):
-    energies: Tensor  # [structures]
-    forces: Tensor  # [atoms, 3]
-    stresses: Tensor | None  # [structures, 3, 3]; without a cell, the derivative by the strain
-
-
-def predict(
-    potential: Potential, batch: Batch, with_stress: bool, create_graph: bool
-) -> Predictions:
-    graph = batch.graph
-    response = potential(batch.vectors, graph, create_graph)
-    energies = sum_by_index(response.energies, graph.structures, graph.structure_count)
-    stresses = None
-    if with_stress and potential.options.conservative:
-        gradients = response.edge_gradients
-        by_atom = strain_gradients_from(gradients, batch.vectors.to(gradients.dtype), graph)
-        by_structure = sum_by_index(by_atom, graph.structures, graph.structure_count)
-        stresses = by_structure / stress_volumes(batch)[:, None, None]
-    return Predictions(energies, total_forces(response, graph), stresses)
-
-
 def numbers_beside(like: Tensor, numbers: Sequence[float]) -> Tensor:
     return sent_to(str(like.device), torch.tensor(numbers, dtype=like.dtype))
-
-
-def stress_volumes(batch: Batch) -> Tensor:
-    return torch.where(batch.volumes > 0, batch.volumes, 1.0)
 
 
 class ErrorSums(nn.Module):

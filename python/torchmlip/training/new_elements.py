@@ -56,17 +56,22 @@ def with_elements(start: TrainedModel, wanted: list[str]) -> TrainedModel:
     return replace(start, statistics=statistics, weights=weights)
 
 
+def of_elements(values: Tensor, shape: torch.Size, sources: Tensor, count: int) -> Tensor:
+    """The entries of some of `count` elements, along each axis that `shape` changes."""
+    for axis, size in enumerate(shape):
+        if size != values.size(axis):  # it runs over the elements, once or several times
+            by_element = values.unflatten(axis, (-1, count)).index_select(axis + 1, sources)
+            values = by_element.flatten(axis, axis + 1)
+    return values
+
+
 def copy_weights(old: nn.Module, new: nn.Module, sources: Tensor, count: int) -> None:
     if isinstance(old, ElementTable) and isinstance(new, ElementTable):
         new.weight[: len(old.weight)] = old.weight
         new.weight[new.rows] = old.weight[old.rows[sources]]
         return
     for name, weight in new.named_parameters(recurse=False):
-        values: Tensor = old.get_parameter(name)
-        for axis, size in enumerate(weight.shape):
-            if size != values.size(axis):  # it runs over the elements, once or several times
-                by_element = values.unflatten(axis, (-1, count)).index_select(axis + 1, sources)
-                values = by_element.flatten(axis, axis + 1)
+        values = of_elements(old.get_parameter(name), weight.shape, sources, count)
         if isinstance(old, Linear | ElementLinear) and isinstance(new, Linear | ElementLinear):
             values = values * (old.scale / new.scale)  # which follows the number of elements
         weight.copy_(values)

@@ -42,6 +42,8 @@ def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
     defaults = TrainingConfig(**chosen).model_dump()
     if given.start_from is not None:
         defaults["learning_rate"] = round(FINE_TUNING_SHARE * defaults["learning_rate"], 9)
+    if given.replay is not None:  # that fit knows only the new frames
+        defaults["fit_readout"] = False
     values = defaults | given.model_dump(exclude_unset=True)
     if given.epochs is None and given.max_minutes is None:
         values |= {"epochs": chosen["epochs"]} if "epochs" in chosen else DEFAULT_BUDGET

@@ -15,8 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmlip.data.metrics import Errors, paired_values
 from torchmlip.deployment.build import export
-from torchmlip.deployment.model import load
+from torchmlip.deployment.model import load, predict_frame
 from torchmlip.errors import MLIPError, explaining_shortages, require_argument
 from torchmlip.files import PathLike
 from torchmlip.fitness.verdict import is_fit
@@ -25,12 +26,14 @@ from torchmlip.ops.library import instruction_set
 from torchmlip.training.assessment import assess
 from torchmlip.training.config import Config, resolve_config
 from torchmlip.training.dataset import load_dataset
-from torchmlip.training.folder import MEMBER_PREFIX, RunFolder, restore, trained_model
+from torchmlip.training.fine_tuning import read_start, starts_of
+from torchmlip.training.folder import RunFolder, restore, trained_model
 from torchmlip.training.memory import SMALLER_STEP
 from torchmlip.training.ownership import drop_replaced, locked, set_aside
 from torchmlip.training.processes import Processes, joined_processes
 from torchmlip.training.progress import progress_display
 from torchmlip.training.report import write_report
+from torchmlip.training.settings import MEMBER_PREFIX
 from torchmlip.training.trainer import MOST_VALIDATED_FRAMES, Divergence, Trainer
 from torchmlip.training.yaml_files import read_config
 
@@ -48,7 +51,7 @@ class TrainingResult:
     folder: Path
     model: Path
     report: Path
-    metrics: dict[str, dict[str, float]]  # of the model file, on "train", "valid" and "test"
+    metrics: dict[str, dict[str, float]]  # of the model file, by set: train, valid, test, replay
     finished: bool  # False if a signal stopped the run early
     members: tuple["TrainingResult", ...] = ()
     fit: bool = False  # whether the model passed the quick checks
@@ -111,12 +114,28 @@ def members_of(config: Config) -> list[Config]:
     count, seed = config.training.committee, config.training.seed
     if count == 1:
         return [config]
-    return [
+    members = [
         replace(
             config.with_training(committee=1, seed=seed + index),
             output=config.output / f"{MEMBER_PREFIX}{index + 1}",
         )
         for index in range(count)
+    ]
+    if config.start is None:
+        return members
+    if len(set(starts := starts_of(config.training))) == 1:
+        logger.warning(
+            "All members start from one model, so their spread will understate the error several "
+            "times over. To avoid that, start from the run folder of a committee."
+        )
+        return members
+    options = config.model.model_dump()
+    return [
+        replace(
+            member.with_training(start_from=source),
+            start=read_start(source, options, config.training.safeguard),
+        )
+        for member, source in zip(members, starts, strict=True)
     ]
 
 
@@ -244,6 +263,13 @@ def finish(trainer: Trainer, folder: RunFolder, weights: dict[str, Tensor]) -> T
     }
     structure = dataset.structure if is_trained else None
     found = assess(model, frames, dataset.force_rms, trainer.stress_offset, structure)
+    metrics = {name: evaluation.total.metrics() for name, evaluation in found.sets.items()}
+    if dataset.replay is not None and len(dataset.replay.held):
+        errors = Errors()
+        for frame in dataset.replay.held:
+            errors.add(paired_values(frame, predict_frame(model, frame)))
+        metrics["replay"] = errors.metrics()
+        found.notes.extend(filter(None, [dataset.replay.note(metrics["replay"])]))
     write_report(
         folder.report, str(folder.model), model.metadata, found.sets, trainer.history, found
     )
@@ -253,6 +279,5 @@ def finish(trainer: Trainer, folder: RunFolder, weights: dict[str, Tensor]) -> T
             f"The model fails on its own training frames. {found.failure} Train again with a lower "
             f"training.learning_rate or with the defaults. The report is {folder.report}."
         )
-    metrics = {name: evaluation.total.metrics() for name, evaluation in found.sets.items()}
     fit = bool(found.verdicts) and is_fit(found.verdicts)
     return replace(result, metrics=metrics, fit=fit, assessment=found.as_text())

@@ -9,6 +9,8 @@ from pydantic import BeforeValidator, Field
 from torchmlip.data.options import ReadOptions
 from torchmlip.schema import Schema
 
+MEMBER_PREFIX = "member-"  # of the folders of a committee's members
+
 
 def as_text(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
@@ -50,6 +52,18 @@ class DataConfig(ReadOptions):
 class TrainingConfig(Schema):
     start_from: Annotated[str, BeforeValidator(as_text)] | None = None
     """A model file, checkpoint or run folder to [fine-tune](training.md#fine-tuning)"""
+    replay: Files | None = None
+    """With `start_from`: frames that [keep the model from forgetting](training.md#replay)"""
+    replay_labels: Literal["own", "start"] = "own"
+    """`own` keeps their labels, and the start labels those with none. `start` labels all."""
+    replay_share: float = Field(1.0, gt=0, le=100)
+    """Replayed atoms in a step, for each atom of the new frames"""
+    replay_weight: float = Field(1.0, gt=0)
+    """Of their loss"""
+    safeguard: bool = True
+    """Give an imported start the [handover to ZBL](pretrained.md#the-safeguard), if it has none"""
+    trained_elements: Literal["in_use", "all"] = "in_use"
+    """With `start_from`: whose weights the optimiser takes"""
     committee: int = Field(1, ge=1, le=100)
     """The number of [models to train](training.md#committees)"""
     epochs: int | None = Field(None, ge=0)

@@ -9,15 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmlip.data.frames import Frame, Labels
+from torchmlip.data.frames import Labels
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset
-from torchmlip.training.feed import Feed
+from torchmlip.training.feed import Feed, replay_feed
 from torchmlip.training.least_squares import fit_readout_
-from torchmlip.training.loss import LABELS, TERMS, ErrorSums, loss_weights, predict
+from torchmlip.training.loss import LABELS, TERMS, ErrorSums, loss_weights
 from torchmlip.training.memory import require_room
+from torchmlip.training.predictions import predict
 from torchmlip.training.processes import Processes
 from torchmlip.training.recipes import default_batch_size
 from torchmlip.training.schedule import Clock, Schedule
@@ -74,6 +75,7 @@ class Trainer:
         if settings.synthetic_weight and statistics.anchored and knows_bounds:
             self.synthetic = SyntheticFrames(dataset, config.model, settings.seed)
         self.feed = Feed(self.config, dataset, self.synthetic, processes)
+        self.replay_feed = replay_feed(self.config, dataset, processes)
         self.potential = self.initial_potential()
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
@@ -100,22 +102,18 @@ class Trainer:
 
     def initial_potential(self) -> Potential:
         dataset, device = self.dataset, self.processes.device
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(self.settings.seed)
-            potential = Potential(self.config.model, dataset.statistics)
-        if dataset.start_weights is not None:
-            weights = dataset.start_weights
-            if dataset.statistics.contact_floors:  # the core follows them, and they may have moved
-                weights = weights | {
-                    k: x for k, x in potential.state_dict().items() if k.startswith("core.")
-                }
-            potential.load_state_dict(weights)
+        if dataset.start is not None:
+            potential = dataset.start.potential()
+        else:
+            with torch.random.fork_rng(devices=[]):
+                torch.manual_seed(self.settings.seed)
+                potential = Potential(self.config.model, dataset.statistics)
         potential.set_precision_(self.settings.dtype)
         potential.to(device)
         if device == "cpu":
             frames_per_step = min(self.batch_size, len(dataset.train))
             require_room(potential, dataset, math.ceil(frames_per_step / self.processes.size))
-        if dataset.start_weights is None:
+        if dataset.start is None:
             edges_per_frame = dataset.atoms_per_frame * dataset.statistics.mean_neighbors
             frames = dataset.train.spread(math.ceil(CALIBRATION_EDGES / edges_per_frame))
             batch = dataset.batch(list(frames), device)
@@ -142,31 +140,38 @@ class Trainer:
     def weights_so_far(self) -> dict[str, Tensor]:
         return self.best_weights if self.has_best_weights else self.averaged_weights()
 
-    def frames_at(self, indices: np.ndarray) -> list[Frame]:
-        return list(self.dataset.train.subset(indices))
+    def add_gradients(self, feed: Feed, weight: float, virial_offset: float = 0.0) -> Tensor:
+        """Those of this step's batch of one feed. Returns its loss."""
+        _, has_own, batch, bounds = feed.portion(self.schedule.clock.step)
+        sums = self.error_sums(batch, True, virial_offset, bounds) * int(has_own)
+        totals = self.processes.total(sums)
+        weights = weight * loss_weights(totals, self.settings, self.schedule.is_late)
+        loss = self.processes.size * weights @ sums[0]  # DDP takes the mean
+        loss.backward(inputs=self.parameters)
+        return weights @ totals[0]
 
     def train_step(self) -> None:
-        schedule, settings, processes = self.schedule, self.settings, self.processes
+        schedule, settings = self.schedule, self.settings
         if self.fork is None and settings.max_minutes is None and schedule.feels_budget:
             self.fork = copy.deepcopy(self.state_dict())
         due = sum(schedule.progress >= time for time in OFFSET_TIMES)
         if settings.stress_offset and due > self.offset_estimates:
             self.estimate_stress_offset()
             self.offset_estimates = due
-        indices, has_own, batch, bounds = self.feed.portion(schedule.clock.step)
-        sums = self.error_sums(batch, True, self.stress_offset.virial, bounds) * int(has_own)
-        totals = processes.total(sums)
-        weights = loss_weights(totals, settings, schedule.is_late)
         self.optimizer.zero_grad()
-        (processes.size * weights @ sums[0]).backward(inputs=self.parameters)  # DDP takes the mean
+        own = total = self.add_gradients(self.feed, 1.0, self.stress_offset.virial)
+        if self.replay_feed is not None:
+            total = own + self.add_gradients(self.replay_feed, settings.replay_weight)
         limit = settings.gradient_clip or math.inf
         norm = torch.nn.utils.clip_grad_norm_(self.parameters, limit, foreach=True)
-        loss, size = torch.stack([weights @ totals[0], norm]).tolist()
-        if not math.isfinite(loss + size):
+        loss, *others = torch.stack([own, total, norm]).tolist()
+        if not math.isfinite(sum(others)):
             self.has_diverged = True
+            feeds = filter(None, [self.feed, self.replay_feed])
+            frames = [frame for feed in feeds for frame in feed.frames(schedule.clock.step)]
             raise Divergence(
                 f"The loss or its gradient is not finite at step {schedule.clock.step + 1}, on: "
-                f"{'; '.join(frame.origin for frame in self.frames_at(indices))}. Check those "
+                f"{'; '.join(frame.origin for frame in frames)}. Check those "
                 "frames, or lower training.learning_rate."
             )
         self.update_weights(schedule.learning_rate())

@@ -1,9 +1,5 @@
 """Importing a `.model` file of mace-torch 0.3, without mace-torch and without running the file."""
 
-import hashlib
-import pickle
-import zipfile
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +7,17 @@ from typing import Any
 import torch
 from ase.data import chemical_symbols
 
-from torchmlip.data.validity import require_known
+from torchmlip.deployment.importers.common import (
+    DAMAGE,
+    STRANGENESS,
+    Unsupported,
+    choose,
+    kept_elements,
+    source_of,
+)
 from torchmlip.deployment.importers.e3nn_layers import (
     SCRIPTED,
-    Unsupported,
+    channels_by_degree,
     highest_degree,
     irreps_of,
 )
@@ -35,28 +38,35 @@ INTERACTIONS = {
     "RealAgnosticResidualInteractionBlock": "residual",
     "RealAgnosticDensityInteractionBlock": "density",
     "RealAgnosticDensityResidualInteractionBlock": "density_residual",
+    "RealAgnosticResidualNonLinearInteractionBlock": "nonlinear",
 }
 ALLOWED_BY_MODULE = {
     "mace.modules.models": "MACE ScaleShiftMACE",
     "mace.modules.blocks": " ".join(INTERACTIONS)
     + " AtomicEnergiesBlock EquivariantProductBasisBlock LinearNodeEmbeddingBlock"
     " LinearReadoutBlock NonLinearReadoutBlock RadialEmbeddingBlock ScaleShiftBlock",
-    "mace.modules.radial": "AgnesiTransform BesselBasis PolynomialCutoff ZBLBasis",
+    "mace.modules.radial": "AgnesiTransform BesselBasis PolynomialCutoff RadialMLP ZBLBasis",
+    "mace.modules.gate": "GatedEquivariantBlock",
     "mace.modules.irreps_tools": "reshape_irreps",
     "mace.modules.symmetric_contraction": "Contraction SymmetricContraction",
     "e3nn.math._normalize_activation": "normalize2mom",
     "e3nn.nn._activation": "Activation",
+    "e3nn.nn._extract": "Extract",
+    "e3nn.nn._gate": "Gate _Sortcut",
     "e3nn.nn._fc": "FullyConnectedNet _Layer",
     "e3nn.o3._irreps": "Irrep Irreps _MulIr",
     "e3nn.o3._linear": "Instruction Linear",
     "e3nn.o3._spherical_harmonics": "SphericalHarmonics",
     "e3nn.o3._tensor_product._instruction": "Instruction",
-    "e3nn.o3._tensor_product._sub": "FullyConnectedTensorProduct",
+    "e3nn.o3._tensor_product._sub": "ElementwiseTensorProduct FullyConnectedTensorProduct",
     "e3nn.o3._tensor_product._tensor_product": "TensorProduct",
     "torch.fx._symbolic_trace": "Tracer",
     "torch.fx.graph_module": "reduce_graph_module",
-    "torch.nn.functional": "silu",
-    "torch.nn.modules.container": "ModuleList ParameterList",
+    "torch.nn.functional": "sigmoid silu",
+    "torch.nn.modules.activation": "SiLU",
+    "torch.nn.modules.linear": "Linear",
+    "torch.nn.modules.normalization": "LayerNorm",
+    "torch.nn.modules.container": "ModuleList ParameterList Sequential",
     "torch._C": "_VariableFunctionsClass",
     "torch": "Size",
     "numpy": "dtype",
@@ -64,11 +74,8 @@ ALLOWED_BY_MODULE = {
     "builtins": "getattr set",
 }
 ALLOWED = {f"{m}.{name}" for m, names in ALLOWED_BY_MODULE.items() for name in names.split()}
-REFUSED_FLAGS = ("use_agnostic_product", "use_last_readout_only", "use_so3", "embedding_specs")
+REFUSED_FLAGS = ("use_last_readout_only", "use_so3", "embedding_specs")
 SAVED_MODEL = "Give the .model file that mace-torch saves at the end of a training."
-# What a damaged file can raise while it is unpickled, or a strange one while it is interpreted.
-DAMAGE = (pickle.UnpicklingError, zipfile.BadZipFile, zlib.error, EOFError, LookupError)
-STRANGENESS = (ArithmeticError, AttributeError, RuntimeError, TypeError, ValueError)
 
 
 def read_mace(
@@ -100,30 +107,22 @@ def read_mace(
         ) from None
 
 
-def choose_head(heads: list[str], name: str | None) -> int:
-    if name is None and len(heads) == 1:
-        return 0
-    if name not in heads:
-        problem = "has several heads" if name is None else f"has no head '{name}'"
-        raise MLIPError(f"The model {problem}. Choose one with --head: {', '.join(heads)}.")
-    return heads.index(name)
-
-
 def options_of(model: Inert) -> ModelOptions:
     for flag in REFUSED_FLAGS:
         if model.get(flag):
             raise Unsupported(flag)
     interactions = model["interactions"].children()
-    if len(interactions) != 2:
-        raise Unsupported(f"num_interactions={len(interactions)}")
-    first, second = interactions
+    first, last = interactions[0], interactions[-1]
     readout = model["readouts"].children()[-1]
-    if readout.name != "NonLinearReadoutBlock":
+    if readout.name != ("LinearReadoutBlock" if first is last else "NonLinearReadoutBlock"):
         raise Unsupported(f"{readout.name} as its last readout")
     channels = irreps_of(first["node_feats_irreps"])[0][0]
-    hidden_l = highest_degree(second["node_feats_irreps"], channels, "hidden_irreps")
-    for interaction in interactions:
-        highest_degree(interaction["linear_up"]["irreps_out"], channels, "edge_irreps")
+    hidden_l = highest_degree(last["node_feats_irreps"], channels, "hidden_irreps")
+    # A degree that the features lack stays zero, and fewer channels are filled up with zeros.
+    first_edge, edge = (
+        channels_by_degree(x["linear_up"]["irreps_out"], "edge_irreps")[: hidden_l + 1]
+        for x in (first, last)
+    )
     contractions = [
         contraction
         for product in model["products"].children()
@@ -144,15 +143,22 @@ def options_of(model: Inert) -> ModelOptions:
         "l_max": highest_degree(model["spherical_harmonics"]["irreps_out"], 1, "harmonics"),
         "correlation": max(contraction["correlation"] for contraction in contractions),
         "first_interaction": INTERACTIONS[first.name],
-        "second_interaction": INTERACTIONS[second.name],
+        "second_interaction": INTERACTIONS[last.name],
+        "layers": len(interactions),
+        "first_edge_channels": first_edge[0],
+        "edge_channels": max(edge),
+        "edge_l": len(edge) - 1,
+        "agnostic_product": bool(model.get("use_agnostic_product")),
         "n_radial": len(radial["bessel_fn"]["bessel_weights"]),
         "radial_widths": first["conv_tp_weights"]["hs"][1:-1],
         "distance_transform": "none" if radial.get("distance_transform") is None else "agnesi",
         "envelope_order": order,
         "envelope_on": "basis" if radial.get("apply_cutoff", True) else "weights",
-        "readout_width": irreps_of(readout["hidden_irreps"])[0][0] // readout.get("num_heads", 1),
     }
-    for name, most in (("correlation", 3), ("l_max", 4), ("hidden_l", 3)):
+    if first is not last:
+        units = irreps_of(readout["hidden_irreps"])[0][0]
+        options["readout_width"] = units // readout.get("num_heads", 1)
+    for name, most in (("correlation", 3), ("l_max", 4), ("hidden_l", 3), ("layers", 16)):
         if options[name] > most:
             raise Unsupported(f"{name}={options[name]}")
     return resolve_options(options)
@@ -164,11 +170,9 @@ def convert(
 ) -> TrainedModel:
     options = options_of(model)
     heads = list(model.get("heads", ["Default"]))
-    head = choose_head(heads, head_name)
+    head = choose(heads, head_name, "head", "heads")
     known = [chemical_symbols[number] for number in model["atomic_numbers"].tolist()]
-    elements = list(dict.fromkeys(elements or known))
-    require_known(elements, known)
-    kept = torch.tensor([known.index(element) for element in elements])
+    elements, kept = kept_elements(elements, known)
 
     scale, shift = 1.0, 0.0
     if (block := model.get("scale_shift")) is not None:
@@ -189,7 +193,5 @@ def convert(
         assign_core(potential.core, model["pair_repulsion_fn"], numbers, scale)
 
     dtype = str(model["node_embedding"]["linear"]["weight"].dtype).removeprefix("torch.")
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    origin = {"imported": {"file": path.name, "sha256": digest, "head": heads[head]}}
+    origin = {"imported": source_of(path) | {"head": heads[head]}}
     return TrainedModel(options, statistics, potential.state_dict(), dtype, origin)
