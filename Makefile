@@ -71,6 +71,7 @@ docs: install
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
 	"$(BIN)/python" benchmarks/engine.py
+	"$(BIN)/python" benchmarks/pretrained.py --only speed
 	"$(BIN)/python" benchmarks/kernels.py
 	"$(BIN)/python" benchmarks/references.py
 	"$(BIN)/python" benchmarks/gemnet.py
@@ -81,10 +82,14 @@ bench: install peer
 	"$(BIN)/python" benchmarks/gpu_step.py --all
 	"$(BIN)/python" benchmarks/gpu_kernels.py --all
 
-# mace-torch, for the benchmarks and the importer's tests. It needs an older e3nn than we do.
+# mace-torch and sevenn, for the benchmarks and the importers' tests. mace-torch needs an older e3nn
+# than we and sevenn do, so sevenn's goes into a folder of its own, which comes first on its path.
 peer:
 	test -x "$(TORCHMLIP_PEER)/bin/pip" || $(PYTHON) -m venv "$(TORCHMLIP_PEER)"
-	"$(TORCHMLIP_PEER)/bin/pip" install --quiet torch==2.13.0 mace-torch==0.3.17
+	"$(TORCHMLIP_PEER)/bin/pip" install --quiet torch==2.13.0 mace-torch==0.3.17 \
+		braceexpand scikit-learn torch_geometric
+	test -d "$(TORCHMLIP_PEER)/sevenn" || "$(TORCHMLIP_PEER)/bin/pip" install --quiet --no-deps \
+		--target "$(TORCHMLIP_PEER)/sevenn" sevenn==0.13.0 e3nn==0.6.0
 
 install: $(VENV)/installed
 

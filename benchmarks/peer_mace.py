@@ -9,13 +9,12 @@ The last three answer each line of input with the mean seconds of a short burst 
 """
 
 import itertools
-import statistics
 import sys
-import time
 
 import ase.io
 import numpy as np
 import torch
+from peer_timing import serve
 
 from mace import calculators, data, modules, tools  # isort: skip (it must come before e3nn)
 from e3nn import o3  # isort: skip
@@ -23,18 +22,6 @@ from mace.tools.train import take_step  # isort: skip
 from torch_ema import ExponentialMovingAverage  # isort: skip
 
 CUTOFF = 5.0
-SECONDS = 1.5
-
-
-def serve(step):
-    for _ in range(4):  # TorchScript optimises during the first calls
-        step()
-    for _ in sys.stdin:
-        times, deadline = [], time.perf_counter() + SECONDS
-        while (start := time.perf_counter()) < deadline:
-            step()
-            times.append(time.perf_counter() - start)
-        print("seconds", statistics.mean(times), flush=True)
 
 
 def batch_of(frames):

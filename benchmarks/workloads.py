@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,18 +66,21 @@ def output_of(*command: object, cores: int = 1, **variables: str) -> str:
     return process.stdout
 
 
-def peer_command(*arguments: object) -> list[str]:
+def peer_command(*arguments: object, script: str = "peer_mace.py") -> list[str]:
     python = PEER_VENV.absolute() / "bin/python"
     if not python.exists():
-        sys.exit(f"mace-torch is not installed in {PEER_VENV}. Run 'make peer'.")
-    return [str(word) for word in (python, HERE / "peer_mace.py", *arguments)]
+        sys.exit(f"The peers are not installed in {PEER_VENV}. Run 'make peer'.")
+    return [str(word) for word in (python, HERE / script, *arguments)]
+
+
+def peer_timer(job: str, frames: Path, size: Size) -> AbstractContextManager[Callable[[], float]]:
+    return serving(peer_command(job, frames, peer_model(size)))
 
 
 @contextmanager
-def peer_timer(job: str, frames: Path, size: Size) -> Iterator[Callable[[], float]]:
+def serving(command: list[str], **variables: str) -> Iterator[Callable[[], float]]:
     """The peer stays loaded, on our core, and times a burst of steps whenever it is asked."""
-    command = peer_command(job, frames, peer_model(size))
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", **KEEP_FREED_MEMORY}
+    environment = {**os.environ, "OMP_NUM_THREADS": "1", **KEEP_FREED_MEMORY, **variables}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(command, env=environment, text=True, **pipes) as process:
 

@@ -13,7 +13,7 @@ from torchmlip.training.config import CONFIG_VERSION
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
 PAGE = Path(__file__).with_name("configuration.md")
-TITLES = {"gemnet": "GemNet", "mabnet": "MABNet"}  # the others are in capitals
+TITLES = {"gemnet": "GemNet", "mabnet": "MABNet", "nequip": "NequIP"}  # the others are in capitals
 THREE_ELEMENTS = Statistics(
     elements=["H", "C", "O"], mean_neighbors=1, energy_scale=1, reference_energies=[0, 0, 0]
 )

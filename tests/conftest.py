@@ -21,6 +21,7 @@ os.environ["TORCHMLIP_CACHE"] = "off"  # the tests of the cache give it a folder
 # `make test` leaves out these, the physics suite's variants, and tests with the mark `extended`.
 EXTENDED = (
     "engines/test_ase_workflows.py",
+    "engines/test_dispersion.py",
     "engines/test_lammps_commands.py",
     "engines/test_lammps_outputs.py",
     "gpu/",
@@ -30,6 +31,7 @@ EXTENDED = (
     "test_openmm_examples.py",
     "training/test_close_contacts.py",
     "training/test_processes.py",
+    "training/test_replay.py",
     "training/test_resuming.py",
 )
 LONGEST_FILES = (

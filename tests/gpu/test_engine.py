@@ -19,6 +19,7 @@ from torchmlip.installation import library_folder
 
 # With the defaults, which the physics suite has, these take every type of step.
 VARIANTS = ["pace-one_product", "mace-foundation", "ictp-three_layers", "ictp-sym+lt"]
+VARIANTS += ["mace-gated", "nequip-sevennet"]
 VARIANTS += ["leignn-vanilla", "leignn-direct", "leignn-paper"]
 VARIANTS += ["gemnet-dQ", "gemnet-ablated", "mabnet-deep"]
 

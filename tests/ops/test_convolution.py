@@ -33,6 +33,13 @@ def test_equals_reference_to_second_order(instruction_set, dtype, intervals, deg
     Problem([3, 0, 16, 65, 1, 17], 21, *degrees, intervals).assert_equals_reference(dtype)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_tables_with_a_joint_equal_the_reference(instruction_set, dtype):
+    problem = Problem([3, 0, 17, 9], 5, 1, 2, intervals=14)
+    problem.joint = (2.9, 6)
+    problem.assert_equals_reference(dtype)
+
+
 @given(
     edge_counts=st.lists(st.integers(0, 140), max_size=9),
     channels=st.integers(1, 70),

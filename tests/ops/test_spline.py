@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 import torch
 from scipy.interpolate import BSpline
-from torchmlip.ops.spline import interpolation, spline_basis
+from torchmlip.ops.envelope import xplor_switch
+from torchmlip.ops.spline import Knots, interpolation, spline_basis
 
 
 def test_the_basis_equals_scipys():
@@ -22,6 +24,26 @@ def test_the_error_falls_with_the_sixth_power_of_the_spacing():
 
     assert error(64) < 1e-8
     assert error(64) / error(128) > 40
+
+
+def slope_error(knots, function):
+    samples, matrix = knots.interpolation()
+    lengths = torch.linspace(0.01, 3.999, 2001).double().requires_grad_()
+    errors = knots.basis(lengths) @ matrix @ function(samples) - function(lengths)
+    return float(torch.autograd.grad(errors.sum(), lengths)[0].abs().max())
+
+
+def test_a_joint_follows_a_switch_whose_curvature_jumps():
+    def function(lengths):
+        return torch.cos(2 * lengths) * xplor_switch(lengths, 3.37, 4.0)
+
+    assert slope_error(Knots(128, 4.0, joint=3.37, zeros=2), function) < 1e-5
+    assert slope_error(Knots(128, 4.0), function) > 1e-2
+
+
+@pytest.mark.parametrize("joint", [0.0, 1.0])
+def test_a_table_need_not_vanish_at_the_cutoff(joint):
+    assert slope_error(Knots(64, 4.0, joint, zeros=0), torch.cos) < 1e-7
 
 
 def test_any_table_fades_smoothly_at_the_cutoff():

@@ -8,6 +8,7 @@ import ase.io
 import numpy as np
 import pytest
 import torchmlip
+from ase import Atoms
 from support.engines import assert_same_results, lammps_results, pair_lines
 from support.models import evaluate
 from support.programs import run, succeeded
@@ -79,6 +80,18 @@ def test_the_command_cuts_down_89_elements_for_lammps(folder, tmp_path):
     assert_agrees(loaded.predict, folder, "foundation", "scan", 1e-5)
     (found,) = lammps_results(tmp_path, [(triclinic(), ELEMENTS, pair_lines(model, ELEMENTS))], 2)
     assert_same_results(found, {"forces": loaded.predict(triclinic())["forces"]})
+
+
+def test_the_safeguard_keeps_the_models_own_repulsion(folder, tmp_path):
+    source, choices = folder / "foundation.model", {"elements": ELEMENTS, "head": "pbe"}
+    torchmlip.import_mace(source, tmp_path / "safe.pt", safeguard=True, **choices)
+    safe, bare = torchmlip.load(tmp_path / "safe.pt"), read_mace(source, **choices).potential()
+    # The onset of C-O is 0.88 Å, and the model's own repulsion reaches 1.42 Å.
+    dimers = [Atoms("CO", [[0, 0, 0], [0, 0, length]]) for length in (1.0, 0.5)]
+    outside, within = (
+        np.array([x["energy"] for x in safe.predict(dimers)]) - evaluate(bare, *dimers)[0]
+    )
+    assert abs(outside) < 1e-6 < 1 < abs(within)
 
 
 def test_an_imported_model_is_fine_tuned(folder, tmp_path):

@@ -26,6 +26,11 @@ SMALL = {"channels": 4, "l_max": 1, "hidden_l": 1, "n_radial": 2}
 MODELS = {
     "pace": (SMALL | {"si_bias": True}, WITH_HANDOVER),
     "mace": (CASES["mace-foundation"] | SMALL | {"radial_widths": [4]}, WITH_FLOORS),
+    "mace-gated": (CASES["mace-gated"] | SMALL | {"layers": 2}, WITH_HANDOVER),
+    "nequip": (
+        CASES["nequip-sevennet"] | {"channels": [4, 2], "radial_widths": [4]},
+        WITH_HANDOVER,
+    ),
     "ictp": (CASES["ictp-three_layers"] | SMALL, WITH_HANDOVER),
     "leignn": (CASES["leignn-capped"], WITH_FLOORS),
     "leignn-direct": (CASES["leignn-direct"] | {"layers": 2}, WITH_HANDOVER),
@@ -103,6 +108,22 @@ LIST_FAULTS = {
 def test_a_fault_among_lists_is_named(message):
     plan, arrays = copy.deepcopy(original("mabnet"))
     LIST_FAULTS[message](plan)
+    with pytest.raises(RuntimeError, match=message):
+        engine_of(plan, arrays)
+
+
+PART_FAULTS = {
+    "the joint does not lie": lambda plan: step(plan, "convolution")["joint"].update(length=4.0),
+    "the tables do not fit": lambda plan: step(plan, "convolution", 1).update(first=32),
+    "the matrices do not fit": lambda plan: step(plan, "linear")["terms"][0].update(first=64),
+    "'first' is no multiple": lambda plan: step(plan, "linear")["terms"][0].update(first=3),
+}
+
+
+@pytest.mark.parametrize("message", PART_FAULTS)
+def test_a_part_outside_its_buffer_is_named(message):
+    plan, arrays = copy.deepcopy(original("nequip"))
+    PART_FAULTS[message](plan)
     with pytest.raises(RuntimeError, match=message):
         engine_of(plan, arrays)
 

@@ -13,6 +13,7 @@ from support.structures import ELEMENTS, corner, many, thin, triclinic
 from torchmlip.deployment.torchscript import structure_tensors
 
 ICTP = {"architecture": "ictp", "channels": 6, "l_max": 2}
+WITH_OWN_CORE = WITH_HANDOVER.model_copy(update={"keeps_own_core": True})
 MODELS = {
     "pace": ({"channels": 12, "si_bias": True, "l_max": 2}, WITH_HANDOVER),
     "pace-one-copy": (CASES["pace-no_self_interaction"], STATISTICS),
@@ -20,6 +21,11 @@ MODELS = {
     "mace": ({"architecture": "mace", "channels": 14, "l_max": 2}, WITH_FLOORS),
     "mace-densities": (CASES["mace-foundation"], WITH_HANDOVER),
     "mace-scalars": (CASES["mace-late_envelope"], STATISTICS),
+    "mace-gated": (CASES["mace-gated"] | {"distance_transform": "agnesi"}, WITH_OWN_CORE),
+    "mace-one-layer": (CASES["mace-gated"] | {"layers": 1, "envelope_on": "basis"}, STATISTICS),
+    "nequip-switch": (CASES["nequip-sevennet"], STATISTICS),
+    "nequip-pseudo": (CASES["nequip-pseudo_tensors"] | {"l_max": 2}, WITH_HANDOVER),
+    "nequip-one-layer": ({"architecture": "nequip", "layers": 1}, STATISTICS),
     "ictp-coupled": (CASES["ictp-sym+lt"], STATISTICS),
     "ictp-one-layer": ({**ICTP, "layers": 1}, WITH_HANDOVER),
     "ictp-four-layers": ({**ICTP, "layers": 4, "hidden_l": 1, "correlation": 2}, STATISTICS),
@@ -67,7 +73,9 @@ def test_equals_reference(instruction_set, name, dtype):
         np.testing.assert_allclose(np.take(found["extent"], shared), expected["extent"][shared])
 
 
-@pytest.mark.parametrize("name", ["mace-densities", "ictp-four-layers", "leignn", "leignn-direct"])
+@pytest.mark.parametrize(
+    "name", ["mace-densities", "ictp-four-layers", "nequip-switch", "leignn", "leignn-direct"]
+)
 def test_threads_agree_and_repeat(name):
     engine = engine_of(*plan_of(name)[:2])
     for atoms in structures():
@@ -144,8 +152,9 @@ def test_every_form_of_a_first_layer_computes_the_trained_model(options, forms):
         CASES["mace-foundation"] | {"hidden_l": 1},
         CASES["ictp-three_layers"],
         CASES["leignn-capped"],
+        CASES["mace-gated"] | {"layers": 2},
     ],
-    ids=["pace", "no_booster", "one_product", "mace", "ictp", "leignn"],
+    ids=["pace", "no_booster", "one_product", "mace", "ictp", "leignn", "mace-gated"],
 )
 def test_any_choice_of_many_elements(instruction_set, options):
     """For all 30, PACE forms its weights edge by edge; for a few it has tables."""

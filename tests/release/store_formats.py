@@ -44,6 +44,13 @@ CASES["leignn-direct-plan"] = ({**CASES["leignn"][0], **PAPER}, {**LEAN, "short_
 # Fitted factors would make so narrow a model magnify its rounding.
 CASES["gemnet-q-plan"] = ({**CASES["gemnet-q"][0], "scaling": "none"}, LEAN)
 CASES["gemnet-direct-plan"] = ({**GEMNET, "variant": "dT", "coupled": True}, LEAN)
+NEQUIP = {"architecture": "nequip", "channels": [4, 2], "n_radial": 4, "radial_widths": [8]}
+CASES["nequip-plan"] = ({**NEQUIP, "pseudo_tensors": True, "layers": 5}, LEAN)
+SEVENNET = {"parity": False, "envelope": "xplor", "bias": True}
+CASES["nequip-sevennet-plan"] = ({**NEQUIP, **SEVENNET}, LEAN)
+GATED = {"first_interaction": "nonlinear", "second_interaction": "nonlinear", "layers": 3}
+NARROW = {"l_max": 1, "edge_channels": 2, "agnostic_product": True}
+CASES["mace-gated-plan"] = ({**CASES["mace"][0], **GATED, **NARROW}, LEAN)
 
 
 def store(name, model, training, probe):

@@ -23,6 +23,7 @@ class EdgeProblem:
         species, neighbors = torch.randint(2, [owned + 2]), torch.randint(owned + 2, [edges])
         self.graph = make_graph(species, centers, neighbors, torch.zeros(owned).long(), 1)
         self.module, self.intervals = module, intervals
+        self.joint = (0.0, 0)
         directions = torch.nn.functional.normalize(torch.randn(edges, 3).double(), dim=1)
         rows = 3 * (intervals + 5) if intervals else edges
         self.inputs = [
@@ -36,7 +37,7 @@ class EdgeProblem:
 
         def convolve(source, vectors, weights):
             tables = PAIR_TABLES if self.intervals else None
-            blocks = EdgeWeights(to_weight_blocks(weights), tables, self.intervals)
+            blocks = EdgeWeights(to_weight_blocks(weights), tables, self.intervals, *self.joint)
             return module.to(source.dtype)(source, vectors, blocks, self.graph)
 
         return convolve

@@ -80,3 +80,16 @@ def labelled_clusters(count):
         labels = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces()}
         atoms.calc = SinglePointCalculator(atoms, **labels)
     return frames
+
+
+def pure_frames(element, count, seed=0):
+    """Rattled crystals of one metal, labelled by EMT."""
+    frames = []
+    for index in range(count):
+        atoms = bulk(element, cubic=True).repeat((2, 1, 1))
+        atoms.rattle(0.1, seed=seed + index)
+        atoms.calc = EMT()
+        labels = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces()}
+        atoms.calc = SinglePointCalculator(atoms, **labels)
+        frames.append(atoms)
+    return frames

@@ -15,7 +15,9 @@ from torchmlip.fitness.scans import check_dimers, scaled_energies
 WALL = "training.short_range=wall"
 
 
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+@pytest.mark.parametrize(
+    "architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace", "nequip"]
+)
 def test_no_pair_has_a_hole_at_short_range(tiny_config, alloy_frames, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
     epochs = 100 if architecture in ("ictp", "mabnet", "mace") else 40

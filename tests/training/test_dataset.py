@@ -116,7 +116,9 @@ def test_a_wrong_reference_energy_of_a_rare_element_is_caught(edited):
         make_trainer(config, "data.reference_energies={cu: 3.5, AU: 3.8, Ag: -2500}")
 
 
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+@pytest.mark.parametrize(
+    "architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace", "nequip"]
+)
 def test_frames_without_edges_or_disorder_train(edited, architecture):
     def change(frames):
         last_alone = bulk("Cu", cubic=True) + Atoms("Au", [[2, 2, 14]])

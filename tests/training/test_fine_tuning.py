@@ -1,13 +1,18 @@
+from dataclasses import replace
+
 import ase.io
 import numpy as np
 import pytest
+import torch
 import torchmlip
 from ase import Atoms
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from support.models import CASES, evaluate, trained_model
-from support.structures import ethanol
+from support.structures import ethanol, pure_frames
 from torchmlip import MLIPError
+from torchmlip.deployment.trained import read_trained
+from torchmlip.training.narrowing import Narrowing
 from torchmlip.training.new_elements import with_elements
 from torchmlip.training.yaml_files import with_overrides
 
@@ -101,6 +106,51 @@ def test_more_elements_change_nothing_for_the_old_ones(case):
     changed = ethanol()
     changed.symbols[changed.symbols == "O"] = "S"
     assert np.isfinite(evaluate(grown, changed)[1]).all()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_narrowed_model_is_the_whole_one_for_its_elements(case):
+    whole = with_elements(trained_model(case), ["S", "Fm"])
+    narrowing, molecule = Narrowing(whole, ["H", "C", "S"]), ethanol()
+    molecule.symbols[molecule.symbols == "O"] = "S"
+    part = narrowing.potential().eval()
+    np.testing.assert_allclose(
+        evaluate(part, molecule)[1], evaluate(narrowing.whole.potential(), molecule)[1], atol=1e-10
+    )
+    with torch.no_grad():
+        for weight in part.parameters():
+            weight *= 0.99
+    widened = replace(whole, weights=narrowing.widened(part.state_dict())).potential()
+    np.testing.assert_allclose(
+        evaluate(widened, molecule)[1], evaluate(part, molecule)[1], atol=1e-10
+    )
+
+
+def test_the_weights_of_other_elements_stay_as_they_were(start, fine_tune, tmp_path):
+    ase.io.write(tmp_path / "copper.xyz", pure_frames("Cu", 4))
+    overrides = [f"data.train={tmp_path / 'copper.xyz'}", "training.weight_decay=0.1"]
+    result = fine_tune(*overrides, "training.epochs=3")
+    before, after = (read_trained(x.model)[0].weights for x in (start, result))
+    for name in ("embedding", "first.product", "second.skip"):
+        copper, gold = before[f"network.{name}.weight"] == after[f"network.{name}.weight"]
+        assert gold.all()
+        assert not copper.any()
+
+
+def test_lone_atoms_of_one_element_leave_the_others_energies(alloy_frames, fine_tune, tmp_path):
+    unanchored = {
+        "data": {"train": alloy_frames, "lone_atoms": "fitted"},
+        "model": {"architecture": "nequip", "channels": 4, "cutoff": 4.0},
+        "training": {"epochs": 0},
+        "output": tmp_path / "start",
+    }
+    first = torchmlip.train(unanchored).model
+    ase.io.write(tmp_path / "copper.xyz", pure_frames("Cu", 4))
+    given = [f"data.train={tmp_path / 'copper.xyz'}", "data.reference_energies={Cu: 3.5}"]
+    second = fine_tune(f"training.start_from={first}", *given).model
+    (gold,) = pure_frames("Au", 1)
+    before, after = (torchmlip.load(x).predict(gold)["energy"] for x in (first, second))
+    assert after == pytest.approx(before, abs=1e-4)
 
 
 def test_the_start_is_never_overwritten(start, fine_tune):

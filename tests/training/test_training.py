@@ -31,7 +31,9 @@ def test_training_learns_all_three_labels(tiny_config, tmp_path):
     )
 
 
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+@pytest.mark.parametrize(
+    "architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace", "nequip"]
+)
 def test_the_energy_is_linear_in_the_readout_whose_fit_lowers_its_error(tiny_config, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
     trainer = make_trainer(config, "training.dtype=float64")
@@ -141,7 +143,9 @@ def test_soap_solves_what_adam_cannot():
     assert distances[0] < 0.2 * distances[1]
 
 
-@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
+@pytest.mark.parametrize(
+    "architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace", "nequip"]
+)
 def test_each_papers_recipe_trains(tiny_config, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
     settings = ["training.warmup_steps=0", "training.batch_size=18", "data.lone_atoms=fitted"]

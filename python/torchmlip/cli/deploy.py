@@ -1,13 +1,21 @@
 """The `mlip-deploy` command."""
 
 import json
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import torchmlip
-from torchmlip.cli.common import WITH_EXTRAS, JsonFlag, ModelArgument, make_app, user_facing
+from torchmlip.cli.common import (
+    WITH_EXTRAS,
+    JsonFlag,
+    ModelArgument,
+    StructureArgument,
+    make_app,
+    user_facing,
+)
 from torchmlip.deployment.metadata import read_metadata
 from torchmlip.errors import MLIPError
 
@@ -153,6 +161,24 @@ def openmm(
         print(f"  force = TorchForce({str(output)!r})")
         if record["periodic"]:
             print("  force.setUsesPeriodicBoundaryConditions(True)")
+
+
+@app.command()
+def lammps(
+    model: ModelArgument,
+    structure: StructureArgument,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The LAMMPS input to write.")],
+    repeat: Annotated[int, typer.Option(min=1, help="Copies along each periodic direction.")] = 1,
+    temperature: Annotated[float, typer.Option(help="In K.")] = 300.0,
+    d3: Annotated[bool, typer.Option("--d3", help="Add D3(BJ) dispersion, for PBE.")] = False,
+) -> None:
+    """Write a LAMMPS input and its data file, for dynamics of a structure such as a CIF."""
+    with user_facing():
+        from torchmlip.deployment.lammps_input import write_lammps_input
+
+        data, dump, atoms = write_lammps_input(model, structure, output, repeat, temperature, d3)
+        print(f"Wrote {output} and {data} ({atoms} atoms). The run will write {dump}:")
+        print(f"  mpirun -np 2 lmp -in {shlex.quote(str(output))}")
 
 
 @app.command()

@@ -31,6 +31,15 @@ def read_structure(source: PathLike, repeat: int = 1) -> Atoms:
             ) from None
     if not atoms:
         raise MLIPError(f"{path} holds no atom.")
+    sites = atoms.info.get("occupancy")
+    for site in sites.values() if isinstance(sites, dict) else ():
+        # A CIF may give "?" or "." for an unknown share.
+        if any(not isinstance(share, str) and share < 0.999 for share in site.values()):
+            shares = ", ".join(f"{element} {share}" for element, share in site.items())
+            raise MLIPError(
+                f"{path} has a site that is partly occupied ({shares}). "
+                "Choose one arrangement of whole atoms, in a supercell if need be."
+            )
     if repeat > 1 and not atoms.pbc.any():
         raise MLIPError(f"{path} has no periodic direction to repeat. Drop --repeat.")
     if len(atoms) * repeat ** int(atoms.pbc.sum()) > MOST_ATOMS:

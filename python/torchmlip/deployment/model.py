@@ -136,7 +136,7 @@ class Model:
         if descriptors:
             raise MLIPError(
                 f"Descriptors come from the engine, which does not run {self._path} here. "
-                "They need PACE, MACE, ICTP or LEIGNN from this release's "
+                "They need a file with a plan, from this release's "
                 "'mlip-deploy build', without --portable."
             )
         return torchscript.predict(self.module, atoms, with_strain, self._torch_device)

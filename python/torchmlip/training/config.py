@@ -104,6 +104,15 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
     return Config(parse(DataConfig, sections["data"], "data"), model, training, folder, start)
 
 
+def as_in_version_3(config: Config) -> Config:
+    """For resuming a run of that time, whose configuration may state no version."""
+    config = config.with_training(**VERSION_3["training"])
+    if config.training.start_from is None:
+        return config
+    start = read_start(config.training.start_from, {}, config.training.safeguard)
+    return replace(config, model=start.options, start=start)
+
+
 def suggest_top_level(key: str) -> str:
     schemas: list[tuple[str, type[Schema]]] = [("data", DataConfig), ("training", TrainingConfig)]
     schemas += [("model", architecture.options) for architecture in ARCHITECTURES.values()]

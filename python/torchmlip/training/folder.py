@@ -16,7 +16,7 @@ from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.trained import TrainedModel, read_checkpoint
 from torchmlip.errors import MLIPError
 from torchmlip.files import replacing
-from torchmlip.training.config import Config
+from torchmlip.training.config import Config, as_in_version_3
 from torchmlip.training.settings import MEMBER_PREFIX
 from torchmlip.training.trainer import HISTORY_COLUMNS, Trainer
 
@@ -92,8 +92,8 @@ class RunFolder:
         before = checkpoint["description"]["provenance"]["config"]
         if config.training.batch_size is None:
             config = config.with_training(batch_size=before["training"]["batch_size"])
-        if "trained_elements" not in before["training"]:  # the run is older than that key
-            config = config.with_training(trained_elements="all")
+        if before.get("format_version", 1) <= 3:
+            config = as_in_version_3(config)
         now = config.as_dict()
         for section in ("data", "model", "training"):
             for key, value in before[section].items():

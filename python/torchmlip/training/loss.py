@@ -17,6 +17,7 @@ LABELS = ("energy_per_atom", "force", "stress")
 TERMS = (*LABELS, "synthetic")
 # The default weight of the stress, over that of the forces:
 SQUARED_STRESS_SHARE, ABSOLUTE_STRESS_SHARE = 30.0, 5.0
+SOFT_ERRORS = (0.02, 0.1, 0.005)  # eV per atom, eV/Å and eV/Å³
 
 
 def numbers_beside(like: Tensor, numbers: Sequence[float]) -> Tensor:
@@ -40,8 +41,12 @@ class ErrorSums(nn.Module):
         create_graph: bool,
         virial_offset: float = 0.0,
         bounds: Bounds | None = None,
+        soft: bool = False,
     ) -> Tensor:
-        """`bounds` are those of the batch's last structures, which have no labels."""
+        """`bounds` are those of the batch's last structures, which have no labels.
+
+        With `soft`, an absolute error becomes a square below its entry of `SOFT_ERRORS`.
+        """
 
         def labelled(values: Tensor, places: Tensor, columns: int = 1) -> Tensor:
             """One column serves for all."""
@@ -72,6 +77,16 @@ class ErrorSums(nn.Module):
             of_force, force_weights = 3 * force.view(-1, 3).norm(dim=1), force_weights[::3]
         penalised = (per_atom if self.settings.energy_per_atom else energy, of_force, stress)
         weights = (labelled(batch.weights[:, 0], batch.with_energy), force_weights, stress_weights)
+        if soft and kind != "mse":
+            scales = (
+                1 if self.settings.energy_per_atom else labelled(batch.sizes, batch.with_energy),
+                3 if kind == "norm" else 1,
+                1,
+            )
+            penalised = tuple(
+                (x.square() + (scale * size) ** 2).sqrt() - scale * size
+                for x, scale, size in zip(penalised, scales, SOFT_ERRORS, strict=True)
+            )
         terms = [
             (errors.square() if kind == "mse" else errors.abs()) @ factors
             for errors, factors in zip(penalised, weights, strict=True)

@@ -134,7 +134,7 @@ class TrainingConfig(Schema):
     fit_readout: bool = True
     """End with a least-squares fit of the last layer to the energies"""
     smooth_radial: bool = True
-    """For PACE, ICTP and MACE: [damp fine ripples](extrapolation.md#smooth-radial-functions)"""
+    """For PACE, ICTP, MACE and NequIP: [damp fine ripples](extrapolation.md#smooth-radial-functions)"""
     synthetic_weight: float = Field(0.005, ge=0)
     """Of the [synthetic frames](extrapolation.md#synthetic-frames), over the force weight; 0 for
     none"""

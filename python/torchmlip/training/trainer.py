@@ -143,7 +143,9 @@ class Trainer:
     def add_gradients(self, feed: Feed, weight: float, virial_offset: float = 0.0) -> Tensor:
         """Those of this step's batch of one feed. Returns its loss."""
         _, has_own, batch, bounds = feed.portion(self.schedule.clock.step)
-        sums = self.error_sums(batch, True, virial_offset, bounds) * int(has_own)
+        sums = self.error_sums(batch, True, virial_offset, bounds, feed is self.replay_feed) * int(
+            has_own
+        )
         totals = self.processes.total(sums)
         weights = weight * loss_weights(totals, self.settings, self.schedule.is_late)
         loss = self.processes.size * weights @ sums[0]  # DDP takes the mean

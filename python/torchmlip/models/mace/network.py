@@ -70,9 +70,9 @@ class MACE(TensorProductNetwork):
 
         index = 1
         for layer, head in zip(self.middle, self.middle_heads):  # noqa: B905 (TorchScript)
-            sources = self.halo(layer.sources(hidden, species), graph)
+            sources = self.halo(layer.sources(hidden, species), graph)  # type: ignore[operator]
             output = layer(sources, vectors, weights[index], graph, scales[index])
-            hidden = layer.with_skip(output, hidden, species)
+            hidden = layer.with_skip(output, hidden, species)  # type: ignore[operator]
             energies = energies + head(hidden[:, :1])
             index += 1
         if self.second is not None and self.second_head is not None:

@@ -61,8 +61,8 @@ class NequIPOptions(ModelOptions):
             channels = [channels] * len(preset.get("channels", [0]))
         if isinstance(channels, list) and channels:
             is_spelled_out = isinstance(given.get("channels"), list)
-            if highest in range(5) and not is_spelled_out:
-                channels = (channels + channels[-1:] * 4)[: int(highest) + 1]
+            if isinstance(highest, int) and 0 <= highest <= 4 and not is_spelled_out:
+                channels = (channels + channels[-1:] * 4)[: highest + 1]
             values = {"l_max": min(len(channels) - 1, 4), **values, "channels": channels}
         return values
 
