@@ -14,6 +14,7 @@ import torch
 import torchmlip
 from ase import Atoms
 from ase.build import bulk
+from support.models import evaluate
 from support.pages import run_page
 from support.programs import REPOSITORY, run, succeeded
 from torchmlip import MLIPError
@@ -122,15 +123,17 @@ def test_the_file_carries_its_credit_and_licence(page, file):
     assert ours.replace(",", "").split() == theirs.read_text().replace(",", "").split()
 
 
-def test_the_safeguard_fills_a_hole_and_changes_no_crystal(page, tmp_path):
-    torchmlip.import_sevennet("7net-0", tmp_path / "safe.pt", elements=["S"], safeguard=True)
-    bare, safe = (torchmlip.load(path) for path in (page[0] / "7net-0.pt", tmp_path / "safe.pt"))
+def test_the_safeguard_fills_a_hole_and_changes_no_crystal(page):
+    safe = torchmlip.load(page[0] / "7net-0.pt")
+    bare = read_sevennet(checkpoint_of("7net-0"), ["S"]).potential()
     dimers = [Atoms("S2", [[0, 0, 0], [0, 0, length]]) for length in np.linspace(1.8, 0.3, 31)]
-    slopes = [np.diff([x["energy"] for x in model.predict(dimers)]) for model in (bare, safe)]
-    assert slopes[0].min() < 0 < slopes[1].min()
+    assert np.diff(evaluate(bare, *dimers)[0]).min() < 0
+    assert np.diff([x["energy"] for x in safe.predict(dimers)]).min() > 0
     crystal = bulk("S", "sc", 2.5).repeat(2)
     crystal.rattle(0.1, seed=0)
-    np.testing.assert_allclose(*(x.predict(crystal)["forces"] for x in (bare, safe)), atol=2e-5)
+    np.testing.assert_allclose(
+        safe.predict(crystal)["forces"], evaluate(bare, crystal)[1], atol=2e-5
+    )
 
 
 @pytest.mark.parametrize(

@@ -65,6 +65,11 @@ class ModelOptions(Schema):
         """The chosen option, if any, that rules out periodic cells and several ranks."""
         return ""
 
+    @property
+    def fine_tuning_share(self) -> float:
+        """Of the default learning rate."""
+        return 0.15
+
     def periodic_refusal(self) -> str:
         return (
             f"A model with {self.isolated_only} is for isolated molecules, and this structure is "

@@ -89,9 +89,10 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
     if given.start_from is not None:
         given = with_committee_of_start(given)
         start = read_start(starts_of(given)[0], sections["model"], given.safeguard)
-    elif given.replay is not None:
+    elif given.replay is not None or given.start_pull:
+        key = "start_pull" if given.replay is None else "replay"
         raise MLIPError(
-            "training.replay is for fine-tuning. Give training.start_from, or remove it."
+            f"training.{key} is for fine-tuning. Give training.start_from, or remove it."
         )
     model = resolve_options(sections["model"], version) if start is None else start.options
     training = with_defaults(given, model)

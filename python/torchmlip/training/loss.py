@@ -17,11 +17,17 @@ LABELS = ("energy_per_atom", "force", "stress")
 TERMS = (*LABELS, "synthetic")
 # The default weight of the stress, over that of the forces:
 SQUARED_STRESS_SHARE, ABSOLUTE_STRESS_SHARE = 30.0, 5.0
-SOFT_ERRORS = (0.02, 0.1, 0.005)  # eV per atom, eV/Å and eV/Å³
+# Replayed frames start at or near their labels, where an absolute error has only noise for a slope.
+SOFT_ERRORS = (0.006, 0.03, 0.0015)  # eV, eV/Å and eV/Å³
 
 
 def numbers_beside(like: Tensor, numbers: Sequence[float]) -> Tensor:
     return sent_to(str(like.device), torch.tensor(numbers, dtype=like.dtype))
+
+
+def softened(errors: Tensor, floor: float) -> Tensor:
+    """A square well below the floor, and the absolute value far above it."""
+    return (errors.square() + floor**2).sqrt() - floor if floor else errors
 
 
 class ErrorSums(nn.Module):
@@ -73,20 +79,14 @@ class ErrorSums(nn.Module):
         kind = self.settings.loss
         force_weights = labelled(batch.weights[batch.graph.structures, 1], batch.with_force, 3)
         of_force = force
+        floors = SOFT_ERRORS if soft and kind != "mse" else (0.0, 0.0, 0.0)
         if kind == "norm":  # the count is that of the components, so a length counts three times
-            of_force, force_weights = 3 * force.view(-1, 3).norm(dim=1), force_weights[::3]
-        penalised = (per_atom if self.settings.energy_per_atom else energy, of_force, stress)
+            of_force, force_weights = force.view(-1, 3).norm(dim=1), force_weights[::3]
+        of_force = softened(of_force, floors[1])
+        of_force = 3 * of_force if kind == "norm" else of_force
+        of_energy = softened(per_atom if self.settings.energy_per_atom else energy, floors[0])
+        penalised = (of_energy, of_force, softened(stress, floors[2]))
         weights = (labelled(batch.weights[:, 0], batch.with_energy), force_weights, stress_weights)
-        if soft and kind != "mse":
-            scales = (
-                1 if self.settings.energy_per_atom else labelled(batch.sizes, batch.with_energy),
-                3 if kind == "norm" else 1,
-                1,
-            )
-            penalised = tuple(
-                (x.square() + (scale * size) ** 2).sqrt() - scale * size
-                for x, scale, size in zip(penalised, scales, SOFT_ERRORS, strict=True)
-            )
         terms = [
             (errors.square() if kind == "mse" else errors.abs()) @ factors
             for errors, factors in zip(penalised, weights, strict=True)

@@ -7,7 +7,8 @@ from torchmlip.models.options import ModelOptions
 from torchmlip.training.settings import TrainingConfig
 
 DEFAULT_BUDGET = {"epochs": 500, "max_minutes": 10.0}  # where neither is given
-FINE_TUNING_SHARE = 0.15  # of the default learning rate
+REPLAY_RATE_SHARE = 0.1  # of the default learning rate
+REPLAY_PULL = 0.012  # of the way back to the start, in a step at that rate
 ATOMS_PER_BATCH = 160
 FEWEST_STEPS_PER_EPOCH = 4
 # A GPU wants thousands of warps. But a small set needs its many steps more than a full GPU.
@@ -41,9 +42,11 @@ def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
     )
     defaults = TrainingConfig(**chosen).model_dump()
     if given.start_from is not None:
-        defaults["learning_rate"] = round(FINE_TUNING_SHARE * defaults["learning_rate"], 9)
-    if given.replay is not None:  # that fit knows only the new frames
-        defaults["fit_readout"] = False
+        share = model.fine_tuning_share if given.replay is None else REPLAY_RATE_SHARE
+        defaults["learning_rate"] = round(share * defaults["learning_rate"], 9)
+    if given.replay is not None:
+        defaults["start_pull"] = round(REPLAY_PULL / defaults["learning_rate"], 2)
+        defaults["fit_readout"] = False  # that fit knows only the new frames
     values = defaults | given.model_dump(exclude_unset=True)
     if given.epochs is None and given.max_minutes is None:
         values |= {"epochs": chosen["epochs"]} if "epochs" in chosen else DEFAULT_BUDGET

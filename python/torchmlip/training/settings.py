@@ -56,10 +56,13 @@ class TrainingConfig(Schema):
     """With `start_from`: frames that [keep the model from forgetting](training.md#replay)"""
     replay_labels: Literal["own", "start"] = "own"
     """`own` keeps their labels, and the start labels those with none. `start` labels all."""
-    replay_share: float = Field(1.0, gt=0, le=100)
+    replay_share: float = Field(3.0, gt=0, le=100)
     """Replayed atoms in a step, for each atom of the new frames"""
     replay_weight: float = Field(1.0, gt=0)
     """Of their loss"""
+    start_pull: float = Field(0.0, ge=0)
+    """Each step moves the weights back towards the start by this times the rate. With `replay` the
+    default is 0.12 over the architecture's default rate."""
     safeguard: bool = True
     """Give an imported start the [handover to ZBL](pretrained.md#the-safeguard), if it has none"""
     trained_elements: Literal["in_use", "all"] = "in_use"
@@ -93,7 +96,7 @@ class TrainingConfig(Schema):
     look-ahead and a slow second average of the gradient"""
     learning_rate: float = Field(0.02, gt=0)
     """For LEIGNN, GemNet and MABNet the default is 0.025/√`channels`. With `start_from` it is 0.15
-    times as much."""
+    times as much, or 0.5 for NequIP; with `replay`, 0.1."""
     warmup_steps: int = Field(30, ge=0)
     """Over which the rate rises"""
     schedule: Literal["linear", "constant", "plateau"] = "linear"
@@ -134,7 +137,7 @@ class TrainingConfig(Schema):
     fit_readout: bool = True
     """End with a least-squares fit of the last layer to the energies"""
     smooth_radial: bool = True
-    """For PACE, ICTP, MACE and NequIP: [damp fine ripples](extrapolation.md#smooth-radial-functions)"""
+    """For PACE, ICTP, MACE and NequIP: [damp ripples](extrapolation.md#smooth-radial-functions)"""
     synthetic_weight: float = Field(0.005, ge=0)
     """Of the [synthetic frames](extrapolation.md#synthetic-frames), over the force weight; 0 for
     none"""

@@ -61,8 +61,10 @@ class Trainer:
         self, config: Config, dataset: Dataset, processes: Processes | None = None
     ) -> None:
         self.processes = processes = processes or Processes()
+        # A step with replay gets twice the usual atoms, which the two kinds of frames share.
+        load = 1.0 if dataset.replay is None else (1 + config.training.replay_share) / 2
         default = default_batch_size(
-            len(dataset.train), dataset.atoms_per_frame, processes.size, processes.device
+            len(dataset.train), load * dataset.atoms_per_frame, processes.size, processes.device
         )
         self.batch_size = config.training.batch_size or default
         self.config = config.with_training(batch_size=self.batch_size)
@@ -80,6 +82,7 @@ class Trainer:
         self.average = copy.deepcopy(self.potential).requires_grad_(False)
         self.error_sums = processes.sharing_gradients(ErrorSums(self.potential, settings))
         self.parameters: list[Tensor] = list(self.potential.parameters())
+        self.origins = [x.detach().clone() for x in self.parameters] if settings.start_pull else []
         self.decayed = self.parameters
         if settings.weight_decay_on == "paper":
             self.decayed = self.potential.network.decayed_weights()
@@ -185,6 +188,9 @@ class Trainer:
             group["lr"] = rate
         if self.settings.weight_decay:
             torch._foreach_mul_(self.decayed, 1 - rate * self.settings.weight_decay)
+        if self.origins:
+            pull = min(1.0, rate * self.settings.start_pull)
+            torch._foreach_lerp_(self.parameters, self.origins, pull)
         self.optimizer.step()
         step = self.schedule.clock.step = self.schedule.clock.step + 1
         # Early on, the average must not cling to the random start.

@@ -84,6 +84,10 @@ class NequIPOptions(ModelOptions):
         """0 for the polynomial."""
         return self.cutoff - self.switch_width if self.envelope == "xplor" else 0.0
 
+    @property
+    def fine_tuning_share(self) -> float:
+        return 0.5
+
     def limits(self) -> list[str]:
         # Two layers end in products of two tensors, which no mirror changes.
         has_odd_paths = not self.parity and self.layers > 2 and len(self.channels) > 1

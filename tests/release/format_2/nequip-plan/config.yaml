@@ -1,0 +1,86 @@
+format_version: 4
+data:
+  energy_key: null
+  forces_key: null
+  stress_key: null
+  virial_key: null
+  energy_unit: null
+  length_unit: null
+  stress_unit: null
+  stress_sign: usual
+  type_map: null
+  fixed_atoms: include
+  all_formats: true
+  frame_weights: true
+  train:
+  - emt_frames.xyz
+  valid: 0.1
+  test: null
+  reference_energies: null
+  lone_atoms: estimated
+  config_type_weights: {}
+model:
+  architecture: nequip
+  preset: small
+  cutoff: 3.5
+  zbl: true
+  channels:
+  - 4
+  - 2
+  l_max: 1
+  layers: 5
+  parity: true
+  pseudo_tensors: true
+  bias: false
+  n_radial: 4
+  radial_widths:
+  - 8
+  envelope: polynomial
+  envelope_order: 6
+  switch_width: 0.5
+  density_scale: 0.5
+training:
+  start_from: null
+  replay: null
+  replay_labels: own
+  replay_share: 3.0
+  replay_weight: 1.0
+  start_pull: 0.0
+  safeguard: true
+  trained_elements: in_use
+  committee: 1
+  epochs: 2
+  max_minutes: 10.0
+  patience: null
+  patience_unit: epochs
+  batch_size: 2
+  seed: 0
+  dtype: float32
+  device: auto
+  recipe: default
+  optimizer: adam
+  learning_rate: 0.02
+  warmup_steps: 0
+  schedule: linear
+  plateau_factor: 0.8
+  plateau_patience: 50
+  plateau_cooldown: 0
+  plateau_floor: 0.0
+  epoch_factor: 1.0
+  weight_decay: 0.0
+  weight_decay_on: all
+  gradient_clip: 1.0
+  average_decay: 0.99
+  loss: norm
+  energy_per_atom: true
+  energy_weight: 40.0
+  force_weight: 100.0
+  stress_weight: null
+  late_energy_factor: 5.0
+  favour_hot_frames: true
+  fit_readout: true
+  smooth_radial: true
+  synthetic_weight: 0.005
+  stress_offset: true
+  short_range: handover
+output: nequip-plan
