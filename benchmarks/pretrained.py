@@ -21,7 +21,17 @@ from speed import burst_timer, in_turns, lammps_timer
 from torchmlip.training.config import resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.trainer import Trainer
-from workloads import DATA, FOLDER, PEER_VENV, output_of, peer_command, run_lammps, serving, silicon
+from workloads import (
+    DATA,
+    FOLDER,
+    KEEP_FREED_MEMORY,
+    PEER_VENV,
+    output_of,
+    peer_command,
+    run_lammps,
+    serving,
+    silicon,
+)
 
 PACKAGES = str(PEER_VENV.absolute() / "sevenn")
 MODELS = [("7net-0", ""), ("7net-l3i5", ""), ("7net-mf-0", "PBE"), ("7net-mf-0", "R2SCAN")]
@@ -83,11 +93,12 @@ def speed() -> None:
 
 def agreement() -> None:
     """Each crystal's largest difference: the median and the largest of those."""
-    frames = [x for file in CRYSTALS for x in ase.io.read(DATA / "many-elements" / file, "::20")]
+    frames = [x for file in CRYSTALS for x in ase.io.read(DATA / "many-elements" / file, "::50")]
     source, output = saved("crystals.xyz", frames), FOLDER / "predicted.xyz"
     rows = [[f"{len(frames)} crystals", "Energy, eV per atom", "Force", "Stress"]]
     for name, fidelity in MODELS:
-        output_of(*peer("predict", source, name, fidelity, output), PYTHONPATH=PACKAGES)
+        command = peer("predict", source, name, fidelity, output)
+        output_of(*command, PYTHONPATH=PACKAGES, **KEEP_FREED_MEMORY)
         model, differences = torchmlip.load(imported(name, fidelity)), []
         for atoms in ase.io.read(output, ":"):
             found = model.predict(atoms)

@@ -43,6 +43,11 @@ def test_mistakes_are_explained(given, message):
         options_of(**given)
 
 
+def test_a_papers_recipe_is_refused():
+    with pytest.raises(MLIPError, match=r"Remove training\.recipe"):
+        options_of().paper_recipe()
+
+
 def path_counts(**given):
     return [sum(len(x.paths) for x in shape.sources) for shape in layer_shapes(options_of(**given))]
 

@@ -143,9 +143,7 @@ def test_soap_solves_what_adam_cannot():
     assert distances[0] < 0.2 * distances[1]
 
 
-@pytest.mark.parametrize(
-    "architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace", "nequip"]
-)
+@pytest.mark.parametrize("architecture", ["pace", "ictp", "gemnet", "mabnet", "leignn", "mace"])
 def test_each_papers_recipe_trains(tiny_config, architecture):
     config = {**tiny_config, "model": {"architecture": architecture, "channels": 8, "cutoff": 4}}
     settings = ["training.warmup_steps=0", "training.batch_size=18", "data.lone_atoms=fitted"]

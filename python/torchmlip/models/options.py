@@ -82,7 +82,7 @@ class ModelOptions(Schema):
 
     def paper_recipe(self) -> dict[str, Any]:
         """The keys of the `training` section that its paper trained with."""
-        raise MLIPError(f"{self.architecture} has no published recipe. Remove training.recipe.")
+        raise MLIPError(f"{self.architecture} has no `paper` recipe. Remove training.recipe.")
 
     def hazards(self) -> list[str]:
         """A warning for each chosen option that makes the model unfit for dynamics."""
