@@ -21,7 +21,7 @@ from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.training.config import Config
 from torchmlip.training.fine_tuning import adapted, energy_offsets
-from torchmlip.training.intake import UNTYPED, Intake, take_in
+from torchmlip.training.intake import UNTYPED, Intake, require_allowed_cells, take_in
 from torchmlip.training.narrowing import Narrowing
 from torchmlip.training.new_elements import with_elements
 from torchmlip.training.replay import Replay, read_replay
@@ -162,10 +162,7 @@ def adapted_start(
 
 def measured(intake: Intake, model: ModelOptions) -> Iterator[tuple[Block, Geometry]]:
     for block, geometry in intake.measured(model.cutoff, model.reach):
-        if model.isolated_only and block.pbc.any():
-            raise MLIPError(
-                f"{block.origin(block.pbc.any(1).argmax())}: {model.periodic_refusal()}"
-            )
+        require_allowed_cells(block, model)
         yield block, geometry
 
 

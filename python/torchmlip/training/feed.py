@@ -18,7 +18,6 @@ from torchmlip.training.synthetic import Bounds, SyntheticFrames, is_due, joined
 
 
 class Portion(NamedTuple):
-    indices: np.ndarray  # of the frames of all processes
     has_own: bool  # if not, the batch is another's: each process must join the backward pass
     batch: Batch
     bounds: Bounds | None
@@ -61,17 +60,17 @@ class Feed:
         if self.synthetic is not None and is_due(step):  # in every process alike
             drawn = self.synthetic.draw(step, self.size * self.dataset.atoms_per_frame)
         batch = self.batches.batch(own if len(own) else indices[:1], [x.sample for x in drawn])
-        return Portion(indices, len(own) > 0, batch, joined(drawn) if drawn else None)
+        return Portion(len(own) > 0, batch, joined(drawn) if drawn else None)
 
     def portion(self, step: int) -> Portion:
         if self._worker is None:
             return self.on_host(step)
         made = self._ahead.get(step) or self._worker.submit(self.on_host, step)
         self._ahead = {step + 1: self._worker.submit(self.on_host, step + 1)}
-        indices, has_own, batch, bounds = made.result()
+        has_own, batch, bounds = made.result()
         device = self.processes.device
         bounds = bounds and Bounds(*(sent_to(device, column) for column in bounds))
-        return Portion(indices, has_own, batch.on(device), bounds)
+        return Portion(has_own, batch.on(device), bounds)
 
 
 def replay_feed(config: Config, dataset: Dataset, processes: Processes) -> Feed | None:

@@ -11,7 +11,7 @@ import torch
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from torchmlip.data.batches import collate, make_sample
+from torchmlip.data.batches import Batch, collate, make_sample
 from torchmlip.data.compositions import EnergyTable
 from torchmlip.data.frames import Frame, Labels
 from torchmlip.data.store import StoredFrames
@@ -150,17 +150,18 @@ def lone_energies(start: TrainedModel) -> dict[str, float]:
     return dict(zip(elements, energies_of(potential, frames), strict=True))
 
 
-def in_batches(frames: list[Frame]) -> Iterator[list[Frame]]:
+def in_batches(potential: Potential, frames: list[Frame]) -> Iterator[tuple[list[Frame], Batch]]:
+    elements, reach = potential.statistics.elements, potential.options.reach
     places = np.cumsum([len(frame.atoms) for frame in frames]) // BATCH_ATOMS
     for _, group in groupby(zip(places, frames, strict=True), lambda pair: pair[0]):
-        yield [frame for _, frame in group]
+        some = [frame for _, frame in group]
+        yield some, collate([make_sample(frame, elements, reach) for frame in some])
 
 
 @torch.no_grad()
 def energies_of(potential: Potential, frames: list[Frame]) -> list[float]:
-    elements, reach, energies = potential.statistics.elements, potential.options.reach, []
-    for some in in_batches(frames):
-        batch = collate([make_sample(frame, elements, reach) for frame in some])
+    energies = []
+    for some, batch in in_batches(potential, frames):
         by_atom = potential.energies(batch.vectors, batch.graph)
         energies += sum_by_index(by_atom, batch.graph.structures, len(some)).tolist()
     return energies

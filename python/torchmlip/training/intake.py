@@ -21,6 +21,8 @@ from torchmlip.data.progress import showing
 from torchmlip.data.reading import FrameReader, keep_targets_
 from torchmlip.data.store import Spool, StoredFrames, heads_and_rows, store
 from torchmlip.data.survey import are_meant_as_lone
+from torchmlip.errors import MLIPError
+from torchmlip.models.options import ModelOptions
 from torchmlip.training.settings import DataConfig
 
 logger = logging.getLogger(__name__)
@@ -61,6 +63,11 @@ class Intake:
             by_frame, by_pair = np.split(values, [5 * len(block)])
             yield block, Geometry(by_frame.reshape(-1, 5), by_pair.reshape(-1, 3))
             start += len(values)
+
+
+def require_allowed_cells(block: Block, model: ModelOptions) -> None:
+    if model.isolated_only and block.pbc.any():
+        raise MLIPError(f"{block.origin(block.pbc.any(1).argmax())}: {model.periodic_refusal()}")
 
 
 def take_in(reader: FrameReader, data: DataConfig) -> Intake:

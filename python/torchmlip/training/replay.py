@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 from ase.data import atomic_numbers, chemical_symbols
 
-from torchmlip.data.batches import collate, make_sample
 from torchmlip.data.block import Block
 from torchmlip.data.frames import Frame, Labels
 from torchmlip.data.metrics import Errors, paired_values
@@ -20,7 +19,7 @@ from torchmlip.deployment.trained import TrainedModel
 from torchmlip.errors import MLIPError
 from torchmlip.models.potential import Potential
 from torchmlip.training.fine_tuning import energy_offsets, in_batches
-from torchmlip.training.intake import add_to_digest
+from torchmlip.training.intake import add_to_digest, require_allowed_cells
 from torchmlip.training.predictions import predict
 from torchmlip.training.settings import TrainingConfig
 
@@ -64,7 +63,7 @@ def read_replay(
         return block
 
     given = store(map(noted, usable_blocks(settings, start)))
-    # With its tables and in float32, as the training computes it.
+    # With its tables and in its dtype, as the training computes it.
     potential = start.potential().requires_grad_(False).train()
     potential.set_precision_(settings.dtype)
     own_zeros = energy_offsets(potential, given, len(start.statistics.elements), MOST_PROBED_FRAMES)
@@ -95,9 +94,7 @@ def usable_blocks(settings: TrainingConfig, start: TrainedModel) -> Iterator[Blo
     known = [atomic_numbers[name] for name in start.statistics.elements]
     foreign, left_out, kept = set[int](), 0, 0
     for block in FrameReader(settings.replay, ReadOptions()).blocks():
-        if start.options.isolated_only and block.pbc.any():
-            origin = block.origin(block.pbc.any(1).argmax())
-            raise MLIPError(f"{origin}: {start.options.periodic_refusal()}")
+        require_allowed_cells(block, start.options)
         keep_targets_(block, ReadOptions())
         block.drop_labels_((block.weights == 0) | (settings.replay_labels == "start"))
         is_foreign = ~np.isin(block.numbers, known)
@@ -119,9 +116,7 @@ def usable_blocks(settings: TrainingConfig, start: TrainedModel) -> Iterator[Blo
 
 
 def predictions(potential: Potential, frames: list[Frame]) -> Iterator[tuple[Frame, Labels]]:
-    elements, reach = potential.statistics.elements, potential.options.reach
-    for some in in_batches(frames):
-        batch = collate([make_sample(frame, elements, reach) for frame in some])
+    for some, batch in in_batches(potential, frames):
         energies, forces, stresses = predict(potential, batch, True, False)
         for index, own in enumerate(forces.split(batch.sizes.tolist())):
             has_stress = stresses is not None and batch.volumes[index] > 0

@@ -145,7 +145,7 @@ class Trainer:
 
     def add_gradients(self, feed: Feed, weight: float, virial_offset: float = 0.0) -> Tensor:
         """Those of this step's batch of one feed. Returns its loss."""
-        _, has_own, batch, bounds = feed.portion(self.schedule.clock.step)
+        has_own, batch, bounds = feed.portion(self.schedule.clock.step)
         sums = self.error_sums(batch, True, virial_offset, bounds, feed is self.replay_feed) * int(
             has_own
         )
