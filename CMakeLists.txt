@@ -104,6 +104,7 @@ if(MLIP_LAMMPS_INCLUDE)
     pair_style/pair_mlip_committee.cpp
     pair_style/pair_mlip_region.cpp
     pair_style/pair_mlip_direct.cpp
+    pair_style/pair_mlip_extrapolation.cpp
     pair_style/pair_mlip_gpu.cpp
     pair_style/pair_mlip_setup.cpp
     pair_style/plugin.cpp

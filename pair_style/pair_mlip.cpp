@@ -97,7 +97,8 @@ void PairMLIP::build_edges() {
 }
 
 torchmlip::Extent PairMLIP::run_model(Member& member) {
-  const torchmlip::Wanted wanted{vflag_global != 0, vflag_atom || cvflag_atom, false};
+  const torchmlip::Wanted wanted{vflag_global != 0, vflag_atom || cvflag_atom, false,
+                                 wants_extrapolation_};
   const auto timed = [&](const auto& work) {
     const double exchanging = halo_.traffic.seconds;
     const Stopwatch watch(cost_.in_models);
@@ -124,6 +125,7 @@ void PairMLIP::evaluate(size_t index) {
   member.species.clear();
   for (const int i : atom_of_row_) member.species.push_back(member.species_of_type[atom->type[i]]);
   watch_extent(index, run_model(member));
+  tally_extrapolation(index);
 
   const std::vector<double>& references = member.info().reference_energies;
   const double weight = per_electronvolt_ / members_.size();

@@ -23,6 +23,7 @@ class PairMLIP final : public Pair {
   double init_one(int i, int j) override;
   void compute(int eflag, int vflag) override;
   void finish() override;
+  void* extract(const char* name, int& dimension) override;
   void* extract_peratom(const char* name, int& columns) override;
 
   int pack_forward_comm(int n, int* list, double* buf, int, int*) override {
@@ -101,6 +102,11 @@ class PairMLIP final : public Pair {
 
   // pair_mlip_committee.cpp
   void tally_deviations();
+  double* deviation_of_atoms();
+
+  // pair_mlip_extrapolation.cpp
+  void tally_extrapolation(size_t index);
+  double* extrapolation_of_atoms();
 
   // From the input.
   torchmlip::ModelRequest request_;
@@ -143,6 +149,11 @@ class PairMLIP final : public Pair {
   // A committee's disagreement.
   std::vector<double> deviations_;  // by local atom
   std::array<double, 3> deviation_summary_{};
+
+  // For fix pair.
+  bool wants_extrapolation_ = false;
+  int extrapolation_trigger_ = 0;
+  std::vector<double> extrapolation_;  // by local atom
 
   // Since the run began.
   struct Cost {

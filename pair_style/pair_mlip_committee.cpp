@@ -51,16 +51,12 @@ void PairMLIP::tally_deviations() {
   if (comm->me != 0) deviation_summary_.fill(0);
 }
 
-void* PairMLIP::extract_peratom(const char* name, int& columns) {
-  if (std::string(name) != "deviation") {
-    error->all(FLERR, "pair_style mlip has no per-atom quantity '{}'. Use 'deviation'", name);
-  }
+double* PairMLIP::deviation_of_atoms() {
   if (members_.size() < 2) {
     error->all(FLERR,
                "pair_style mlip: a deviation needs a committee. Name two or more model files in a "
                "pair_coeff before the fix");
   }
-  columns = 0;
   deviations_.resize(atom->nlocal + 1);  // never null, even on an empty rank
   return deviations_.data();
 }

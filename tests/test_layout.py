@@ -11,7 +11,7 @@ PYTHON_LAYERS = (
     "errors files pages schema installation machine ops plan nn models data deployment fitness"
 )
 PYTHON_LAYERS += (
-    " training lammps ase openmm openmm_ml calculators properties comparison cli __main__"
+    " training lammps ase openmm openmm_ml calculators properties comparison learning cli __main__"
 )
 CPP_LAYERS = "kernels engine ops runtime"
 

@@ -121,6 +121,7 @@ class Assembly {
   std::vector<std::unique_ptr<Step<T>>> steps;
   std::vector<DescriptorPart> descriptors;
   bool takes_given = false, has_cap = false, has_direct_forces = false;
+  bool has_extrapolation = false;
   bool next_begins_stage = false;
 
  private:

@@ -46,7 +46,7 @@ class PlanModel final : public PlannedModel {
       info_.fingerprint = std::hash<std::string>()(text);
     });
     const std::lock_guard turn(backend_);
-    network_for({0});
+    info_.has_extrapolation = network_for({0}).network->has_extrapolation();
     explained([&] { plan_.require_all_read(); });
   }
 
@@ -98,6 +98,9 @@ class PlanModel final : public PlannedModel {
     const std::lock_guard turn(backend_);
     const std::lock_guard lock(mutex_);
     require_known_species(species, info_);
+    if (call.wanted.extrapolation && !info_.has_extrapolation) {
+      throw std::invalid_argument(origin_ + " gives no extrapolation. " + kHowToGetExtrapolation);
+    }
     const Built& built = network_for(species);
     places_.resize(species.size());
     for (size_t atom = 0; atom < species.size(); ++atom)

@@ -9,7 +9,7 @@ namespace torchmlip {
 
 // The newest that this build reads. Python takes both from here.
 inline constexpr int kFormatVersion = 2;
-inline constexpr int kPlanVersion = 3;
+inline constexpr int kPlanVersion = 4;
 
 // From the text of a plan and the bytes of its arrays. `origin` names them in errors.
 std::unique_ptr<Model> model_from_plan(const std::string& plan, std::string arrays,

@@ -1,5 +1,6 @@
 #include "engine/network.h"
 
+#include <cmath>
 #include <cstring>
 #include <optional>
 
@@ -102,7 +103,10 @@ class Runner final : public Network {
     order_.emplace(backend, is_by_element ? std::max<int64_t>(512, 96 * element_count) : 0);
     descriptors_ = assembly.descriptors;
     takes_given_ = assembly.takes_given;
+    has_extrapolation_ = assembly.has_extrapolation;
   }
+
+  bool has_extrapolation() const override { return has_extrapolation_; }
 
   void run(const NetworkCall& call, Results& results) override {
     if (!call.exchange && call.owned != call.atoms) {
@@ -125,6 +129,9 @@ class Runner final : public Network {
     returned.add(system.grad_given, static_cast<T*>(call.grad_given), call.owned * kChannelBlock);
     returned.add(system.edges.grad_vectors, static_cast<T*>(call.grad_vectors),
                  3 * system.edge_count);
+    squares_.resize(call.wanted.extrapolation * call.owned * kChannelBlock);
+    returned.add(system.extrapolation, squares_.empty() ? nullptr : squares_.data(),
+                 std::ssize(squares_));
     returned.place();
     system.forces = sums.forces;
     if (!call.grad_vectors) {
@@ -136,7 +143,11 @@ class Runner final : public Network {
       system.step_kernels.sum_forces(system.edges, system.launch(system.owned), sums);
     }
     returned.fetch();
-    fetch_descriptors(system, results);
+    results.extrapolation.resize(squares_.size() / kChannelBlock);
+    for (size_t atom = 0; atom < results.extrapolation.size(); ++atom) {
+      results.extrapolation[atom] = std::sqrt(squares_[atom * kChannelBlock]);
+    }
+    fetch_descriptors(system, call.wanted, results);
   }
 
  private:
@@ -187,17 +198,17 @@ class Runner final : public Network {
     system.given = backend_.lend(static_cast<const T*>(call.given), call.owned * kChannelBlock);
     for (const DescriptorPart& part : descriptors_)
       system.descriptor_stride += padded(part.channels);
-    T* descriptors =
-        memory.take<T>(call.wanted.descriptors * call.owned * system.descriptor_stride);
-    if (call.wanted.descriptors) system.descriptors = descriptors;
+    const bool needs_descriptors = call.wanted.descriptors || call.wanted.extrapolation;
+    T* descriptors = memory.take<T>(needs_descriptors * call.owned * system.descriptor_stride);
+    if (needs_descriptors) system.descriptors = descriptors;
     return system;
   }
 
   // Without their padding.
-  void fetch_descriptors(const System<T>& system, Results& results) const {
+  void fetch_descriptors(const System<T>& system, const Wanted& wanted, Results& results) const {
     results.descriptors.clear();
     results.descriptor_width = 0;
-    if (!system.descriptors) return;
+    if (!wanted.descriptors || !system.descriptors) return;
     const auto* rows = static_cast<const T*>(
         backend_.download(system.descriptors, system.owned * system.descriptor_stride * sizeof(T)));
     backend_.wait();
@@ -214,7 +225,8 @@ class Runner final : public Network {
   Program<T> program_;
   std::optional<AtomOrder> order_;
   std::vector<DescriptorPart> descriptors_;
-  bool takes_given_;
+  bool takes_given_, has_extrapolation_;
+  std::vector<T> squares_;  // System::extrapolation, on the host
 };
 
 }  // namespace

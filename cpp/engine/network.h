@@ -36,6 +36,7 @@ class Network {
   virtual ~Network() = default;
   // The energies are without the reference energies.
   virtual void run(const NetworkCall& call, Results& results) = 0;
+  virtual bool has_extrapolation() const = 0;
 };
 
 // Checks all of the plan's formulas and steps, and throws PlanError.

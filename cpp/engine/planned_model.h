@@ -25,6 +25,10 @@ class PlannedModel : public Model {
                                   Results& results, const Wanted& wanted, Exchange* exchange) = 0;
 };
 
+inline constexpr char kHowToGetExtrapolation[] =
+    "That needs a model that this release has trained or fine-tuned to the end, in a file with a "
+    "plan, run by the engine";
+
 void require_known_species(const std::vector<int64_t>& species, const ModelInfo& info);
 
 // In arithmetic that any SIMD has: the sign bit tells.

@@ -39,7 +39,8 @@ struct System {
   double* forces = nullptr;           // [atoms, 3]
   T* descriptors = nullptr;           // [owned, descriptor_stride], if they are wanted
   int64_t descriptor_stride = 0;
-  const T* given = nullptr;  // [owned, kChannelBlock] from the caller, and its gradient
+  T* extrapolation = nullptr;  // [owned, kChannelBlock], if wanted: its square, in column 0
+  const T* given = nullptr;    // [owned, kChannelBlock] from the caller, and its gradient
   T* grad_given = nullptr;
 
   std::vector<List<T>> lists{};

@@ -91,6 +91,7 @@ struct ModelInfo {
   std::string kernels;                   // the instruction set, or what stands in for our kernels
   std::string runner;                    // "engine" or "torchscript"
   std::vector<std::string> passed_over;  // each GPU that is there and not used, and why
+  bool has_extrapolation = false;
 };
 
 // Energies and forces are always computed.
@@ -98,6 +99,7 @@ struct Wanted {
   bool virial = false;
   bool atom_virials = false;
   bool descriptors = false;
+  bool extrapolation = false;  // needs ModelInfo::has_extrapolation
 };
 
 // Reuse one from step to step, to keep its memory.
@@ -110,6 +112,7 @@ struct Results {
   std::vector<double> center_virials, neighbor_virials;
   std::vector<double> descriptors;  // [owned, descriptor_width], unchanged by rotations
   int64_t descriptor_width = 0;
+  std::vector<double> extrapolation;  // [owned], about 1 at the edge of the training data
 };
 
 // Calls from several threads take turns.

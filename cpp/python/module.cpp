@@ -40,10 +40,11 @@ struct Geometry {
 struct Member {
   Model* model;
   std::vector<int64_t> species;
+  Wanted wanted;
   Results results{};
   Extent extent{};
 
-  py::dict as_arrays(const Wanted& wanted) const {
+  py::dict as_arrays() const {
     const py::ssize_t atoms = std::ssize(species), three = 3;
     py::dict found("energies"_a = Numbers<double>(atoms, results.energies.data()),
                    "forces"_a = Numbers<double>(
@@ -58,6 +59,9 @@ struct Member {
       found["descriptors"] =
           Numbers<double>({atoms, results.descriptor_width}, results.descriptors.data());
     }
+    if (wanted.extrapolation) {
+      found["extrapolation"] = Numbers<double>(atoms, results.extrapolation.data());
+    }
     return found;
   }
 };
@@ -65,7 +69,7 @@ struct Member {
 py::list evaluate(const std::vector<std::pair<Model*, Numbers<int64_t>>>& committee,
                   const Numbers<double>& positions, const Numbers<double>& cell,
                   const Numbers<bool>& periodic, bool with_strain, bool with_descriptors,
-                  int threads) {
+                  bool with_extrapolation, int threads) {
   const Geometry geometry(positions, cell, periodic);
   const int64_t atoms = std::ssize(geometry.positions);
   std::vector<Member> members;
@@ -73,20 +77,22 @@ py::list evaluate(const std::vector<std::pair<Model*, Numbers<int64_t>>>& commit
   for (const auto& [model, species] : committee) {
     if (!model || species.size() != atoms)
       throw std::invalid_argument("Each atom needs a species.");
-    members.push_back({model, {species.data(), species.data() + atoms}});
+    const Wanted wanted{.atom_virials = with_strain,
+                        .descriptors = with_descriptors,
+                        .extrapolation = with_extrapolation && model->info().has_extrapolation};
+    members.push_back({model, {species.data(), species.data() + atoms}, wanted});
     reach = std::max(reach, model->info().reach);
   }
-  const Wanted wanted{.atom_virials = with_strain, .descriptors = with_descriptors};
   {
     const py::gil_scoped_release unlocked;
     StructureEdges edges({geometry.positions.data(), geometry.cell, geometry.periodic}, reach);
     for (Member& member : members) {
       member.model->set_threads(threads);
-      member.extent = edges.evaluate(*member.model, member.species, member.results, wanted);
+      member.extent = edges.evaluate(*member.model, member.species, member.results, member.wanted);
     }
   }
   py::list found;
-  for (const Member& member : members) found.append(member.as_arrays(wanted));
+  for (const Member& member : members) found.append(member.as_arrays());
   return found;
 }
 

@@ -163,7 +163,9 @@ class ScriptedModel final : public Model {
 
   void evaluate(const Edges& edges, const std::vector<int64_t>& species, Results& results,
                 const Wanted& wanted, Exchange* exchange) override {
-    if (wanted.descriptors) throw std::runtime_error("TorchScript gives no descriptors.");
+    if (wanted.descriptors || wanted.extrapolation) {
+      throw std::runtime_error("TorchScript gives neither descriptors nor extrapolation.");
+    }
     const ThreadCount threads(info_.threads);
     const c10::DeviceGuard current_device(device_);
     const ExchangeScope scope(exchange);

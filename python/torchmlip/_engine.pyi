@@ -27,11 +27,13 @@ def evaluate(
     periodic: np.ndarray,
     with_strain: bool,
     with_descriptors: bool,
+    with_extrapolation: bool,
     threads: int,
 ) -> list[dict[str, Any]]:
     """Each member comes with the atoms' places among its elements. All share one set of edges.
 
     Returns `energies`, `forces`, `extent`, and if asked `strain_gradients` and `descriptors`.
+    A member that has an `extrapolation` gives that too, if asked.
     """
 
 def pairs_within(

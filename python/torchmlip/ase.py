@@ -22,6 +22,8 @@ DEVIATIONS = ("energy_deviation", "force_deviation")
 class MLIPCalculator(Calculator):
     """Energies, forces and stresses from a model file.
 
+    A model that knows its training data also gives each atom's `extrapolation`.
+
     Args:
         model: A model file. A list of them is a committee, whose mean is returned, with
             its spread as `energy_deviation` and, by atom, `force_deviation`.
@@ -39,11 +41,23 @@ class MLIPCalculator(Calculator):
         self._models = [load_for_dynamics(path, device) for path in paths]
         self._is_stress_used = False  # it is a fair share of a light model's step
         self._arguments = ([Path(path).absolute() for path in paths], device)
-        if len(paths) > 1:
-            self.implemented_properties = [*self.implemented_properties, *DEVIATIONS]
+        self._has_extrapolation = all(model._has_extrapolation for model in self._models)
+        self.implemented_properties = [
+            *self.implemented_properties,
+            *DEVIATIONS * (len(paths) > 1),
+            *["extrapolation"] * self._has_extrapolation,
+        ]
 
     def __reduce__(self) -> tuple[type, tuple[list[Path], str]]:
         return type(self), self._arguments  # a copy reads the files
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        if name == "extrapolation":  # ASE would only say that it is not implemented
+            for model in self._models:
+                model._require_extrapolation()
+        return super().get_property(name, atoms, allow_calculation)
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         # ASE's comparison costs as much as a small molecule's forces, and moved atoms need none.
@@ -67,7 +81,9 @@ class MLIPCalculator(Calculator):
         self._is_stress_used |= bool(asked)
         with_stress = self._is_stress_used or properties is None
         assert self.atoms is not None
-        members = predict_together(self._models, self.atoms, with_stress)
+        members = predict_together(
+            self._models, self.atoms, with_stress, extrapolation=self._has_extrapolation
+        )
         shared = set.intersection(*map(set, members))
         self.results = {name: sum(m[name] for m in members) / len(members) for name in shared}
         self.results["free_energy"] = self.results["energy"]

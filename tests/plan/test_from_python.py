@@ -87,7 +87,7 @@ def test_other_threads_run_during_a_step(model_file):
     def compute():
         events.append("started")
         for _ in range(5):
-            torchmlip._engine.evaluate(*arguments, False, False, 1)
+            torchmlip._engine.evaluate(*arguments, False, False, False, 1)
         events.append("finished")
 
     sys.setswitchinterval(100)

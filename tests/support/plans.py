@@ -25,7 +25,7 @@ def planned(trained, dtype="float64", tolerance=1e-9, neighbors=12.0):
     potential.freeze_(target._replace(compact=len(elements) > 3))
     layers = EntryPoints(potential, elements)
     settings = layers.plan_settings(plan) | {"dtype": dtype}
-    runner = PlanRunner(plan, settings, trained.weights, DTYPES[dtype])
+    runner = PlanRunner(plan, settings, trained, DTYPES[dtype])
     return json.loads(runner.plan), safetensors.numpy.load(runner.arrays.numpy().tobytes()), layers
 
 
@@ -39,7 +39,7 @@ def engine_of(plan, arrays, device="cpu"):
 def evaluate_plan(engine, elements, atoms, threads=1):
     places = np.array([elements.index(symbol) for symbol in atoms.symbols], int)
     geometry = atoms.positions, atoms.cell.array, atoms.pbc
-    return _engine.evaluate([(engine, places)], *geometry, True, True, threads)[0]
+    return _engine.evaluate([(engine, places)], *geometry, True, True, True, threads)[0]
 
 
 @functools.cache

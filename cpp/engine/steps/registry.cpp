@@ -4,6 +4,7 @@
 #include "engine/steps/convolution.h"
 #include "engine/steps/elementwise.h"
 #include "engine/steps/exchange.h"
+#include "engine/steps/extrapolation.h"
 #include "engine/steps/linear.h"
 #include "engine/steps/list_geometry.h"
 #include "engine/steps/listed.h"
@@ -63,6 +64,7 @@ void add_step(Assembly<T>& assembly, const Json& fields) {
       {"readout", add<T, ReadoutStep>},
       {"direct_forces", add<T, DirectForcesStep>},
       {"descriptor", add<T, DescriptorStep>},
+      {"extrapolation", add<T, ExtrapolationStep>},
       {"given", add<T, GivenStep>}};
   const auto kind = kinds.find(fields["type"].text());
   require(kind != kinds.end(), "this release knows no such step");

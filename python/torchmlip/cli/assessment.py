@@ -71,7 +71,7 @@ def check(
         with replacing(plot) as temporary:
             check_figure(verdicts).savefig(temporary, format="png", dpi=110)
     if as_json:
-        checks = [{"name": v.name, "status": v.status, "summary": v.summary} for v in verdicts]
+        checks = [verdict.as_dict() for verdict in verdicts]
         print(json.dumps({"fit": is_fit(verdicts), "checks": checks, "plot": str(plot)}))
     else:
         conclusion = "No check failed" if is_fit(verdicts) else "Undecided: a run was too short"

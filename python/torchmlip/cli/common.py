@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -45,6 +45,15 @@ def make_app(summary: str) -> typer.Typer:
         pass
 
     return app
+
+
+def configuration(arguments: list[str] | None) -> dict[str, Any]:
+    """From [CONFIG.yaml] [KEY=VALUE ...]."""
+    from torchmlip.training.yaml_files import read_config, with_overrides
+
+    overrides = list(arguments or [])
+    has_file = bool(overrides) and ("=" not in overrides[0] or Path(overrides[0]).is_file())
+    return with_overrides(read_config(overrides.pop(0)) if has_file else {}, overrides)
 
 
 class LogFormat(logging.Formatter):

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from torchmlip.cli import assessment
+from torchmlip.cli import assessment, learning
 from torchmlip.cli import reading_flags as flags
 from torchmlip.cli.common import (
     WITH_EXTRAS,
@@ -16,6 +16,7 @@ from torchmlip.cli.common import (
     JsonFlag,
     ModelArgument,
     StructureArgument,
+    configuration,
     make_app,
     user_facing,
 )
@@ -58,12 +59,8 @@ def train(
     """Train a model, and write model.pt and a report to the run folder."""
     with user_facing():
         from torchmlip.training import run
-        from torchmlip.training.yaml_files import read_config, with_overrides
 
-        overrides = list(arguments or [])
-        has_file = bool(overrides) and ("=" not in overrides[0] or Path(overrides[0]).is_file())
-        values = read_config(overrides.pop(0)) if has_file else {}
-        result = run.train(with_overrides(values, overrides), resume=resume, overwrite=overwrite)
+        result = run.train(configuration(arguments), resume=resume, overwrite=overwrite)
         for member in result.members or [result]:
             if member.metrics:  # under torchrun, only the first process has them
                 for name, metrics in member.metrics.items():
@@ -177,6 +174,9 @@ def evaluate(
 app.command()(assessment.check)
 app.command(context_settings=WITH_EXTRAS)(assessment.properties)
 app.command()(assessment.compare)
+app.command()(learning.select)
+app.command()(learning.label)
+app.command()(learning.learn)
 
 
 @app.command()

@@ -31,6 +31,15 @@ def read_structure(source: PathLike, repeat: int = 1) -> Atoms:
             ) from None
     if not atoms:
         raise MLIPError(f"{path} holds no atom.")
+    require_whole_sites(atoms, path)
+    if repeat > 1 and not atoms.pbc.any():
+        raise MLIPError(f"{path} has no periodic direction to repeat. Drop --repeat.")
+    if len(atoms) * repeat ** int(atoms.pbc.sum()) > MOST_ATOMS:
+        raise MLIPError(f"That would be more than {MOST_ATOMS:,} atoms. Lower --repeat.")
+    return atoms.repeat([repeat if periodic else 1 for periodic in atoms.pbc])
+
+
+def require_whole_sites(atoms: Atoms, path: PathLike) -> None:
     sites = atoms.info.get("occupancy")
     for site in sites.values() if isinstance(sites, dict) else ():
         # A CIF may give "?" or "." for an unknown share.
@@ -40,8 +49,3 @@ def read_structure(source: PathLike, repeat: int = 1) -> Atoms:
                 f"{path} has a site that is partly occupied ({shares}). "
                 "Choose one arrangement of whole atoms, in a supercell if need be."
             )
-    if repeat > 1 and not atoms.pbc.any():
-        raise MLIPError(f"{path} has no periodic direction to repeat. Drop --repeat.")
-    if len(atoms) * repeat ** int(atoms.pbc.sum()) > MOST_ATOMS:
-        raise MLIPError(f"That would be more than {MOST_ATOMS:,} atoms. Lower --repeat.")
-    return atoms.repeat([repeat if periodic else 1 for periodic in atoms.pbc])

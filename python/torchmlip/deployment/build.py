@@ -2,21 +2,25 @@
 
 import json
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 import torchmlip
+from torchmlip.data.store import StoredFrames
 from torchmlip.data.validity import require_known
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.entry_points import EntryPoints
+from torchmlip.deployment.extrapolation import add_extrapolation, fit_ellipsoids
 from torchmlip.deployment.importers.mace import read_mace
 from torchmlip.deployment.importers.safeguard import safeguarded
 from torchmlip.deployment.importers.sevennet import read_sevennet
 from torchmlip.deployment.importers.sevennet_sources import checkpoint_of
 from torchmlip.deployment.metadata import FORMAT_VERSION
+from torchmlip.deployment.model import open_engine
 from torchmlip.deployment.planned import PlanRunner
 from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.deployment.verification import compare, probe_structures
@@ -137,16 +141,16 @@ def export(
     potential = trained.potential()
     parameters = potential.parameter_count()
     species = [statistics.elements.index(element) for element in elements]
-    shortest = 0.8 * min(statistics.shortest_distances.values(), default=0.6)
-    target = FreezeTarget(TOLERANCES[dtype].tables, shortest, species, statistics.mean_neighbors)
-    target = target._replace(slope_tolerance=TOLERANCES[dtype].slopes)
+    target = freeze_target(statistics, species, dtype)
     plan = None if portable else potential.plan(with_sample_of_elements(target, statistics))
+    if plan is not None and trained.ellipsoids is not None:
+        add_extrapolation(plan, trained.ellipsoids, statistics.elements)
     potential.freeze_(target._replace(compact=plan is not None and len(species) > FEW_ELEMENTS))
     potential.set_precision_(dtype)
     entry_points = EntryPoints(potential, elements, portable, cautions).eval()
     if plan is not None:
         settings = entry_points.plan_settings(plan)
-        entry_points.engine = PlanRunner(plan, settings, trained.weights, DTYPES[dtype])
+        entry_points.engine = PlanRunner(plan, settings, trained, DTYPES[dtype])
         entry_points.engine.lend_weights_(potential)
     module, engine = torchscript.compile_module(entry_points), entry_points.engine
     saved = torchscript.to_bytes(module)
@@ -174,6 +178,7 @@ def export(
             if set(pair.split("-")) <= set(elements)
         },
         "trained_densities": list(statistics.trained_densities or ()) or None,
+        "extrapolation": plan is not None and trained.ellipsoids is not None,
         "estimated_atoms": [name for name in statistics.estimated_atoms if name in elements],
         "stress_offset": trained.provenance.get("stress_offset", 0.0),
         "hazards": trained.hazards(),
@@ -196,6 +201,24 @@ def export(
     with replacing(path) as temporary:
         temporary.write_bytes(torchscript.to_bytes(module, records))
     return metadata
+
+
+def with_ellipsoids(trained: TrainedModel, sets: Iterable[StoredFrames]) -> TrainedModel:
+    """So that its file gives `extrapolation`. Without a plan there are no descriptors for that."""
+    potential, statistics = trained.potential(), trained.statistics
+    target = freeze_target(statistics, list(range(len(statistics.elements))), "float32")
+    if (plan := potential.plan(with_sample_of_elements(target, statistics))) is None:
+        return trained
+    potential.set_precision_("float32")
+    settings = EntryPoints(potential, statistics.elements).plan_settings(plan)
+    engine = open_engine(PlanRunner(plan, settings, trained, torch.float32).stored(), "The model")
+    return replace(trained, ellipsoids=fit_ellipsoids(engine, plan, statistics.elements, sets))
+
+
+def freeze_target(statistics: Statistics, species: list[int], dtype: str) -> FreezeTarget:
+    shortest = 0.8 * min(statistics.shortest_distances.values(), default=0.6)
+    target = FreezeTarget(TOLERANCES[dtype].tables, shortest, species, statistics.mean_neighbors)
+    return target._replace(slope_tolerance=TOLERANCES[dtype].slopes)
 
 
 def with_sample_of_elements(target: FreezeTarget, statistics: Statistics) -> FreezeTarget:

@@ -7,12 +7,14 @@ from pathlib import Path
 from typing import Any, cast, overload
 
 import numpy as np
+import safetensors.numpy
 from ase import Atoms
 from ase.data import atomic_numbers
 
 from torchmlip import _engine
 from torchmlip.data.frames import Frame, Labels, naming, volume_of
 from torchmlip.data.validity import require_apart, require_known
+from torchmlip.deployment.ellipsoids import Ellipsoids
 from torchmlip.deployment.metadata import StoredPlan, read_metadata, read_plan
 from torchmlip.deployment.operator_hook import load_operators_with_torch
 from torchmlip.deployment.trained_region import KINDS, new_warnings, trained_densities
@@ -94,34 +96,63 @@ class Model:
 
     @overload
     def predict(
-        self, atoms: Atoms, stress: bool = ..., *, descriptors: bool = ...
+        self,
+        atoms: Atoms,
+        stress: bool = ...,
+        *,
+        descriptors: bool = ...,
+        extrapolation: bool = ...,
     ) -> Prediction: ...
     @overload
     def predict(
-        self, atoms: Sequence[Atoms], stress: bool = ..., *, descriptors: bool = ...
+        self,
+        atoms: Sequence[Atoms],
+        stress: bool = ...,
+        *,
+        descriptors: bool = ...,
+        extrapolation: bool = ...,
     ) -> list[Prediction]: ...
 
     def predict(
-        self, atoms: Atoms | Sequence[Atoms], stress: bool = True, *, descriptors: bool = False
+        self,
+        atoms: Atoms | Sequence[Atoms],
+        stress: bool = True,
+        *,
+        descriptors: bool = False,
+        extrapolation: bool = False,
     ) -> Prediction | list[Prediction]:
         """`energy`, `energies` and `forces`, in eV and Å. A list of structures gives a list.
 
         With `stress`, a periodic cell and a conservative model, also `stress` [3, 3] and each
         atom's share of it, `stresses` [atoms, 3, 3]. With `descriptors`, also each atom's features
-        that no rotation changes, [atoms, layers × channels].
+        that no rotation changes, [atoms, layers × channels]. With `extrapolation`, also
+        each atom's distance from the training data, which is about 1 at their edge.
         """
+        if extrapolation:
+            self._require_extrapolation()
         if isinstance(atoms, Atoms):
-            return predict_together([self], atoms, stress, descriptors)[0]
+            return predict_together([self], atoms, stress, descriptors, extrapolation)[0]
         is_list = isinstance(atoms, Sequence) and not isinstance(atoms, str)
         is_list = is_list and all(isinstance(x, Atoms) for x in atoms)
         require_argument("atoms", atoms, is_list, "an ase.Atoms, or a list of them")
         found = []
         for index, structure in enumerate(atoms):
             try:
-                found.append(self.predict(structure, stress, descriptors=descriptors))
+                found += predict_together([self], structure, stress, descriptors, extrapolation)
             except MLIPError as error:
                 raise MLIPError(f"Structure {index} (counted from 0): {error}") from None
         return found
+
+    @property
+    def _has_extrapolation(self) -> bool:
+        return bool(self._engine and self.metadata.get("extrapolation"))
+
+    def _require_extrapolation(self) -> None:
+        if not self._has_extrapolation:
+            raise MLIPError(
+                f"{self._path} gives no extrapolation. That needs a model that this release has "
+                "trained or fine-tuned to the end, in a file with a plan."
+            )
 
     def _places(self, atoms: Atoms) -> np.ndarray:
         """Of the atoms' elements among the file's."""
@@ -177,7 +208,11 @@ class Model:
 
 
 def predict_together(
-    models: Sequence[Model], atoms: Atoms, stress: bool, descriptors: bool = False
+    models: Sequence[Model],
+    atoms: Atoms,
+    stress: bool,
+    descriptors: bool = False,
+    extrapolation: bool = False,
 ) -> list[Prediction]:
     """Each model's prediction. Those that the engine runs share one set of edges."""
     if len(atoms) > MANY_ATOMS and models[0].device == "cpu":
@@ -190,7 +225,9 @@ def predict_together(
         with explaining_shortages(FEWER_ATOMS):
             wanted = volume > 0, bool(descriptors)
             planned = (
-                _engine.evaluate(committee, *geometry, *wanted, engine_threads())
+                _engine.evaluate(
+                    committee, *geometry, *wanted, bool(extrapolation), engine_threads()
+                )
                 if committee
                 else []
             )
@@ -220,6 +257,12 @@ def load_for_dynamics(path: PathLike, device: str) -> Model:
     for hazard in model.metadata["hazards"]:
         logger.warning(f"{path}: {hazard}")
     return model
+
+
+def ellipsoids_of(model: Model) -> Ellipsoids:
+    model._require_extrapolation()
+    assert model._plan is not None
+    return cast(Ellipsoids, Ellipsoids.among(safetensors.numpy.load(model._plan.arrays)))
 
 
 def predict_frame(model: Model, frame: Frame) -> Labels:

@@ -131,7 +131,9 @@ class EngineComputation:
         geometry = 10 * positions[self.indices], cell, np.full(3, bool(box))
         committee = [(self.engine, self.places)]
         try:
-            (results,) = _engine.evaluate(committee, *geometry, False, False, engine_threads())
+            (results,) = _engine.evaluate(
+                committee, *geometry, False, False, False, engine_threads()
+            )
         except (RuntimeError, ValueError) as error:
             raise MLIPError(str(error)) from None
         energy = (results["energies"].sum() + binding.offset) / KILOJOULE_PER_MOLE

@@ -17,6 +17,8 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip import _engine
+from torchmlip.deployment.metadata import StoredPlan
+from torchmlip.deployment.trained import TrainedModel
 from torchmlip.plan.formulas import WEIGHTS, Formula
 from torchmlip.plan.steps import Plan
 
@@ -29,13 +31,14 @@ class PlanRunner(nn.Module):
     """
 
     def __init__(
-        self, plan: Plan, settings: dict[str, Any], weights: dict[str, Tensor], dtype: torch.dtype
+        self, plan: Plan, settings: dict[str, Any], trained: TrainedModel, dtype: torch.dtype
     ) -> None:
         super().__init__()
         formulas, arrays = plan.needed(
             *(x for x in settings["model"].values() if isinstance(x, Formula))
         )
-        arrays |= {WEIGHTS + name: x.detach().contiguous().numpy() for name, x in weights.items()}
+        arrays |= {WEIGHTS + k: x.detach().contiguous().numpy() for k, x in trained.weights.items()}
+        arrays |= trained.other_arrays()
         arrays["padding"] = np.zeros(8 - sum(x.nbytes for x in arrays.values()) % 8, np.uint8)
         content = safetensors.numpy.save(arrays)
         head = {"version": _engine.PLAN_VERSION, "checksum": zlib.crc32(content), **settings}
@@ -51,6 +54,9 @@ class PlanRunner(nn.Module):
         return torch.ops.torchmlip.run_plan(
             self.plan, self.arrays, species, positions, cell, periodic, with_strain
         )
+
+    def stored(self) -> StoredPlan:
+        return StoredPlan(self.plan, self.arrays.numpy().tobytes())
 
     def lend_weights_(self, module: nn.Module) -> None:
         """Make each of the module's weights that the arrays hold unchanged a view of them."""

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -12,6 +13,7 @@ import safetensors.numpy
 import torch
 from torch import Tensor
 
+from torchmlip.deployment.ellipsoids import Ellipsoids
 from torchmlip.deployment.metadata import (
     not_a_model,
     read_metadata,
@@ -37,6 +39,7 @@ class TrainedModel:
     weights: dict[str, Tensor]
     dtype: str  # of the training
     provenance: dict[str, Any]  # how it was trained, for people
+    ellipsoids: Ellipsoids | None = None  # around the training atoms
 
     def potential(self) -> Potential:
         """In float64, on the CPU."""
@@ -61,11 +64,22 @@ class TrainedModel:
         }
 
     @classmethod
-    def from_description(cls, description: dict[str, Any], weights: dict[str, Tensor]) -> Self:
+    def from_description(
+        cls,
+        description: dict[str, Any],
+        weights: dict[str, Tensor],
+        others: Mapping[str, np.ndarray],
+    ) -> Self:
+        """The ellipsoids, if there are any, are among the `others`."""
         statistics = parse(Statistics, description["statistics"], "statistics")
         # It names every option of its time, so those that it lacks are of a later version.
         options = resolve_options(description["model"], version=1)
-        return cls(options, statistics, weights, description["dtype"], description["provenance"])
+        dtype, provenance = description["dtype"], description["provenance"]
+        return cls(options, statistics, weights, dtype, provenance, Ellipsoids.among(others))
+
+    def other_arrays(self) -> dict[str, np.ndarray]:
+        """Those that are no weights."""
+        return {} if self.ellipsoids is None else self.ellipsoids.named()
 
     def records(self, with_weights: bool) -> dict[str, bytes]:
         """The extra files from which a later release can export the model again.
@@ -74,10 +88,19 @@ class TrainedModel:
         """
         records = {"config.json": json.dumps(self.description(), indent=1).encode()}
         if with_weights:
-            arrays: dict[str, Any] = {name: x.numpy() for name, x in self.weights.items()}
-            np.savez(weights := io.BytesIO(), **arrays)
-            records["weights.npz"] = weights.getvalue()
+            records["weights.npz"] = as_npz({name: x.numpy() for name, x in self.weights.items()})
+            if others := self.other_arrays():
+                records["arrays.npz"] = as_npz(others)
         return records
+
+
+def as_npz(arrays: dict[str, Any]) -> bytes:
+    np.savez(content := io.BytesIO(), **arrays)
+    return content.getvalue()
+
+
+def from_npz(content: bytes | None) -> dict[str, np.ndarray]:
+    return dict(np.load(io.BytesIO(content), allow_pickle=False)) if content else {}
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -117,16 +140,18 @@ def read_trained(source: PathLike) -> tuple[TrainedModel, dict[str, Any]]:
                 f"{path} holds only the random start of a run that was killed or diverged. "
                 "Continue that with 'mlip train --resume', or train anew."
             )
-        return TrainedModel.from_description(checkpoint["description"], checkpoint["weights"]), {}
+        others = {name: x.numpy() for name, x in checkpoint.get("arrays", {}).items()}
+        description = checkpoint["description"]
+        return TrainedModel.from_description(description, checkpoint["weights"], others), {}
     metadata = read_metadata(path)
     description, packed = (read_record(path, f"extra/{x}") for x in ("config.json", "weights.npz"))
     stored = read_plan(path, metadata)
     if description is not None and stored is not None:
-        named = safetensors.numpy.load(stored.arrays).items()
-        arrays = {name.removeprefix(WEIGHTS): x for name, x in named if name.startswith(WEIGHTS)}
+        others = safetensors.numpy.load(stored.arrays)
+        arrays = {k.removeprefix(WEIGHTS): x for k, x in others.items() if k.startswith(WEIGHTS)}
     elif description is not None and packed is not None:
-        arrays = np.load(io.BytesIO(packed), allow_pickle=False)
+        arrays, others = from_npz(packed), from_npz(read_record(path, "extra/arrays.npz"))
     else:
         raise not_a_model(path)
     weights = {name: torch.tensor(array) for name, array in arrays.items()}
-    return TrainedModel.from_description(json.loads(description), weights), metadata
+    return TrainedModel.from_description(json.loads(description), weights, others), metadata

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from ase import Atoms
+from ase import Atoms, units
 
 from torchmlip.data.batches import find_edges
 from torchmlip.deployment.model import Model
@@ -25,8 +25,12 @@ def check_fitness(
     hot: float | None,
     timestep: float | None,
     seconds: float,
+    pressure: float | None = 0.0,
 ) -> Iterator[Verdict]:
-    """The runs share the `seconds`, and each leaves what it does not need to the next."""
+    """The runs share the `seconds`, and each leaves what it does not need to the next.
+
+    The `pressure` is in GPa. None leaves out the run at constant pressure.
+    """
     model.predict(atoms, False)  # a structure that the model refuses is an error, not a verdict
     if not len(find_edges(atoms, model.metadata["cutoff"])[0]):
         raise MLIPError("No two atoms of the structure are within the cutoff. Give a bound one.")
@@ -40,14 +44,15 @@ def check_fitness(
     yield from scans.check_scans(model, atoms, atoms.symbols)
 
     def run(kelvin: float, seconds: float) -> Run:
-        return Run(kelvin, timestep or default_timestep(atoms), MOST_STEPS, seconds)
+        step = timestep or default_timestep(atoms)
+        return Run(kelvin, step, MOST_STEPS, seconds, (pressure or 0.0) * units.GPa)
 
     runs: list[Callable[[float], Verdict]] = [
         lambda limit: dynamics.check_recoil(model, large, limit),
         lambda limit: dynamics.check_drift(model, large, run(kelvin, limit)),
         lambda limit: dynamics.check_heat(model, large, run(hot or DEFAULT_HEAT, limit)),
     ]
-    if atoms.pbc.all() and model.metadata["conservative"]:
+    if pressure is not None and atoms.pbc.all() and model.metadata["conservative"]:
         molten = hot or dynamics.melting_temperature(atoms)
         chosen = min(kelvin, molten) if dynamics.is_molecular(atoms) else molten
         runs.append(lambda limit: dynamics.check_npt(model, large, run(chosen, limit)))
@@ -56,9 +61,9 @@ def check_fitness(
         yield check((deadline - time.monotonic()) / (len(runs) - done))
 
 
-def enlarged(atoms: Atoms) -> Atoms:
-    """Repeated along its shortest periodic directions, until it has `FEWEST_ATOMS`."""
+def enlarged(atoms: Atoms, fewest: int = FEWEST_ATOMS) -> Atoms:
+    """Repeated along its shortest periodic directions, until it has so many atoms."""
     repeats = np.ones(3, int)
-    while atoms.pbc.any() and len(atoms) * repeats.prod() < FEWEST_ATOMS:
+    while atoms.pbc.any() and len(atoms) * repeats.prod() < fewest:
         repeats[np.where(atoms.pbc, repeats * atoms.cell.lengths(), np.inf).argmin()] += 1
     return atoms.repeat(repeats)

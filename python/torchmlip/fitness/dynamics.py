@@ -143,8 +143,9 @@ def check_npt(model: Model, start: Atoms, run: Run) -> Verdict:
         return too_short("npt", len(densities), FEWEST_STEPS)
     times = np.arange(len(densities)) * run.timestep / 1000
     last = densities[-1] if fault else np.mean(densities[-len(densities) // 4 :])
+    pressure = f"{run.pressure / units.GPa:g} GPa" if run.pressure else "zero pressure"
     found = (
-        f"In {times[-1]:.2g} ps at {run.kelvin:g} K and zero pressure, the density goes from "
+        f"In {times[-1]:.2g} ps at {run.kelvin:g} K and {pressure}, the density goes from "
         f"{densities[0]:.3g} to {last:.3g} g/cm³."
     )
     advice = (

@@ -20,6 +20,9 @@ class Run(NamedTuple):
     timestep: float  # fs
     steps: int  # at most
     seconds: float  # at most
+    pressure: float = 0.0  # eV/Å³, of a barostat
+    damping: float = THERMOSTAT_TIME  # fs
+    seed: int = 0
 
 
 class State(NamedTuple):
@@ -50,12 +53,12 @@ def trajectory(
 ) -> Iterator[State]:
     """Moves `atoms` by velocity Verlet, with Langevin's thermostat and Berendsen's barostat.
 
-    The barostat aims at zero pressure. Without `velocities`, they are drawn at the temperature.
+    Without `velocities`, they are drawn at the temperature.
     """
-    generator, masses = np.random.default_rng(0), atoms.get_masses()[:, None]
+    generator, masses = np.random.default_rng(run.seed), atoms.get_masses()[:, None]
     spreads, half = np.sqrt(units.kB * run.kelvin / masses), 0.5 * run.timestep * units.fs
     kept, deadline = (
-        np.exp(-thermostat * run.timestep / THERMOSTAT_TIME),
+        np.exp(-thermostat * run.timestep / run.damping),
         time.monotonic() + run.seconds,
     )
     if velocities is None:
@@ -69,7 +72,8 @@ def trajectory(
             return
         if barostat:
             pressure = (2 * kinetic / atoms.get_volume() - results["stress"].trace()) / 3
-            strain = np.clip(yielding * pressure, -LARGEST_STRAIN_STEP, LARGEST_STRAIN_STEP)
+            excess = pressure - run.pressure
+            strain = np.clip(yielding * excess, -LARGEST_STRAIN_STEP, LARGEST_STRAIN_STEP)
             atoms.set_cell((1 + strain) * atoms.cell, scale_atoms=True)
         velocities = velocities + half * results["forces"] / masses
         atoms.positions += half * velocities

@@ -16,6 +16,9 @@ class Verdict(NamedTuple):
     curves: Curves | None = None
     is_decided: bool = True  # False for a run that was too short to show anything
 
+    def as_dict(self) -> dict[str, str]:
+        return {"name": self.name, "status": self.status, "summary": self.summary}
+
 
 def judged(
     name: str, passed: bool, found: str, advice: str, curves: Curves | None = None

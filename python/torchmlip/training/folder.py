@@ -110,12 +110,13 @@ class RunFolder:
         with replacing(self.config_file) as temporary:
             temporary.write_text(yaml.safe_dump(config.as_dict(), sort_keys=False), "utf-8")
 
-    def save(self, trainer: Trainer, weights: dict[str, Tensor] | None = None) -> None:
-        trained = trained_model(trainer, weights or trainer.weights_so_far)
+    def save(self, trainer: Trainer, trained: TrainedModel | None = None) -> None:
+        trained = trained or trained_model(trainer, trainer.weights_so_far)
         checkpoint = {
             "format_version": FORMAT_VERSION,
             "description": trained.description(),
             "weights": trained.weights,
+            "arrays": {name: torch.tensor(x) for name, x in trained.other_arrays().items()},
             "trainer": trainer.state_dict(),
         }
         content = io.BytesIO()  # torch would turn a full disk into an error of its own

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchmlip.data.metrics import Errors, paired_values
-from torchmlip.deployment.build import export
+from torchmlip.deployment.build import export, with_ellipsoids
 from torchmlip.deployment.model import load, predict_frame
 from torchmlip.errors import MLIPError, explaining_shortages, require_argument
 from torchmlip.files import PathLike
@@ -193,7 +193,7 @@ def run(trainer: Trainer) -> TrainingResult:
         except Divergence as error:
             if not trainer.has_best_weights:
                 if trainer.processes.is_first:
-                    folder.save(trainer, trainer.best_weights)
+                    folder.save(trainer, trained_model(trainer, trainer.best_weights))
                 raise MLIPError(
                     f"{error} It had learned nothing yet, so it has no model."
                 ) from None
@@ -250,10 +250,13 @@ def finish(trainer: Trainer, folder: RunFolder, weights: dict[str, Tensor]) -> T
     is_trained = trainer.is_done and trainer.schedule.clock.step > 0
     if is_trained:
         weights = trainer.with_fitted_readout(weights)
-    folder.save(trainer, weights)
-    trained = trained_model(trainer, weights)
+    trained, dataset = trained_model(trainer, weights), trainer.dataset
+    folder.save(trainer, trained)
+    if is_trained:
+        replayed = [] if dataset.replay is None else [dataset.replay.train]
+        folder.save(trainer, trained := with_ellipsoids(trained, [dataset.train, *replayed]))
     export(trained, folder.model, trained.dtype, trained.statistics.elements)
-    model, dataset = load(folder.model, trainer.processes.device), trainer.dataset
+    model = load(folder.model, trainer.processes.device)
     # After a signal, time is short.
     most = len(dataset.valid) + len(dataset.test) + 1 if trainer.is_done else MOST_VALIDATED_FRAMES
     frames = {

@@ -1,0 +1,1 @@
+"""Active learning: `mlip select`, `mlip label`, and `mlip learn`, which repeats them."""
