@@ -41,7 +41,7 @@ def in_turns(timers: dict[str, Timer], rounds: int, unit: float) -> dict[str, li
     return dict(zip(timers, map(list, zip(*times, strict=True)), strict=True))
 
 
-def lammps_timer(model: Path, atoms: ase.Atoms, steps: int, **options: int) -> Timer:
+def lammps_timer(model: Path, atoms: ase.Atoms, steps: int, **options: int | str) -> Timer:
     return lambda: run_lammps(model, atoms, steps, **options).seconds
 
 

@@ -175,7 +175,13 @@ WITH_PEAK_MEMORY = (
 
 
 def run_lammps(
-    model: Path, atoms: Atoms, steps: int, ranks: int = 1, threads: int = 1, **variables: str
+    model: Path,
+    atoms: Atoms,
+    steps: int,
+    ranks: int = 1,
+    threads: int = 1,
+    commands: str = "",
+    **variables: str,
 ) -> LammpsRun:
     """The atoms stand still, so that every step is the same work, and the same as the peer's."""
     atoms.wrap()
@@ -184,7 +190,8 @@ def run_lammps(
     ase.io.write(data, atoms, format="lammps-data", masses=True, specorder=elements)
     script.write_text(
         f'units metal\nread_data "{data}"\npair_style mlip device cpu threads {threads}\n'
-        f'pair_coeff * * "{model}" {" ".join(elements)}\nrun {1 + steps // 10}\nrun {steps}\n'
+        f'pair_coeff * * "{model}" {" ".join(elements)}\n{commands}\n'
+        f"run {1 + steps // 10}\nrun {steps}\n"
     )
     launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
     command = [sys.executable, "-c", WITH_PEAK_MEMORY, *launcher, "lmp", "-in", script]

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from torchmlip.learning.settings import LearnSettings
 from torchmlip.models.contract import Architecture, Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES, DEFAULT_ARCHITECTURE, resolve_options
@@ -103,6 +104,9 @@ def page() -> str:
         key_table(data),
         "## training",
         key_table(keys_of(TrainingConfig)),
+        "## learn",
+        "The keys of [`mlip learn`](learning.md), which takes them in place of `data`.",
+        key_table(keys_of(LearnSettings)),
         "## model",
         key_table(model),
     ]

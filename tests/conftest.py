@@ -10,6 +10,7 @@ from hypothesis import settings
 from support import kernel_sets
 from support.devices import DEVICE, send_operators_to_gpu
 from support.models import DEFAULT_CASES, trained_model
+from support.plans import with_random_ellipsoids
 from support.programs import REPOSITORY
 from support.structures import ELEMENTS, labelled_alloys
 from torchmlip.deployment.build import export
@@ -25,6 +26,7 @@ EXTENDED = (
     "engines/test_lammps_commands.py",
     "engines/test_lammps_outputs.py",
     "gpu/",
+    "learning/test_resuming_learn.py",
     "native/",
     "peer/",
     "test_examples.py",
@@ -113,7 +115,7 @@ def model_file(shared_folder):
         path = shared_folder / f"{case}-{dtype}-{portable}.pt"
         with FileLock(path.with_suffix(".lock")):
             if not path.exists():
-                export(trained_model(case), path, dtype, ELEMENTS, portable)
+                export(with_random_ellipsoids(trained_model(case)), path, dtype, ELEMENTS, portable)
         return path
 
     return exported

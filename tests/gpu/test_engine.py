@@ -42,7 +42,8 @@ def test_a_model_file_gives_the_numbers_of_the_cpu(model_file, case):
     dense = triclinic()
     dense.set_cell(0.8 * dense.cell, scale_atoms=True)
     for atoms in (thin(), corner(), dense, slab()):
-        assert_same_results(*(x.predict(atoms, descriptors=True) for x in (gpu, cpu)))
+        both = (x.predict(atoms, descriptors=True, extrapolation=True) for x in (gpu, cpu))
+        assert_same_results(*both)
     assert gpu.predict(Atoms("O"))["energy"] == pytest.approx(cpu.predict(Atoms("O"))["energy"])
     assert gpu.predict(Atoms())["forces"].shape == (0, 3)
 

@@ -9,6 +9,7 @@ import torchmlip
 from ase import Atoms
 from support.devices import DEVICE
 from support.engines import (
+    EXTRAPOLATION,
     ase_results,
     assert_same_results,
     lammps_results,
@@ -18,12 +19,20 @@ from support.engines import (
     results_in,
     topology_of,
 )
-from support.models import CASES, CONSERVATIVE_CASES, DEFAULT_CASES, SMOOTH_CASES, evaluate
+from support.models import (
+    CASES,
+    CONSERVATIVE_CASES,
+    DEFAULT_CASES,
+    SMOOTH_CASES,
+    WITHOUT_PLAN,
+    evaluate,
+)
 from support.structures import corner, ethanol, slab, thin, triclinic
 from torchmlip.ase import MLIPCalculator
 from torchmlip.data.batches import find_edges
 from torchmlip.data.units import KILOJOULE_PER_MOLE
 from torchmlip.deployment import torchscript
+from torchmlip.deployment.metadata import read_metadata
 from torchmlip.deployment.openmm_module import for_topology
 
 
@@ -72,11 +81,12 @@ def in_lammps(model_file, tmp_path_factory):
     @functools.cache
     def results(kind, ranks):
         cases = [case for case in CASES if kind_of(case) == kind]
-        jobs = [
-            (x, types, pair_lines(model_file(case), types, f"device {DEVICE}"))
+        commands = [
+            pair_lines(model_file(case), types, f"device {DEVICE}")
+            + EXTRAPOLATION * read_metadata(model_file(case))["extrapolation"]
             for case in cases
-            for x in structures
         ]
+        jobs = [(x, types, lines) for lines in commands for x in structures]
         found = iter(lammps_results(tmp_path_factory.mktemp("lammps"), jobs, ranks, stress=kind[1]))
         return {case: [(atoms, next(found)) for atoms in structures] for case in cases}
 
@@ -89,6 +99,7 @@ def test_lammps_equals_ase(case, model_file, in_lammps, ranks):
     for atoms, found in in_lammps(case, ranks):
         expected = ase_results(calculator, atoms)
         assert found.keys() <= expected.keys()
+        assert ("extrapolation" in found) == (case not in (WITHOUT_PLAN, "contract"))
         assert_same_results(found, expected)
 
 

@@ -64,7 +64,7 @@ FAULTS = {
     "no earlier step writes 'products": lambda plan, _: plan["steps"].remove(
         step(plan, "polynomial")
     ),
-    "no step gives an energy": lambda plan, _: plan["steps"].pop(),
+    "no step gives an energy": lambda plan, _: plan["steps"].pop(-2),
     "no step reads 'hidden": lambda plan, _: step(plan, "readout").update(
         input=step(plan, "sum")["terms"][1]["input"]
     ),
@@ -82,6 +82,7 @@ FAULTS = {
     "has no row 7|outside the shape": lambda plan, _: plan["model"].update(element_rows=[0, 1, 7]),
     "'cutoff' must be positive": lambda plan, _: plan.update(cutoff=-4),
     "no step gives the forces": lambda plan, _: plan.update(conservative=False),
+    "'channels' does not fit": lambda plan, _: step(plan, "extrapolation").update(channels=[32]),
     "later release. Upgrade": lambda plan, _: plan.update(version=_engine.PLAN_VERSION + 1),
 }
 

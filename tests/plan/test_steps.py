@@ -10,6 +10,7 @@ from support.derivatives import assert_all_close, reference_of
 from support.models import CASES, STATISTICS, WITH_FLOORS, WITH_HANDOVER, evaluate, randomised
 from support.plans import engine_of, evaluate_plan, mixture, planned, statistics_of
 from support.structures import ELEMENTS, corner, many, thin, triclinic
+from torchmlip.deployment.ellipsoids import Ellipsoids
 from torchmlip.deployment.torchscript import structure_tensors
 
 ICTP = {"architecture": "ictp", "channels": 6, "l_max": 2}
@@ -80,9 +81,20 @@ def test_threads_agree_and_repeat(name):
     engine = engine_of(*plan_of(name)[:2])
     for atoms in structures():
         serial, first, second = (evaluate_plan(engine, ELEMENTS, atoms, n) for n in (1, 2, 2))
-        for key in (*COMPARED, "descriptors"):
+        for key in (*COMPARED, "descriptors", "extrapolation"):
             np.testing.assert_array_equal(first[key], second[key])
             assert_all_close([torch.tensor(first[key])], [torch.tensor(serial[key])])
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-12), ("float32", 1e-5)])
+@pytest.mark.parametrize("name", ["pace", "nequip-pseudo", "leignn"])
+def test_extrapolation_is_the_whitened_length(instruction_set, name, dtype, tolerance):
+    plan, arrays, _ = plan_of(name)
+    engine, ellipsoids = engine_of(plan | {"dtype": dtype}, arrays), Ellipsoids.among(arrays)
+    for atoms in structures():
+        found = evaluate_plan(engine, ELEMENTS, atoms)
+        expected = np.linalg.norm(ellipsoids.whitened(found["descriptors"], atoms.numbers), axis=1)
+        np.testing.assert_allclose(found["extrapolation"], expected, rtol=tolerance)
 
 
 @pytest.mark.parametrize("name", ["pace", "leignn", "leignn-capped"])

@@ -12,6 +12,7 @@ import pytest
 import typer
 from torchmlip.cli import deploy, mlip
 from torchmlip.deployment.model import Model
+from torchmlip.learning.settings import LearnSettings
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.schema import choices_of
 from torchmlip.training.run import TrainingResult
@@ -45,7 +46,7 @@ def flags():
 
 
 def configuration_keys():
-    sections = {"data.": DataConfig, "training.": TrainingConfig}
+    sections = {"data.": DataConfig, "training.": TrainingConfig, "learn.": LearnSettings}
     sections |= {f"{name}: model.": x.options for name, x in ARCHITECTURES.items()}
     sections.pop("contract: model.", None)
     for start, schema in sections.items():

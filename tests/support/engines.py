@@ -10,6 +10,7 @@ from support.structures import ELEMENTS
 
 LAMMPS_BAR = 1 / 1.6021765e6  # eV/Å³, by LAMMPS's own constant
 VOIGT = [0, 1, 2, 5, 4, 3]  # LAMMPS's order to ASE's
+EXTRAPOLATION = "\nfix far all pair 1 mlip extrapolation 0"
 
 
 class Partial(dict):
@@ -17,7 +18,7 @@ class Partial(dict):
 
     def __init__(self, lacks, **results):
         super().__init__(results)
-        self.lacks = set(lacks)
+        self.lacks = {*lacks, "extrapolation"} - results.keys()
 
 
 TOTALS_ONLY = ("energies", "stress", "stresses")
@@ -66,13 +67,17 @@ def read_snapshot(folder, name):
 
 
 def lammps_results(folder, jobs, ranks=1, unit_style="metal", stress=True):
-    """The results of each (atoms, types, pair commands), all from one start of LAMMPS."""
+    """The results of each (atoms, types, pair commands), all from one start of LAMMPS.
+
+    Pair commands that end with `EXTRAPOLATION` also get that.
+    """
     computes = (
         "compute stress all stress/atom NULL virial\ncompute pressure all pressure NULL virial"
     )
     pressure = " ".join(f"$(c_pressure[{k}]:%.17g)" for k in range(1, 7))
     script = ""
     for index, (atoms, types, pair_commands) in enumerate(jobs):
+        own_columns = " c_stress[*]" * stress + " f_far" * (EXTRAPOLATION in pair_commands)
         script += f"""
 clear
 units {unit_style}
@@ -81,17 +86,19 @@ units {unit_style}
 compute energy all pe/atom
 {computes * stress}
 thermo_style custom pe {"c_pressure[*]" * stress}
-dump all all custom 1 atoms.{index} id fx fy fz c_energy {"c_stress[*]" * stress}
+dump all all custom 1 atoms.{index} id fx fy fz c_energy{own_columns}
 dump_modify all sort id format float %.17g
 run 0 post no
 print "$(pe:%.17g) {pressure * stress}" file totals.{index}
 """
     succeeded(run_lammps(folder, script, ranks))
     results = []
-    for index, (atoms, _, _) in enumerate(jobs):
+    for index, (atoms, _, pair_commands) in enumerate(jobs):
         totals = np.loadtxt(folder / f"totals.{index}", ndmin=1)
         columns = np.loadtxt(folder / f"atoms.{index}", skiprows=9, ndmin=2)
         found = {"energy": totals[0], "forces": columns[:, 1:4], "energies": columns[:, 4]}
+        if EXTRAPOLATION in pair_commands:
+            found["extrapolation"] = columns[:, -1]
         results.append(Partial(() if stress else ("stress", "stresses"), **found))
         if stress:
             results[-1]["stress"] = -totals[1:][VOIGT] * LAMMPS_BAR

@@ -50,11 +50,12 @@ def select(
             logger.warning(f"Only {len(found['picked'])} frame(s) are sound and unlike each other.")
     if as_json:
         return print(json.dumps(found))
-    print(f"{found['extrapolating']} of {found['frames']} frames have an extrapolation above 1.")
+    if (outside := found["extrapolating"]) is not None:
+        print(f"{outside} of {found['frames']} frames have an extrapolation above 1.")
     for fault, number in found["broken"].items():
         print(f"{number} are passed over, because {fault}.")
     for row in found["picked"]:
-        print(f"{row['extrapolation']:10.2f}  {row['source']}")
+        print(("" if outside is None else f"{row['extrapolation']:10.2f}  ") + row["source"])
     print(f"These {len(found['picked'])} are in {output}")
 
 

@@ -49,21 +49,10 @@ def frames_in(path: Path, type_map: Sequence[str] | None) -> Iterator[Atoms]:
     if first_text(path).startswith(DUMP_START):
         return text_dump_frames(path, type_map)
     kind = filetype(str(path))
-    frames = whole_frames(ase.io.iread(path, ":", format=kind, do_not_split_by_at_sign=True))
+    frames = ase.io.iread(path, ":", format=kind, do_not_split_by_at_sign=True)
     if kind.startswith("lammps-dump"):
         return (with_elements(atoms, type_map, path) for atoms in frames)
     return frames
-
-
-def whole_frames(frames: Iterator[Atoms]) -> Iterator[Atoms]:
-    """Of a file that ends within a frame, ASE may return the atoms that are there."""
-    size = 0
-    for atoms in frames:
-        following = [] if len(atoms) >= size else [next(frames, None)]
-        if following and following[0] is None:
-            raise EOFError(CUT_OFF)
-        size = len(atoms)
-        yield from [atoms, *filter(None, following)]
 
 
 def read_frames(source: PathLike, type_map: Sequence[str] | None, skip: int) -> Iterator[Atoms]:

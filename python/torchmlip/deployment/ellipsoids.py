@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 PREFIX = "ellipsoids/"  # of the stored arrays' names
+WIDTH = 128  # of the descriptors, about so many count; the cost goes with its square
 UNSEEN = 1000.0  # the extrapolation of an element that no training frame has
 RIDGE = 1e-4  # on the correlation matrix; from 1e-3 to 1e-6 it ranks the errors alike
 INSIDE = 0.995  # the share of the training atoms within the ellipsoid

@@ -10,12 +10,11 @@ from ase.data import atomic_numbers
 from torchmlip import _engine
 from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import DISSOCIATED
-from torchmlip.deployment.ellipsoids import UNSEEN, Ellipsoids
+from torchmlip.deployment.ellipsoids import UNSEEN, WIDTH, Ellipsoids
 from torchmlip.machine import engine_threads
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, padded
 
-WIDTH = 128  # of the descriptors, about so many count; the cost goes with its square
 MOST_ATOMS, MOST_OF_ELEMENT = 400_000, 20_000
 HIGHEST_DENSITY = 2  # its place in an extent
 
@@ -24,16 +23,20 @@ def layer_widths(plan: Plan) -> list[int]:
     return [step["channels"] for step in plan.steps if step["type"] == "descriptor"]
 
 
+def counted_columns(plan: Plan) -> np.ndarray:
+    """Of the descriptors: the first channels of each layer."""
+    widths = layer_widths(plan)
+    each, starts = padded(WIDTH // len(widths)), accumulate(widths, initial=0)
+    return np.concatenate(
+        [x + np.arange(min(each, n)) for n, x in zip(widths, starts, strict=False)]
+    )
+
+
 def fit_ellipsoids(
     engine: _engine.Model, plan: Plan, elements: list[str], sets: Iterable[StoredFrames]
 ) -> Ellipsoids | None:
     """To a random sample of each element's atoms. Lone atoms are left out, and so lie outside."""
-    widths = layer_widths(plan)
-    each, starts = padded(WIDTH // len(widths)), accumulate(widths, initial=0)
-    columns = np.concatenate(
-        [x + np.arange(min(each, n)) for n, x in zip(widths, starts, strict=False)]
-    )
-    places = np.zeros(len(atomic_numbers), int)
+    columns, places = counted_columns(plan), np.zeros(len(atomic_numbers), int)
     places[[atomic_numbers[name] for name in elements]] = range(len(elements))
     samples: dict[int, list[np.ndarray]] = defaultdict(list)
     for frames in sets:

@@ -3,11 +3,12 @@
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any
 
@@ -67,16 +68,31 @@ class LocalProcesses(Executor):
 
 
 @contextmanager
-def opened_executor(name: str | None, workers: int, log: Path) -> Iterator[Executor]:
-    executor = LocalProcesses(workers, log) if name is None else call_named(name, "executor")
-    if not isinstance(executor, Executor):
-        raise MLIPError(
-            f"{name} returned a {type(executor).__name__}, not a concurrent.futures.Executor."
-        )
+def printing_to_stderr() -> Iterator[None]:
+    """Also for programs that start meanwhile. stdout is for results alone."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
     try:
-        yield executor
-    except BaseException:
-        with suppress(TypeError):  # Dask's takes no cancel_futures, and cancels anyway
-            executor.shutdown(wait=False, cancel_futures=True)
-        raise
-    executor.shutdown()
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+@contextmanager
+def opened_executor(name: str | None, workers: int, log: Path) -> Iterator[Executor]:
+    with printing_to_stderr():
+        executor = LocalProcesses(workers, log) if name is None else call_named(name, "executor")
+        if not isinstance(executor, Executor):
+            raise MLIPError(
+                f"{name} returned a {type(executor).__name__}, not a concurrent.futures.Executor."
+            )
+        try:
+            yield executor
+        except BaseException:
+            with suppress(TypeError):  # Dask's takes no cancel_futures, and cancels anyway
+                executor.shutdown(wait=False, cancel_futures=True)
+            raise
+        executor.shutdown()

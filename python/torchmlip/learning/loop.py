@@ -199,6 +199,9 @@ class Loop:
         resume, current.trained_bytes = current.trained_bytes == size, size
         self.save()
         is_final = self.journal.ending is not None
+        if is_final:
+            minutes = self.config.budget["max_minutes"] or current.training_seconds / 60
+            logger.info(f"The last training takes up to {minutes:.1f} min")
         current.overhead_seconds = retrain(self.config, self.folder, current, is_final, resume)
         with replacing(self.folder.model) as temporary:
             shutil.copyfile(self.folder.of_round(current.number) / "model.pt", temporary)

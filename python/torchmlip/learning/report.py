@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from torchmlip.fitness.plots import check_figure
 from torchmlip.fitness.verdict import Verdict
@@ -110,6 +110,8 @@ def error_figure(journal: Journal) -> Figure:
         axes = figure.add_subplot(1, len(ERRORS), place)
         axes.semilogy([x.number for x in tested], [1e3 * x.errors[key] for x in tested], "o-")
         axes.set(xlabel="Round", ylabel=title)
+        axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axes.yaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         if key == "force_rmse" and (aim := journal.config["learn"]["force_tolerance"]):
             axes.axhline(1e3 * aim, color="grey", linestyle="--", linewidth=0.8)

@@ -3,10 +3,12 @@
 This is farthest-point sampling of atoms, in the whitened descriptors of deployment/ellipsoids.py.
 The centre of the training data is the first point, so an atom's *novelty* begins as its
 extrapolation. It then falls to its distance from the nearest atom of its element in a picked frame.
+For a model that has no record of its training data, the offered frames take their place.
 """
 
-from collections import Counter
-from collections.abc import Sequence
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -17,10 +19,13 @@ from torchmlip.data.frames import naming
 from torchmlip.data.options import ReadOptions
 from torchmlip.data.progress import showing
 from torchmlip.data.validity import require_known
+from torchmlip.deployment.ellipsoids import WIDTH, Ellipsoids
 from torchmlip.deployment.model import Model, ellipsoids_of
 from torchmlip.errors import MLIPError
 from torchmlip.learning.faults import Soundness
 from torchmlip.learning.structures import read_structures, write_structures
+
+logger = logging.getLogger(__name__)
 
 KEPT_ATOMS = 16  # of a frame: its most uncertain
 MOST_CANDIDATES = 20_000
@@ -39,17 +44,18 @@ class Candidate(NamedTuple, Generic[Key]):
 class Candidates(Generic[Key]):
     """Beyond `MOST_CANDIDATES`, the less uncertain half is dropped."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.ellipsoids = model, ellipsoids_of(model)
+    def __init__(self, model: Model, ellipsoids: Ellipsoids | None = None) -> None:
+        self.model, self.ellipsoids = model, ellipsoids or ellipsoids_of(model)
         self.kept: list[Candidate[Key]] = []
 
     def add(self, key: Key, atoms: Atoms) -> tuple[float, float]:
         """Returns the frame's largest extrapolation, and its energy."""
-        results = self.model.predict(atoms, False, descriptors=True, extrapolation=True)
-        worst = np.resize(np.argsort(-results["extrapolation"])[:KEPT_ATOMS], KEPT_ATOMS)
-        largest, numbers = float(results["extrapolation"].max()), atoms.numbers[worst]
-        points = self.ellipsoids.whitened(results["descriptors"][worst], numbers)
-        self.kept.append(Candidate(key, largest, points.astype(np.float32), numbers))
+        results = self.model.predict(atoms, False, descriptors=True)
+        points = self.ellipsoids.whitened(results["descriptors"], atoms.numbers)
+        lengths = np.linalg.norm(points, axis=1)
+        worst, largest = np.resize(np.argsort(-lengths), KEPT_ATOMS), float(lengths.max())
+        kept = points[worst].astype(np.float32), atoms.numbers[worst]
+        self.kept.append(Candidate(key, largest, *kept))
         if len(self.kept) > MOST_CANDIDATES:
             self.kept = sorted(self.kept, key=lambda x: -x.extrapolation)[: MOST_CANDIDATES // 2]
         return largest, results["energy"]
@@ -72,33 +78,74 @@ class Candidates(Generic[Key]):
         return picked
 
 
+def ellipsoids_around(frames: Iterable[Atoms], model: Model) -> Ellipsoids:
+    samples: dict[int, list[np.ndarray]] = defaultdict(list)
+    generator = np.random.default_rng(0)
+    for atoms in frames:
+        descriptors = model.predict(atoms, False, descriptors=True)["descriptors"]
+        columns = np.arange(0, descriptors.shape[1], -(descriptors.shape[1] // -WIDTH))
+        for number in np.unique(atoms.numbers).tolist():
+            rows = generator.permutation(np.flatnonzero(atoms.numbers == number))[:KEPT_ATOMS]
+            samples[number].append(descriptors[rows][:, columns].astype(np.float32))
+    joined = {number: np.concatenate(rows) for number, rows in samples.items()}
+    return Ellipsoids.around(joined, columns)
+
+
+class SoundFrames:
+    """The files are read anew each time, so that no trajectory has to fit into memory."""
+
+    def __init__(self, model: Model, files: Sequence[Path], options: ReadOptions) -> None:
+        self.metadata, self.files, self.options = model.metadata, files, options
+        self.count, self.broken = 0, Counter[str]()
+
+    def __iter__(self) -> Iterator[tuple[int, Atoms]]:
+        """With their places among all frames."""
+        self.count, self.broken = 0, Counter[str]()
+        soundness = Soundness.of_model(self.metadata)
+        with showing("Judged") as show:
+            for done, path in enumerate(self.files):
+                for frame in read_structures([path], self.options):
+                    with naming(frame):
+                        require_known(frame.atoms.get_chemical_symbols(), self.metadata["elements"])
+                    if fault := soundness.fault_of(frame.atoms):
+                        self.broken[fault] += 1
+                    else:
+                        if not soundness.lowest_density:  # the model does not know its own
+                            soundness = Soundness.of_model(self.metadata, [frame.atoms])
+                        yield self.count, frame.atoms
+                    self.count += 1
+                    show(done / len(self.files), 1)
+        if self.broken.total() == self.count:
+            faults = "; ".join(f"in {number}, {fault}" for fault, number in self.broken.items())
+            raise MLIPError(
+                f"All {self.count} frame(s) are broken: {faults}. Save frames more often, and stop "
+                "the run sooner."
+            )
+
+
 def select(
     model: Model, files: Sequence[Path], options: ReadOptions, count: int, output: Path
 ) -> dict[str, Any]:
-    """The files are read twice, so that no trajectory has to fit into memory."""
-    candidates, soundness = Candidates[int](model), Soundness.of_model(model.metadata)
-    broken, frames, outside = Counter[str](), 0, 0
-    with showing("Judged") as show:
-        for done, path in enumerate(files):
-            for frame in read_structures([path], options):
-                with naming(frame):
-                    require_known(frame.atoms.get_chemical_symbols(), model.metadata["elements"])
-                    if fault := soundness.fault_of(frame.atoms):
-                        broken[fault] += 1
-                    else:
-                        outside += candidates.add(frames, frame.atoms)[0] > 1
-                frames += 1
-                show(done / len(files), 1)
-    picked = {x.key: x.extrapolation for x in candidates.pick(count)}
-    if not picked:
-        faults = "; ".join(f"in {number}, {fault}" for fault, number in broken.items())
-        raise MLIPError(
-            f"All {frames} frame(s) are broken: {faults}. Save frames more often, and stop the "
-            "run sooner."
+    frames, stand_in = SoundFrames(model, files, options), None
+    if not (has_record := model._has_extrapolation):
+        logger.warning(
+            "The model has no record of its training data, so it cannot say what is uncertain. "
+            "The frames are picked for being unlike each other alone."
         )
+        stand_in = ellipsoids_around((atoms for _, atoms in frames), model)
+    candidates = Candidates[int](model, stand_in)
+    outside = sum(candidates.add(index, atoms)[0] > 1 for index, atoms in frames)
+    picked = {x.key: x.extrapolation if has_record else None for x in candidates.pick(count)}
     found = {n: x for n, x in enumerate(read_structures(files, options)) if n in picked}
     for index, largest in picked.items():
-        found[index].atoms.info.update(source=found[index].origin, extrapolation=round(largest, 3))
+        found[index].atoms.info["source"] = found[index].origin
+        if largest is not None:
+            found[index].atoms.info["extrapolation"] = round(largest, 3)
     write_structures(output, (found[index].atoms for index in picked))
     rows = [{"index": n, "source": found[n].origin, "extrapolation": x} for n, x in picked.items()]
-    return {"frames": frames, "extrapolating": outside, "broken": dict(broken), "picked": rows}
+    return {
+        "frames": frames.count,
+        "extrapolating": outside if has_record else None,
+        "broken": dict(frames.broken),
+        "picked": rows,
+    }

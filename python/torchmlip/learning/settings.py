@@ -30,7 +30,7 @@ class LearnSettings(Schema):
     """Where the runs start: all frames of these files, in any format that ASE reads"""
     calculator: Annotated[str, BeforeValidator(as_text)]
     """A model file, or `module:callable`, which returns an [ASE
-    calculator](learning.md#calculators)"""
+    calculator](labelling.md#calculators)"""
     temperatures: Temperatures = Field([300.0, 1000.0])
     """K: the range to explore"""
     pressures: Pressures | None = Field([0.0, 0.0])
@@ -60,7 +60,7 @@ class LearnSettings(Schema):
     workers: int | None = Field(None, ge=1, le=10_000)
     """Calculations at once. null is 1, or with an `executor` a whole round."""
     executor: str | None = None
-    """`module:callable`, which returns an [executor for a cluster](learning.md#on-a-cluster)"""
+    """`module:callable`, which returns an [executor for a cluster](labelling.md#on-a-cluster)"""
 
 
 @dataclass(frozen=True)
