@@ -6,12 +6,16 @@ Use an installed wheel, since model files record where their sources were.
 
 import contextlib
 import json
+import shutil
 import sys
 from pathlib import Path
 
 import ase.io
 import torchmlip
+from ase.build import bulk
 from torchmlip.deployment.metadata import FORMAT_VERSION
+from torchmlip.learning.journal import JOURNAL_VERSION
+from torchmlip.learning.loop import learn
 
 sys.path.insert(0, str(Path(__file__).absolute().parents[1]))
 from support.structures import labelled_alloys, labelled_clusters
@@ -51,6 +55,7 @@ CASES["nequip-sevennet-plan"] = ({**NEQUIP, **SEVENNET}, LEAN)
 GATED = {"first_interaction": "nonlinear", "second_interaction": "nonlinear", "layers": 3}
 NARROW = {"l_max": 1, "edge_channels": 2, "agnostic_product": True}
 CASES["mace-gated-plan"] = ({**CASES["mace"][0], **GATED, **NARROW}, LEAN)
+CASES["leignn-extrapolation-plan"] = (CASES["leignn"][0], LEAN)
 
 
 def store(name, model, training, probe):
@@ -64,14 +69,31 @@ def store(name, model, training, probe):
     )
     result.report.unlink()
     (result.folder / "metrics.csv").unlink()
-    predicted = torchmlip.load(result.model).predict(probe)
-    outputs = {
-        key: predicted[key].tolist() for key in ("energies", "forces", "stress") if key in predicted
-    }
+    predicted = torchmlip.load(result.model).predict(probe, extrapolation=True)
+    kept = predicted.keys() & {"energies", "forces", "stress", "extrapolation"}
+    outputs = {key: predicted[key].tolist() for key in sorted(kept)}
     (result.folder / "outputs.json").write_text(json.dumps(outputs) + "\n")
 
 
+def store_learning(folder):
+    """Only what a run of `mlip learn` needs to go on."""
+    folder.mkdir()
+    with contextlib.chdir(folder):
+        ase.io.write("start.xyz", bulk("Cu"))
+        settings = {"structures": "start.xyz", "calculator": "ase.calculators.emt:EMT"}
+        settings |= {"max_labels": 8, "rounds": 1, "steps": 40, "min_atoms": 4}
+        model, training = CASES["leignn-molecules"][0], {**LEAN, "epochs": 20}
+        learn({"learn": settings, "model": model, "training": training, "output": "run"}, False)
+    for pattern in ("round-00", "*.calculations"):
+        shutil.rmtree(next(folder.rglob(pattern)))
+    for name in ("report.html", "checkpoint.pt", "*.log", "*.csv", "run/model.pt"):
+        for path in list(folder.rglob(name)):
+            path.unlink()
+
+
 def main():
+    if not (learned := Path(__file__).absolute().with_name(f"learning_{JOURNAL_VERSION}")).exists():
+        store_learning(learned)
     folder = Path(__file__).absolute().with_name(f"format_{FORMAT_VERSION}")
     folder.mkdir(exist_ok=True)
     with contextlib.chdir(folder):

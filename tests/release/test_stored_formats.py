@@ -11,11 +11,13 @@ import pytest
 import torch
 import torchmlip
 import yaml
+from support.commands import json_of
 from support.engines import lammps_results, openmm_results, pair_lines, topology_of
 from support.training import make_trainer, train
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.metadata import FORMAT_VERSION, read_metadata
 from torchmlip.deployment.trained import read_checkpoint
+from torchmlip.learning.journal import JOURNAL_VERSION
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.training.config import CONFIG_VERSION, resolve_config
 from torchmlip.training.folder import restore
@@ -80,6 +82,13 @@ def test_the_current_format_is_stored_for_every_architecture():
 
 def test_the_model_file_runs_in_python(run, instruction_set):
     assert_stored_outputs(run, torchmlip.load(run / "model.pt").predict(probe_of(run)))
+
+
+def test_a_stored_extrapolation_is_repeated():
+    run = HERE / "format_2/leignn-extrapolation-plan"
+    found = torchmlip.load(run / "model.pt").predict(probe_of(run), extrapolation=True)
+    stored = json.loads((run / "outputs.json").read_text())
+    np.testing.assert_allclose(found["extrapolation"], stored["extrapolation"], rtol=1e-3)
 
 
 def test_the_model_file_runs_in_torchscript(run):
@@ -157,3 +166,28 @@ def test_the_run_resumes(copy):
         *earlier, last = (float(row["train_loss"]) for row in csv.DictReader(file))
     assert earlier == [row["train_loss"] for row in before]
     assert last < 1.5 * earlier[-1]
+
+
+def test_a_finished_run_gains_extrapolation_without_training(tmp_path, monkeypatch):
+    run = HERE / "format_1/pace"
+    shutil.copytree(run, tmp_path / "pace")
+    shutil.copy(run.parent / "emt_frames.xyz", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    model = torchmlip.load(train(read_config("pace/config.yaml"), resume=True).model)
+    assert_stored_outputs(run, found := model.predict(probe_of(run), extrapolation=True))
+    assert found["extrapolation"].max() > 1
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("version", range(1, JOURNAL_VERSION + 1))
+def test_a_run_of_mlip_learn_goes_on(version, tmp_path, monkeypatch):
+    stored = HERE / f"learning_{version}"
+    monkeypatch.chdir(shutil.copytree(stored, tmp_path / "copy"))
+    found = json_of("learn run/config.yaml learn.max_labels=10 --resume")
+    assert (found["labels"], len(found["rounds"])) == (10, 3)
+    assert Path("run/frames.xyz").read_text().startswith((stored / "run/frames.xyz").read_text())
+    before, after = (json.loads((x / "run/journal.json").read_text()) for x in (stored, Path()))
+    assert_holds(after["rounds"][0], before["rounds"][0])
+    before["config"]["learn"]["max_labels"] = 10
+    del before["config"]["format_version"]
+    assert_holds(after["config"], before["config"])

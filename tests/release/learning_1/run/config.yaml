@@ -1,0 +1,81 @@
+format_version: 4
+learn:
+  structures:
+  - start.xyz
+  calculator: ase.calculators.emt:EMT
+  temperatures:
+  - 300.0
+  - 1000.0
+  pressures:
+  - 0.0
+  - 0.0
+  max_labels: 8
+  max_minutes: 30.0
+  force_tolerance: 0.02
+  rounds: 1
+  steps: 40
+  timestep: null
+  max_extrapolation: 5.0
+  min_atoms: 4
+  lone_atoms: true
+  frames: null
+  workers: null
+  executor: null
+model:
+  architecture: leignn
+  preset: small
+  cutoff: 5.0
+  zbl: true
+  channels: 4
+  layers: 1
+  n_radial: 4
+  update: nmu
+  global: true
+  forces: gradient
+  max_neighbors: null
+  norm_eps: 0.0001
+training:
+  start_from: null
+  replay: null
+  replay_labels: own
+  replay_share: 3.0
+  replay_weight: 1.0
+  start_pull: 0.0
+  safeguard: true
+  trained_elements: in_use
+  committee: 1
+  epochs: 20
+  max_minutes: 10.0
+  patience: null
+  patience_unit: epochs
+  batch_size: null
+  seed: 0
+  dtype: float32
+  device: auto
+  recipe: default
+  optimizer: adam
+  learning_rate: 0.0125
+  warmup_steps: 30
+  schedule: linear
+  plateau_factor: 0.8
+  plateau_patience: 50
+  plateau_cooldown: 0
+  plateau_floor: 0.0
+  epoch_factor: 1.0
+  weight_decay: 0.0
+  weight_decay_on: all
+  gradient_clip: 1.0
+  average_decay: 0.99
+  loss: norm
+  energy_per_atom: true
+  energy_weight: 40.0
+  force_weight: 100.0
+  stress_weight: null
+  late_energy_factor: 5.0
+  favour_hot_frames: true
+  fit_readout: true
+  smooth_radial: true
+  synthetic_weight: 0.005
+  stress_offset: true
+  short_range: handover
+output: run
