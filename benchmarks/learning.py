@@ -161,7 +161,8 @@ def molecule(seed: int) -> None:
 def silicon(seed: int) -> None:
     model = learned("silicon", seed) / "model.pt"
     print_errors("VASP's frames of Zuo et al.", DATA / "mlearn-si/test.xyz", {"mlip learn": model})
-    print(mlip("properties", model, "silicon.xyz", "--only", "eos", "elastic"))
+    found = mlip("properties", model, "silicon.xyz", "--only", "eos")
+    print(f"a = {found['lattice_lengths'][0]:.3f} Å, B = {found['bulk_modulus']:.0f} GPa")
 
 
 def lips(seed: int) -> None:

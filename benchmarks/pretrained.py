@@ -1,6 +1,6 @@
 """SevenNet's models against sevenn, and their fine-tuning. Prints the tables of docs/pretrained.md.
 
-`speed` needs a quiet machine. `fine-tuning` counts CPU time, and takes 40 minutes of it.
+`speed` and `dispersion` need a quiet machine. `fine-tuning` takes 40 minutes of CPU time.
 """
 
 import argparse
@@ -91,6 +91,21 @@ def speed() -> None:
     )
 
 
+def dispersion() -> None:
+    """What D3 adds in LAMMPS."""
+    model, atoms = imported("7net-0"), lips()[0].repeat((2, 2, 1))
+    overlay = f"""pair_style hybrid/overlay mlip dispersion/d3 bj pbe 20 15
+pair_coeff * * mlip "{model}" Li P S
+pair_coeff * * dispersion/d3 Li P S
+neigh_modify one 10000"""
+    commands = {"7net-0": "", "With D3": overlay}
+    timers = {k: lammps_timer(model, atoms, 10, commands=x) for k, x in commands.items()}
+    times = in_turns(timers, ROUNDS, 1e-6 * len(atoms))
+    print_table(
+        [["", *times], ["µs per atom-step", *(f"{np.median(x):.0f}" for x in times.values())]]
+    )
+
+
 def agreement() -> None:
     """Each crystal's largest difference: the median and the largest of those."""
     frames = [x for file in CRYSTALS for x in ase.io.read(DATA / "many-elements" / file, "::50")]
@@ -163,7 +178,10 @@ def fine_tuning() -> None:
 
 
 def main() -> None:
-    parts = {x.__name__.replace("_", "-"): x for x in (speed, agreement, safeguard, fine_tuning)}
+    parts = {
+        x.__name__.replace("_", "-"): x
+        for x in (speed, dispersion, agreement, safeguard, fine_tuning)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     FOLDER.mkdir(parents=True, exist_ok=True)

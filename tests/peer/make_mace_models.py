@@ -7,13 +7,14 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import ase.io
 import numpy as np
 import torch
 
 from mace import data, modules, tools  # isort: skip (it must come before e3nn)
-from e3nn import o3  # isort: skip
+from e3nn import nn, o3  # isort: skip
 
 PLAIN = modules.RealAgnosticInteractionBlock
 RESIDUAL = modules.RealAgnosticResidualInteractionBlock
@@ -49,6 +50,7 @@ SUPPORTED = {
         "atomic_numbers": [1, 6, 7, 8],
     },
     "gated_with_jump": {**GATED, **CHEAP, "interaction_cls_first": DENSITY},
+    "gated_by_e3nn": {**GATED, **CHEAP},
     "foundation": {
         "interaction_cls_first": DENSITY,
         "interaction_cls": DENSITY_RESIDUAL,
@@ -97,6 +99,10 @@ def build(shift=-0.3, **changes):
     return modules.ScaleShiftMACE(scales, [shift * scale for scale in scales], **options)
 
 
+def e3nn_gate(layout, **arguments):
+    return nn.Gate(**arguments)
+
+
 def inputs(model, atoms, head):
     table = tools.AtomicNumberTable(model.atomic_numbers.tolist())
     config = data.config_from_atoms(atoms, head_name=head)
@@ -133,7 +139,10 @@ def main(source, folder):
         torch.load(folder / "trained.model", weights_only=False), frames
     )
     for name, changes in SUPPORTED.items():
-        model = build(**changes)
+        # Earlier releases have e3nn's gate in that place.
+        gate = e3nn_gate if name == "gated_by_e3nn" else modules.blocks.GatedEquivariantBlock
+        with mock.patch.object(modules.blocks, "GatedEquivariantBlock", gate):
+            model = build(**changes)
         train_briefly(model, frames[0])
         torch.save(model, folder / f"{name}.model")
         results[name] = predictions(model, frames)

@@ -20,6 +20,7 @@ PEER = Path(os.environ.get("TORCHMLIP_PEER", Path.home() / ".cache/torchmlip/mac
 MODELS = [
     *((name, "Default") for name in ("trained", "scalars", "degree_two", "plain_twice")),
     *((name, "Default") for name in ("late_cutoff", "one_layer", "four_layers", "gated_with_jump")),
+    ("gated_by_e3nn", "Default"),
     ("gated", "scan"),
     ("foundation", "pbe"),
     ("foundation", "scan"),

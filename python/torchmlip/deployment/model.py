@@ -151,7 +151,8 @@ class Model:
         if not self._has_extrapolation:
             raise MLIPError(
                 f"{self._path} gives no extrapolation. That needs a model that this release has "
-                "trained or fine-tuned to the end, in a file with a plan."
+                "trained or fine-tuned to the end, in a file with a plan. For an older run, "
+                "'mlip train RUN/config.yaml --resume' adds it."
             )
 
     def _places(self, atoms: Atoms) -> np.ndarray:
