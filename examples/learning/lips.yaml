@@ -7,4 +7,6 @@ learn:
   lone_atoms: false   # the teacher has seen none
   max_labels: 400
   max_minutes: 20
+model:
+  channels: 16   # half the default, for speed
 output: runs/lips

@@ -52,6 +52,8 @@ def gold_errors(path):
 
 
 def test_replay_keeps_what_is_otherwise_forgotten(start, config, tmp_path, caplog):
+    # The errors on the five training frames vary too much from one processor to another.
+    config["data"]["test"] = written(tmp_path / "t.xyz", pure_frames("Cu", 10, 500), COPPER_ZERO, 2)
     forgetful = torchmlip.train(config | {"output": tmp_path / "forgetful"})
     assert "the model will get worse for those" in caplog.text
     replay = written(tmp_path / "gold.xyz", pure_frames("Au", 20, 300), zero=7.0)
@@ -59,7 +61,7 @@ def test_replay_keeps_what_is_otherwise_forgotten(start, config, tmp_path, caplo
     before, without, with_replay = (gold_errors(x) for x in (start, forgetful.model, kept.model))
     assert with_replay[0] < 1.3 * before[0] < 0.5 * without[0]
     assert with_replay[1] < 0.01  # eV per atom, on the start's zero and not on the replay's
-    assert kept.metrics["train"]["force_mae"] < 1.5 * forgetful.metrics["train"]["force_mae"]
+    assert kept.metrics["test"]["force_mae"] < 1.5 * forgetful.metrics["test"]["force_mae"]
     assert kept.metrics["replay"]["frames"] == 2
     assert "On 2 frames of training.replay that were held back" in kept.assessment
     assert torchmlip.train(kept.folder / "config.yaml", resume=True).metrics == kept.metrics
