@@ -31,7 +31,7 @@ FRAMES = {
     "LiPS": "lips/lips.xyz",
     "acac": "acac/train_300K.xyz",
 }
-SEEDS = {"pace": 3, "ictp": 1, "mace": 1, "leignn": 1, "gemnet": 1, "mabnet": 1}
+SEEDS = {"pace": 3, "ictp": 1, "mace": 1, "nequip": 1, "leignn": 1, "gemnet": 1, "mabnet": 1}
 VAPOUR_KELVIN, VAPOUR_SPACING, VAPOUR_STEPS, WINDOW = 6000.0, 4.0, 2000, 40
 
 

@@ -9,6 +9,8 @@ from ase.build import bulk
 from ase.units import GPa
 from support.programs import REPOSITORY, run, succeeded
 from torchmlip.ase import MLIPCalculator
+from torchmlip.learning.loop import read_starts
+from torchmlip.learning.settings import resolve_learn_config
 from torchmlip.training.yaml_files import read_config, with_overrides
 
 
@@ -135,3 +137,14 @@ def test_the_committee_selects_frames_and_stops(silicon_models, tmp_path):
     frames = ase.io.read(tmp_path / "selected.dump", ":", format="lammps-dump-text")
     assert 0 < len(frames) <= step // 50
     assert all(frame.arrays["f_deviation"].max() >= 0.07 for frame in frames)
+
+
+@pytest.mark.parametrize(
+    "config", sorted(REPOSITORY.glob("examples/learning/*.yaml")), ids=lambda path: path.stem
+)
+def test_the_configurations_of_mlip_learn_are_valid(config, monkeypatch):
+    monkeypatch.chdir(config.parent)
+    resolved = resolve_learn_config(read_config(config))
+    assert resolved.output.name == config.stem
+    if config.stem != "lips":  # its structure is the user's
+        assert len(read_starts(resolved)[0]) == {"silicon": 8, "molecule": 12}.get(config.stem, 32)

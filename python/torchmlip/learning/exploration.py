@@ -25,7 +25,7 @@ RUNS, MOST_RUNS = 8, 40  # of a round; more than the first if some stop early
 STEPS_PER_LOOK = 20
 DAMPING = 200.0  # fs; stronger friction would slow the atoms' diffusion
 BOILED = 0.6  # of the density at the start
-LEFT = "it left the trained region"
+LEFT = "an atom left the trained region"
 GOLDEN_STEPS = np.array([0.618034, 0.414214])
 
 
@@ -101,9 +101,15 @@ class Exploration:
         if fault := self.soundness.fault_of(atoms):
             return fault
         if atoms.pbc.all():
-            return "it boiled" if start.get_volume() < BOILED * atoms.get_volume() else ""
+            return (
+                "the structure boiled" if start.get_volume() < BOILED * atoms.get_volume() else ""
+            )
         cutoff = self.soundness.cutoff
-        return "it fell apart" if pieces_of(atoms, cutoff) > pieces_of(start, cutoff) else ""
+        return (
+            "the structure fell apart"
+            if pieces_of(atoms, cutoff) > pieces_of(start, cutoff)
+            else ""
+        )
 
     def walk(self, walker: Walker, kelvin: float, pressure: float, seconds: float) -> int:
         """Returns the number of steps."""

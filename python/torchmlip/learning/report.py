@@ -69,8 +69,8 @@ def conclusion(journal: Journal) -> list[str]:
     for reason, count in Counter(run.stopped for run in last if run.stopped).items():
         lowest = min(run.kelvin for run in last if run.stopped == reason)
         lines.append(
-            f"In the last round, {count} of {len(last)} runs stopped, from {lowest:.0f} K on, "
-            f"because {reason}."
+            f"In the last round, {count} of {len(last)} runs stopped, from {lowest:.0f} K on. "
+            f"In each, {reason}."
         )
     if journal.ending in ("labels", "time"):
         lines.append(
