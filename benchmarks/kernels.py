@@ -13,7 +13,7 @@ import workloads
 from torch import Tensor
 from torchmlip.data.batches import find_edges
 from torchmlip.deployment.trained import read_trained
-from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.ops.graph import make_graph
 from workloads import FOLDER, HERE, Size
 

@@ -148,3 +148,12 @@ def test_the_configurations_of_mlip_learn_are_valid(config, monkeypatch):
     assert resolved.output.name == config.stem
     if config.stem != "lips":  # its structure is the user's
         assert len(read_starts(resolved)[0]) == {"silicon": 8, "molecule": 12}.get(config.stem, 32)
+
+
+def test_a_new_head_learns_the_charges(real_data):
+    frames = (real_data / "spice-dipeptides" / name for name in ("val.xyz", "test.xyz"))
+    printed = succeeded(
+        run("python", REPOSITORY / "examples/modules/charges.py", *frames, 6)
+    ).stdout
+    by_element, *_, learned = map(float, re.findall(r"test MAE (\S+) e", printed))
+    assert learned < 0.6 * by_element

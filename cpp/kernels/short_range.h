@@ -1,5 +1,5 @@
 // The short-range terms, for one atom at a time and in float64. Each changes only the atom's own
-// energy and edges. Their references are in python/torchmlip/nn, with the equations.
+// energy and edges. Their references are in python/torchmlip/layers, with the equations.
 #pragma once
 
 #include <math.h>

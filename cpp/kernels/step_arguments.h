@@ -128,7 +128,7 @@ struct Repulsion {
   int order;
 };
 
-// python/torchmlip/nn/handover.py has the equations.
+// python/torchmlip/layers/handover.py has the equations.
 struct Handover {
   Repulsion repulsion;
   const double* onsets;  // [elements, elements]
@@ -137,13 +137,13 @@ struct Handover {
   double* expansions;  // [owned]: lambda, or 0 for an atom whose edges are all unchanged
 };
 
-// python/torchmlip/nn/binding.py
+// python/torchmlip/layers/binding.py
 struct MeanBinding {
   const double* depths;  // [elements]
   double cutoff, onset;
 };
 
-// python/torchmlip/nn/added_core.py
+// python/torchmlip/layers/added_core.py
 template <class T>
 struct AddedCore {
   Repulsion repulsion;

@@ -19,8 +19,8 @@ from torchmlip.deployment import torchscript
 from torchmlip.deployment.build import export
 from torchmlip.deployment.trained import read_trained
 from torchmlip.deployment.verification import probe_structures
+from torchmlip.layers import edge_weights
 from torchmlip.models.pace.network import PACE
-from torchmlip.nn import edge_weights
 
 
 def test_metadata(model_file):

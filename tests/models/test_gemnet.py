@@ -27,7 +27,7 @@ def gemnet(**values):
 
 
 def small_q(**values):
-    return randomised(gemnet(variant="Q", channels=6, l_max=6, blocks=1, **values), UNSHIFTED)
+    return randomised(gemnet(variant="Q", channels=6, l_max=6, layers=1, **values), UNSHIFTED)
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_only_coupled_direct_forces_sum_to_zero():
 
 @pytest.mark.parametrize(("variant", "count"), [("T", 17), ("dQ", 30)])
 def test_fitted_factors_keep_the_variance(variant, count, monkeypatch):
-    options = resolve_options(gemnet(variant=variant, channels=8, blocks=4, cutoff=3.5))
+    options = resolve_options(gemnet(variant=variant, channels=8, layers=4, cutoff=3.5))
     potential, ratios = Potential(options, STATISTICS).requires_grad_(False), []
     graph, vectors, *_ = batch_of(potential, [triclinic(), ethanol()])
     potential.network.calibrate_(vectors, graph)

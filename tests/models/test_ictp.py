@@ -7,12 +7,12 @@ from support.models import CASES, STATISTICS, batch_of, randomised
 from support.structures import ethanol, thin
 from torch.testing import assert_close
 from torchmlip import MLIPError
+from torchmlip.layers.coupled_product import independent_paths
 from torchmlip.models.ictp.cartesian import contract, irreducible_tensor, product
 from torchmlip.models.ictp.cartesian_network import cartesian_energies
 from torchmlip.models.ictp.products import cartesian_paths, chains
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
-from torchmlip.nn.coupled_product import independent_paths
 
 TRIANGLES = [t for t in all_of(range(5), repeat=3) if abs(t[0] - t[1]) <= t[2] <= t[0] + t[1]]
 UNITS = torch.nn.functional.normalize(

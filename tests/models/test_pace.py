@@ -9,10 +9,10 @@ from e3nn import o3
 from support.models import STATISTICS, batch_of, evaluate, randomised
 from support.structures import triclinic
 from torchmlip.errors import MLIPError
+from torchmlip.layers.product import expand, ordered_paths, product_paths
+from torchmlip.layers.radial import BesselBasis, ExponentialBernsteinBasis
 from torchmlip.models.potential import Potential
 from torchmlip.models.registry import resolve_options
-from torchmlip.nn.product import expand, ordered_paths, product_paths
-from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis
 from torchmlip.ops.coupling import clebsch_gordan, collinear_factor, components, even_paths
 from torchmlip.ops.graph import sum_by_index
 

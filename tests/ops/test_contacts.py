@@ -1,7 +1,7 @@
 import pytest
 import torch
 from support.derivatives import assert_all_close, reference_of
-from torchmlip.nn.added_core import AddedCore, SoftMinimum, contact_density
+from torchmlip.layers.added_core import AddedCore, SoftMinimum, contact_density
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.extent import Extent
 from torchmlip.ops.graph import make_graph

@@ -11,7 +11,7 @@ from support.derivatives import (
     derivatives,
     reference_of,
 )
-from torchmlip.nn.product import ProductBasis, product_paths
+from torchmlip.layers.product import ProductBasis, product_paths
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.coupling import components, coupled_degrees
 from torchmlip.ops.polynomial import Polynomial

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from support.derivatives import assert_all_close, reference_of
-from torchmlip.nn.added_core import AddedCore
+from torchmlip.layers.added_core import AddedCore
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.graph import make_graph
 

@@ -23,8 +23,8 @@ from torchmlip.ase import MLIPCalculator
 from torchmlip.deployment import torchscript
 from torchmlip.deployment.build import export
 from torchmlip.deployment.trained import read_trained
+from torchmlip.layers.product import ProductBasis
 from torchmlip.models.leignn.layer import Update
-from torchmlip.nn.product import ProductBasis
 
 WITHOUT_TORCH = """
 import pickle, sys

@@ -10,7 +10,7 @@ from support.derivatives import reference_of
 from support.models import CASES, STATISTICS, WITH_FLOORS, WITH_HANDOVER, evaluate, randomised
 from support.plans import engine_of, evaluate_plan, mixture, planned, statistics_of
 from support.structures import ELEMENTS, corner, many, thin, triclinic
-from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.layers.freezing import FreezeTarget
 
 GEMNET, MABNET = {"architecture": "gemnet"}, {"architecture": "mabnet"}
 # The presets' sizes have kernels of their own.
@@ -20,13 +20,13 @@ MODELS = {
     "gemnet-long-hops": (CASES["gemnet-Q"] | {"cutoff": 3.0, "int_cutoff": 4.0}, WITH_FLOORS),
     "gemnet-dQ": (CASES["gemnet-dQ"] | {"cutoff": 3.0}, STATISTICS),
     "gemnet-ablated": (CASES["gemnet-ablated"] | {"cutoff": 3.0, "int_cutoff": 3.0}, STATISTICS),
-    "gemnet-wide": (GEMNET | {"channels": 36, "blocks": 1, "bias": True}, STATISTICS),
+    "gemnet-wide": (GEMNET | {"channels": 36, "layers": 1, "bias": True}, STATISTICS),
     "mabnet": (MABNET, WITH_HANDOVER),
     "mabnet-two-body": (CASES["mabnet-two_body"], WITH_FLOORS),
     "mabnet-by-partner": (CASES["mabnet-deep"] | {"attention_cutoff": 2.5}, STATISTICS),
     "mabnet-authors": (
         MABNET
-        | {"channels": 18, "heads": 3, "layers": 4, "lmax": 1, "rejection": "none"}
+        | {"channels": 18, "heads": 3, "layers": 4, "l_max": 1, "rejection": "none"}
         | {"fuse_act": "relu", "idle_weights": True},
         STATISTICS,
     ),
@@ -111,7 +111,7 @@ def test_the_forms_that_have_no_plan(options):
     assert randomised(options | {"channels": 4}).potential().plan(target) is None
 
 
-@pytest.mark.parametrize("options", [GEMNET | {"blocks": 1}, MABNET], ids=["gemnet", "mabnet"])
+@pytest.mark.parametrize("options", [GEMNET | {"layers": 1}, MABNET], ids=["gemnet", "mabnet"])
 def test_any_choice_of_many_elements(options):
     trained = randomised(options | {"channels": 4, "n_radial": 4}, statistics_of(30))
     elements, engine = trained.statistics.elements, engine_of(*planned(trained)[:2])

@@ -22,7 +22,7 @@ from support.structures import labelled_alloys, labelled_clusters
 
 SMALL = {"channels": 4, "n_radial": 4}
 TENSORS = {**SMALL, "l_max": 2, "hidden_l": 1}
-GEMNET = {"architecture": "gemnet", **SMALL, "blocks": 1, "l_max": 2, "basis_channels": 2}
+GEMNET = {"architecture": "gemnet", **SMALL, "layers": 1, "l_max": 2, "basis_channels": 2}
 # Adam and a time limit keep the checkpoint of a model with wide radial networks small.
 LEAN = {"optimizer": "adam", "max_minutes": 10}
 # One of each architecture, and three that run parts which those leave out.

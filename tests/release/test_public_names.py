@@ -14,17 +14,19 @@ from torchmlip.cli import deploy, mlip
 from torchmlip.deployment.model import Model
 from torchmlip.learning.settings import LearnSettings
 from torchmlip.models.registry import ARCHITECTURES
+from torchmlip.nn.module import Module
 from torchmlip.schema import choices_of
 from torchmlip.training.run import TrainingResult
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
-MODULES = ("torchmlip", "torchmlip.ase", "torchmlip.lammps", "torchmlip.openmm")
+MODULES = ("torchmlip", "torchmlip.ase", "torchmlip.lammps", "torchmlip.nn", "torchmlip.openmm")
 
 
 def arguments_of(name, function):
     for place, argument in enumerate(inspect.signature(function).parameters.values(), 1):
         default = "" if argument.default is argument.empty else f"={argument.default!r}"
-        where = "by keyword" if argument.kind is argument.KEYWORD_ONLY else f"argument {place}"
+        is_named = argument.kind in (argument.KEYWORD_ONLY, argument.VAR_KEYWORD)
+        where = "by keyword" if is_named else f"argument {place}"
         yield f"{name}: {argument.name}{default}, {where}"
 
 
@@ -35,6 +37,10 @@ def python_names():
             if name not in ("MLIPError", "__version__"):
                 yield from arguments_of(f"{module.__name__}.{name}", getattr(module, name))
     yield from arguments_of("torchmlip.load(...).predict", Model.predict)
+    for method in ("forward", "hessian"):
+        yield from arguments_of(f"torchmlip.nn.build(...).{method}", getattr(Module, method))
+    members = ((k, x) for k, x in vars(Module).items() if not k.startswith("_"))
+    yield from (f"torchmlip.nn.build(...).{k}" for k, x in members if isinstance(x, property))
     yield from (f"torchmlip.train(...).{x.name}" for x in dataclasses.fields(TrainingResult))
 
 
@@ -53,6 +59,7 @@ def configuration_keys():
         for key, field in zip(schema.key_names(), schema.model_fields.values(), strict=True):
             yield start + key
             yield from (f"{start}{key}={choice}" for choice in choices_of(field.annotation))
+        yield from (start + alias for alias in getattr(schema, "aliases", ()))
 
 
 def test_the_public_names_are_those_listed():

@@ -95,10 +95,10 @@ LEIGNN_VARIANTS = {
     "capped": {"norm_eps": 1e-8, "max_neighbors": 4, "layers": 2},
 }
 GEMNET_VARIANTS = {
-    "Q": {"variant": "Q", "blocks": 1, "int_cutoff": 5.0, "l_max": 6, "dihedral_eps": 0.6},
+    "Q": {"variant": "Q", "layers": 1, "int_cutoff": 5.0, "l_max": 6, "dihedral_eps": 0.6},
     "dQ": {
         "variant": "dQ",
-        "blocks": 1,
+        "layers": 1,
         "int_cutoff": 3.5,
         "l_max": 2,
         "coupled": True,

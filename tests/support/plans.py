@@ -13,8 +13,8 @@ from torchmlip.deployment.ellipsoids import Ellipsoids
 from torchmlip.deployment.entry_points import EntryPoints
 from torchmlip.deployment.extrapolation import add_extrapolation, counted_columns
 from torchmlip.deployment.planned import PlanRunner
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.models.potential import DTYPES
-from torchmlip.nn.freezing import FreezeTarget
 
 from support.models import WITH_HANDOVER
 from support.structures import triclinic

@@ -141,6 +141,9 @@ def test_version_1_keeps_the_presets_that_it_had():
 )
 def test_a_key_has_one_spelling_in_all_architectures(architecture, shared, own):
     first, second = (resolve_options({"architecture": architecture, x: 1}) for x in (shared, own))
-    assert first.model_dump() == second.model_dump() and getattr(first, own) == 1
+    assert first.model_dump() == second.model_dump() and first.model_dump()[shared] == 1
+    assert own not in first.model_dump()
+    default = resolve_options({"architecture": architecture})
+    assert resolve_options({"architecture": architecture, shared: None}) == default
     with pytest.raises(MLIPError, match="Remove one of the two"):
         resolve_options({"architecture": architecture, shared: 1, own: 2})

@@ -21,12 +21,7 @@ def as_results(labels: Labels) -> dict[str, object]:
     return {k: x for k, x in labels._replace(stress=stress)._asdict().items() if x is not None}
 
 
-def with_results(frame: Frame, predicted: Labels | None) -> Atoms:
-    """ASE's own names hold the prediction, and then REF_energy and so on the labels."""
-    atoms = frame.atoms.copy()
-    for values in (atoms.info, atoms.arrays):  # those that were not chosen must not pass for labels
-        for name in [name for name in values if name.lower() in LABEL_LIKE]:
-            values[f"input_{name}"] = values.pop(name)
+def tidy_info_(atoms: Atoms) -> None:
     for name, value in list(atoms.info.items()):
         if isinstance(value, str) and not value:  # ASE would take the next key for its value
             del atoms.info[name]
@@ -34,6 +29,15 @@ def with_results(frame: Frame, predicted: Labels | None) -> Atoms:
             atoms.info[name] = " ".join(value.splitlines())
         elif name == "adsorbate_info":  # a hint of ASE's slab builders, which its writer warns of
             del atoms.info[name]
+
+
+def with_results(frame: Frame, predicted: Labels | None) -> Atoms:
+    """ASE's own names hold the prediction, and then REF_energy and so on the labels."""
+    atoms = frame.atoms.copy()
+    for values in (atoms.info, atoms.arrays):  # those that were not chosen must not pass for labels
+        for name in [name for name in values if name.lower() in LABEL_LIKE]:
+            values[f"input_{name}"] = values.pop(name)
+    tidy_info_(atoms)
     if predicted is not None:
         for name, label in as_results(frame.labels).items():
             (atoms.arrays if name == "forces" else atoms.info)[f"REF_{name}"] = label

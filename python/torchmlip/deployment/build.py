@@ -5,7 +5,7 @@ import logging
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import torch
 
@@ -26,10 +26,10 @@ from torchmlip.deployment.trained import TrainedModel, read_trained
 from torchmlip.deployment.verification import compare, probe_structures
 from torchmlip.errors import MLIPError, require_argument
 from torchmlip.files import PathLike, as_path, refuse_to_overwrite, replacing
+from torchmlip.layers.elements import radii_of
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.models.contract import Statistics
 from torchmlip.models.potential import DTYPES
-from torchmlip.nn.elements import radii_of
-from torchmlip.nn.freezing import FreezeTarget
 
 logger = logging.getLogger(__name__)
 
@@ -44,8 +44,15 @@ FEW_ELEMENTS = 6  # up to which the module's own layers get tables for all pairs
 TOLERANCES = {"float32": Tolerances(3e-7, 3e-7, 1e-3), "float64": Tolerances(1e-9, 1e-11, 1e-5)}
 
 
+@runtime_checkable
+class Exportable(Protocol):
+    """A module of `torchmlip.nn`."""
+
+    def for_export(self) -> tuple[TrainedModel, dict[str, Any]]: ...
+
+
 def deploy(
-    source: PathLike,
+    source: PathLike | Exportable,
     path: PathLike,
     *,
     dtype: str | None = None,
@@ -55,15 +62,23 @@ def deploy(
     """Write the model file `path`, and return its metadata.
 
     Args:
-        source: A run folder, a checkpoint or a model file.
+        source: A run folder, a checkpoint, a model file, or a module of `torchmlip.nn`.
         dtype: float32 or float64; by default that of the source.
         portable: Use no custom operator, so that stock PyTorch loads the file. It is much slower.
         elements: Keep only these; by default those of the source.
     """
     require_export_arguments(path, dtype, elements)
-    trained, metadata = read_trained(source)
-    if not metadata:  # unlike a model file, a checkpoint holds more than the new file will
-        refuse_to_overwrite(path, [Path(source), Path(source) / "checkpoint.pt"])
+    if isinstance(source, Exportable):
+        trained, metadata = source.for_export()
+    elif isinstance(source, torch.nn.Module):
+        raise MLIPError(
+            f"A {type(source).__name__} cannot be exported. Give the module inside it that "
+            "torchmlip.nn.build or torchmlip.nn.load returned."
+        )
+    else:
+        trained, metadata = read_trained(source)
+        if not metadata:  # unlike a model file, a checkpoint holds more than the new file will
+            refuse_to_overwrite(path, [Path(source), Path(source) / "checkpoint.pt"])
     dtype = dtype or metadata.get("dtype", trained.dtype)
     elements = elements or metadata.get("elements", trained.statistics.elements)
     return export(trained, path, dtype, list(dict.fromkeys(elements)), portable)

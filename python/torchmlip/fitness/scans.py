@@ -12,7 +12,7 @@ from torchmlip.data.chemistry import binding_energies
 from torchmlip.deployment.model import Model
 from torchmlip.errors import MLIPError
 from torchmlip.fitness.verdict import Curves, Status, Verdict
-from torchmlip.nn.zbl import ZBL
+from torchmlip.layers.zbl import ZBL
 
 CLOSEST = 0.2  # Å
 LENGTH_RATIO = 1.02  # between the points of a dimer's scan; a hole can be a tenth of an Å wide

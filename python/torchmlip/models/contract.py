@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from pydantic import Field
 from torch import Tensor, nn
 
+from torchmlip.layers.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.models.options import ModelOptions
-from torchmlip.nn.freezing import Freezable, FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph
 from torchmlip.plan.steps import Plan
 from torchmlip.schema import Schema
@@ -25,15 +25,15 @@ class Statistics(Schema):
     shortest_distances: dict[str, float] = Field(default_factory=dict)  # Å, by pair, as "H-O"
     # Of the local density: the lowest and the highest of any atom, and the highest mean of a frame.
     trained_densities: tuple[float, float, float] | None = None
-    smoothing_length: float = 0.0  # Å, of the Bessel functions of nn/radial.py
-    # Where nn/handover.py sets in. Without a density, a model has the form of nn/added_core.py.
+    smoothing_length: float = 0.0  # Å, of the Bessel functions of layers/radial.py
+    # Where layers/handover.py sets in. Without a density, a model has layers/added_core.py.
     contact_onsets: dict[str, float] = Field(default_factory=dict)  # Å, by pair
     density_onset: float | None = None
     keeps_own_core: bool = False  # an imported model's ZBL, which the handover shields too
-    # Of nn/binding.py:
+    # Of layers/binding.py:
     mean_bindings: dict[str, float] = Field(default_factory=dict)  # eV, by element
     binding_onset: float | None = None
-    # Of nn/added_core.py:
+    # Of layers/added_core.py:
     contact_floors: dict[str, float] = Field(default_factory=dict)  # Å, by pair
     crowding_limit: float | None = None  # None has no wall
     wall_height: float = 10.0  # eV per atom
@@ -68,6 +68,10 @@ class Network(Freezable):
     def readout_weights(self) -> list[Tensor]:
         """Weights in which the energies are linear, for the last fit of a training."""
         return []
+
+    def descriptor_modules(self) -> list[nn.Module]:
+        """Those whose output starts with the scalars that the plan's `descriptor` steps read."""
+        raise NotImplementedError
 
     def decayed_weights(self) -> list[Tensor]:
         """Those to which its authors apply weight decay."""

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmlip.nn.coupled_product import CoupledProductBasis
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear
-from torchmlip.nn.product import ProductBasis
+from torchmlip.layers.coupled_product import CoupledProductBasis
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.linear import Linear
+from torchmlip.layers.product import ProductBasis
 from torchmlip.ops.convolution import Convolution
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, Term, padded

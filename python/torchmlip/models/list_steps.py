@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import torch
 
-from torchmlip.nn.elements import ElementTable
-from torchmlip.nn.list_tables import Tables
+from torchmlip.layers.elements import ElementTable
+from torchmlip.layers.list_tables import Tables
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, Term
 

@@ -1,7 +1,7 @@
 """The `model` section of a configuration: the keys that architectures share."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -26,6 +26,8 @@ OPEN_END = {"epochs": 10_000}
 class ModelOptions(Schema):
     """The `model` section of a configuration. Each architecture adds its own keys."""
 
+    aliases: ClassVar[dict[str, str]] = {}  # the key that each older spelling stands for
+
     architecture: str
     """See [Choosing a model](choosing.md)"""
     preset: Literal["small", "medium", "paper"] = "small"
@@ -34,6 +36,17 @@ class ModelOptions(Schema):
     """In Å"""
     zbl: bool = True
     """The [handover to the ZBL repulsion](extrapolation.md#the-handover-to-zbl) at short range"""
+
+    @classmethod
+    def without_aliases(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Under either spelling, null leaves the value to the preset."""
+        pairs = {*cls.aliases, *cls.aliases.values()}
+        values = {key: x for key, x in given.items() if x is not None or key not in pairs}
+        for alias, key in cls.aliases.items():
+            if alias in values:
+                values = spelled_out(values, alias, {key: values[alias]})
+                del values[alias]
+        return values
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
@@ -47,7 +60,7 @@ class ModelOptions(Schema):
 
     @property
     def core_order(self) -> int:
-        """Of the envelope that ends the core of nn/added_core.py."""
+        """Of the envelope that ends the core of layers/added_core.py."""
         return 5
 
     @property

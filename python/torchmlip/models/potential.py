@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.binding import MeanBinding
+from torchmlip.layers.freezing import FreezeTarget, freeze_children_
 from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.options import ModelOptions
 from torchmlip.models.registry import ARCHITECTURES
 from torchmlip.models.short_range import own_core, short_range
-from torchmlip.nn.binding import MeanBinding
-from torchmlip.nn.freezing import FreezeTarget, freeze_children_
 from torchmlip.ops.graph import Graph, forces_from, make_graph, owned_species, with_true_vectors
 from torchmlip.ops.library import keep_constants
 from torchmlip.plan.steps import Plan
@@ -120,7 +120,7 @@ class Potential(nn.Module):
 
     @torch.jit.unused
     def energies(self, vectors: Tensor, graph: Graph) -> Tensor:
-        """Those of `forward`, without the pass that the forces need."""
+        """Those of `forward`, without its pass for the forces. Autograd can follow `vectors`."""
         actual = vectors.to(self.precision)
         shown = None if self.core is None else self.core.show(actual, graph)
         seen = (actual, graph) if shown is None else (shown.vectors, shown.graph)

@@ -42,6 +42,7 @@ def resolve_options(values: Any, version: float = math.inf) -> ModelOptions:
     if name not in ARCHITECTURES:
         raise MLIPError(f"Unknown architecture '{name}'. {suggest(name, ARCHITECTURES)}")
     architecture = ARCHITECTURES[name]
+    given = architecture.options.without_aliases(given)
     values = {"preset": "small", **in_usual_case(architecture.options, given), "architecture": name}
     preset = dict(architecture.presets.get(str(values["preset"]), {}))
     for last, of_architecture, of_preset, meant in FORMER_OPTIONS:

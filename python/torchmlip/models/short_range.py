@@ -1,9 +1,9 @@
 """Which form a model has at short range. Its statistics say."""
 
+from torchmlip.layers.added_core import AddedCore, DensityBarrier, contact_density
+from torchmlip.layers.handover import Handover
 from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
-from torchmlip.nn.added_core import AddedCore, DensityBarrier, contact_density
-from torchmlip.nn.handover import Handover
 
 
 def own_core(options: ModelOptions, statistics: Statistics) -> AddedCore | None:

@@ -2,9 +2,9 @@
 
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialWeights
 from torchmlip.models.contract import Network
 from torchmlip.models.options import TensorProductOptions
-from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.ops.graph import Graph
 
 READOUT_WIDTH = 16
@@ -21,6 +21,9 @@ class TensorProductNetwork(Network):
     def convolutions(self) -> list[nn.Module]:
         """In the order of the radial functions."""
         raise NotImplementedError
+
+    def descriptor_modules(self) -> list[nn.Module]:
+        return [x for name, x in self.named_modules() if name.endswith(".product")]
 
     def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
         if self.density_scale is not None:

@@ -1,1 +1,5 @@
-"""Layers that the architectures share. All are built in float64 and cast afterwards."""
+"""The architectures as trainable torch modules. docs/modules.md describes them."""
+
+from torchmlip.nn.making import build, load
+
+__all__ = ["build", "load"]

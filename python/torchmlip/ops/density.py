@@ -22,9 +22,9 @@ class Density(Operator):
         keep_constants(self, by_pair=torch.stack([ranges, rates], -1))
 
     def forward(self, vectors: Tensor, graph: Graph) -> Tensor:
-        """[owned]"""
+        """[owned]. The operator has no gradient, so it serves only where none is needed."""
         if self.native:
-            if vectors.is_cpu:
+            if vectors.is_cpu and not vectors.requires_grad:
                 return torch.ops.torchmlip.local_density(
                     vectors, graph.offsets, graph.neighbors, graph.species, self.by_pair
                 )

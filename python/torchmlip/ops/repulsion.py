@@ -29,8 +29,12 @@ class Repulsion(Operator):
         self.order = order
 
     def forward(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
-        """The energies [owned] and their sum's gradient [edges, 3], both outside autograd."""
-        vectors = vectors.detach()
+        """The energies [owned] and their sum's gradient [edges, 3].
+
+        Autograd follows the energies only if `vectors` need a gradient, and never the gradient.
+        """
+        if vectors.requires_grad:
+            return self.reference(vectors, graph)
         if self.native:
             if vectors.is_cpu:
                 return torch.ops.torchmlip.repulsion(
@@ -42,7 +46,8 @@ class Repulsion(Operator):
                     self.screening,
                     self.order,
                 )
-        return self.reference(vectors.requires_grad_(), graph)
+        energies, gradients = self.reference(vectors.detach().requires_grad_(), graph)
+        return energies.detach(), gradients
 
     def reference(self, vectors: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
         lengths = torch.linalg.vector_norm(vectors, dim=1)
@@ -50,6 +55,6 @@ class Repulsion(Operator):
         terms = torch.exp(-(lengths * pair[:, 2])[:, None] * self.screening[1])
         fading = envelope(lengths / pair[:, 0], self.order)
         energies = pair[:, 1] * (terms @ self.screening[0]) * fading / lengths
-        gradients = torch.autograd.grad([energies.sum()], [vectors])[0]
+        gradients = torch.autograd.grad([energies.sum()], [vectors], retain_graph=True)[0]
         assert gradients is not None
-        return sum_by_index(energies.detach(), graph.centers, graph.structures.size(0)), gradients
+        return sum_by_index(energies, graph.centers, graph.structures.size(0)), gradients

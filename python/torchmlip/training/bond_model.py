@@ -13,7 +13,7 @@ from ase.data import atomic_numbers
 from torch import Tensor
 
 from torchmlip.data.chemistry import bond_energies
-from torchmlip.nn.elements import radii_of
+from torchmlip.layers.elements import radii_of
 from torchmlip.ops.contacts import pair_table
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.graph import Graph, sum_by_index

@@ -94,7 +94,10 @@ class RunFolder:
             config = config.with_training(batch_size=before["training"]["batch_size"])
         if before.get("format_version", 1) <= 3:
             config = as_in_version_3(config)
-        now = config.as_dict()
+        before, now = (
+            before | {"model": config.model.without_aliases(before["model"])},
+            config.as_dict(),
+        )
         for section in ("data", "model", "training"):
             for key, value in before[section].items():
                 name = f"{section}.{key}"

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchmlip.deployment.trained import TrainedModel
+from torchmlip.layers.elements import ElementTable
+from torchmlip.layers.linear import ElementLinear, Linear
 from torchmlip.models.potential import Potential
-from torchmlip.nn.elements import ElementTable
-from torchmlip.nn.linear import ElementLinear, Linear
 from torchmlip.training.new_elements import of_elements
 
 

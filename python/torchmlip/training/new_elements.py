@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchmlip.data.survey import NOBLE_GASES
 from torchmlip.deployment.trained import TrainedModel
+from torchmlip.layers.elements import ElementTable
+from torchmlip.layers.linear import ElementLinear, Linear
 from torchmlip.models.potential import Potential
-from torchmlip.nn.elements import ElementTable
-from torchmlip.nn.linear import ElementLinear, Linear
 
 logger = logging.getLogger(__name__)
 

@@ -53,7 +53,7 @@ def reference_energies(
 
 
 def binding_statistics(survey: Survey, references: ReferenceEnergies) -> dict[str, Any]:
-    """For nn/binding.py. Where the compositions leave a choice, the tables decide.
+    """For layers/binding.py. Where the compositions leave a choice, the tables decide.
 
     Only for molecules: in a solid, the loss of binding at a surface is what the network must learn.
     """

@@ -5,7 +5,7 @@ import math
 import os
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmlip.data.in_memory import holds_frames
 from torchmlip.data.metrics import Errors, paired_values
 from torchmlip.deployment.build import export, with_ellipsoids
 from torchmlip.deployment.model import load, predict_frame
@@ -28,6 +29,7 @@ from torchmlip.training.config import Config, resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.fine_tuning import read_start, starts_of
 from torchmlip.training.folder import RunFolder, restore, trained_model
+from torchmlip.training.given_frames import GivenFrames, with_saved_frames, without_frames
 from torchmlip.training.memory import SMALLER_STEP
 from torchmlip.training.ownership import drop_replaced, locked, set_aside
 from torchmlip.training.processes import Processes, joined_processes
@@ -59,36 +61,47 @@ class TrainingResult:
 
 
 def train(
-    config: PathLike | Mapping[str, Any], *, resume: bool = False, overwrite: bool = False
+    config: PathLike | Mapping[str, Any] | Iterable[Any],
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
 ) -> TrainingResult:
     """Train a model, or a committee, and fill the run folder.
 
     Args:
-        config: A YAML file, or its content as nested dictionaries.
+        config: A YAML file, or its content as nested dictionaries. There, a list of ASE's `Atoms`
+            or a data set of PyTorch Geometric may stand for the files of `data.train` and the like.
+            Such frames alone are a whole job too.
         resume: Continue the run in the output folder.
         overwrite: Replace the run in the output folder.
     """
     if resume and overwrite:
         raise MLIPError("Choose either --resume or --overwrite.")
-    is_config = isinstance(config, Mapping | str | os.PathLike)
-    require_argument("config", config, is_config, "a YAML file or a dictionary")
+    if isinstance(config, str | os.PathLike):
+        config = read_config(config)
+    elif not isinstance(config, Mapping):
+        is_frames = holds_frames(config)
+        require_argument("config", config, is_frames, "a YAML file or a dictionary, or frames")
+        config = {"data": {"train": config}}
+    values, frames = without_frames(config)
     fit_threads()
     with explaining_shortages(SMALLER_STEP):
-        resolved = resolve_config(config if isinstance(config, Mapping) else read_config(config))
+        resolved = resolve_config(values)
         with joined_processes(resolved.training.device) as processes:
             lock = locked(resolved.output) if processes.is_first else nullcontext()
             with lock:
-                return train_members(resolved, processes, resume, overwrite)
+                return train_members(resolved, frames, processes, resume, overwrite)
 
 
 def train_members(
-    config: Config, processes: Processes, resume: bool, overwrite: bool
+    config: Config, frames: GivenFrames, processes: Processes, resume: bool, overwrite: bool
 ) -> TrainingResult:
-    folder, members = RunFolder(config.output), members_of(config)
+    folder = RunFolder(config.output)
     if resume:
         folder.require_resumable()
     elif not overwrite:
         folder.require_unused()
+    members = members_of(config := with_saved_frames(config, frames))
     if resume and not RunFolder(members[0].output).checkpoint.exists():
         raise MLIPError(
             f"Cannot resume: {folder.path} was trained with another training.committee."

@@ -8,8 +8,8 @@ from ase.data import atomic_numbers, covalent_radii
 from torchmlip.data.geometry import KINDS, Ruler
 from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import Survey
-from torchmlip.nn.added_core import contact_density
-from torchmlip.nn.handover import DEPTH
+from torchmlip.layers.added_core import contact_density
+from torchmlip.layers.handover import DEPTH
 from torchmlip.ops.contacts import pair_name
 
 # Both sorts of onset lie close to the frames, because the handover sets in with a cube.
@@ -44,7 +44,7 @@ def handover_statistics(
 def wall_statistics(
     elements: list[str], shortest: dict[str, float], survey: Survey, frames: StoredFrames
 ) -> dict[str, Any]:
-    """For nn/added_core.py. The wall stands above any energy that the network gives an atom."""
+    """For layers/added_core.py. The wall stands above any energy that the network gives an atom."""
     floors = contact_onsets(elements, shortest, FLOOR_PER_SHORTEST)
     numbers = torch.tensor([atomic_numbers[name] for name in elements])
     table = torch.zeros(KINDS, KINDS, 2, dtype=torch.float64)

@@ -1,18 +1,23 @@
 """What a model takes from its training frames before training starts."""
 
 import logging
+import math
 from collections.abc import Iterable
 from itertools import combinations_with_replacement
 
 import numpy as np
+import torch
 from ase.data import chemical_symbols
 
+from torchmlip.data.batches import collate, make_sample
 from torchmlip.data.block import Block
+from torchmlip.data.frames import Frame
 from torchmlip.data.geometry import Geometry
 from torchmlip.data.store import StoredFrames
 from torchmlip.data.survey import Survey
 from torchmlip.errors import MLIPError
 from torchmlip.models.contract import Statistics
+from torchmlip.models.potential import Potential
 from torchmlip.ops.contacts import pair_name
 from torchmlip.training.config import Config
 from torchmlip.training.reference_energies import binding_statistics, reference_energies
@@ -21,6 +26,7 @@ from torchmlip.training.short_range import handover_statistics, wall_statistics
 logger = logging.getLogger(__name__)
 
 MOST_NAMED_PAIRS = 20
+CALIBRATION_EDGES = 50_000
 
 
 def survey_of(
@@ -74,6 +80,23 @@ def measure(frames: StoredFrames, survey: Survey, config: Config) -> Statistics:
         ),
         **(binding_statistics(survey, references) if hands_over and config.start is None else {}),
     )
+
+
+def calibration_frames(
+    frames: StoredFrames, atoms_per_frame: float, statistics: Statistics
+) -> list[Frame]:
+    edges_per_frame = atoms_per_frame * statistics.mean_neighbors
+    return list(frames.spread(math.ceil(CALIBRATION_EDGES / edges_per_frame)))
+
+
+@torch.no_grad()
+def calibrate_(potential: Potential, frames: Iterable[Frame]) -> None:
+    """Fit a new network's constants, such as the scales of its sums."""
+    elements, reach = potential.statistics.elements, potential.options.reach
+    batch = collate(
+        [make_sample(x, elements, reach) for x in frames], str(potential.precision.device)
+    )
+    potential.network.calibrate_(batch.vectors.to(potential.precision), batch.graph)
 
 
 def warn_of_unmet_pairs(statistics: Statistics, cutoff: float) -> None:

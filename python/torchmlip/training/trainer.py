@@ -23,10 +23,10 @@ from torchmlip.training.processes import Processes
 from torchmlip.training.recipes import default_batch_size
 from torchmlip.training.schedule import Clock, Schedule
 from torchmlip.training.soap import SOAP
+from torchmlip.training.statistics import calibrate_, calibration_frames
 from torchmlip.training.stress_offset import StressOffset, estimate_offset
 from torchmlip.training.synthetic import SyntheticFrames
 
-CALIBRATION_EDGES = 50_000
 MOST_STEPS_PER_VALIDATION = 2000
 MOST_VALIDATED_FRAMES = 1000
 OFFSET_TIMES = (0.1, 0.2, 0.35, 0.5, 0.7)  # shares of the budget at which it is estimated
@@ -117,11 +117,8 @@ class Trainer:
             frames_per_step = min(self.batch_size, len(dataset.train))
             require_room(potential, dataset, math.ceil(frames_per_step / self.processes.size))
         if dataset.start is None:
-            edges_per_frame = dataset.atoms_per_frame * dataset.statistics.mean_neighbors
-            frames = dataset.train.spread(math.ceil(CALIBRATION_EDGES / edges_per_frame))
-            batch = dataset.batch(list(frames), device)
-            with torch.no_grad():
-                potential.network.calibrate_(batch.vectors.to(potential.precision), batch.graph)
+            frames = calibration_frames(dataset.train, dataset.atoms_per_frame, dataset.statistics)
+            calibrate_(potential, frames)
         return potential
 
     @property

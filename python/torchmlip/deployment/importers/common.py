@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchmlip.data.validity import require_known
 from torchmlip.errors import MLIPError
-from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear
+from torchmlip.layers.linear import ElementLinear, EquivariantLinear, Linear
 
 # What a damaged file can raise while it is unpickled, or a strange one while it is interpreted.
 DAMAGE = (pickle.UnpicklingError, zipfile.BadZipFile, zlib.error, EOFError, LookupError)

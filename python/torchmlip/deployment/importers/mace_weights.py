@@ -19,12 +19,12 @@ from torchmlip.deployment.importers.e3nn_layers import (
     weighted_paths,
 )
 from torchmlip.deployment.importers.inert_pickle import Inert
+from torchmlip.layers.linear import Linear
+from torchmlip.layers.product import ProductBasis
 from torchmlip.models.mace.layer import Layer
 from torchmlip.models.mace.network import MACE
 from torchmlip.models.mace.nonlinear import Gate, NormedLayer, PairNetwork
 from torchmlip.models.mace.radial import RadialFunctions
-from torchmlip.nn.linear import Linear
-from torchmlip.nn.product import ProductBasis
 from torchmlip.ops.repulsion import Repulsion
 
 # What mace-torch's ZBL has in its code and not in the file.

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchmlip.deployment.importers.common import assign, assign_perceptron
 from torchmlip.deployment.importers.e3nn_layers import coupling_sign
+from torchmlip.layers.linear import ACTIVATION_GAIN
 from torchmlip.models.nequip.irreps import Irrep, LayerShape, layer_shapes
 from torchmlip.models.nequip.layer import Layer, Messages, Update
 from torchmlip.models.nequip.network import NequIP
 from torchmlip.models.nequip.radial import RadialFunctions, RadialNetwork
-from torchmlip.nn.linear import ACTIVATION_GAIN
 
 SILU_GAIN = 1.6791767923989418  # e3nn's, which it estimates from seeded random numbers
 Route = tuple[Irrep, int, Irrep]  # a path: its source, its harmonic's degree and its output

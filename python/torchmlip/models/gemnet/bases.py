@@ -9,9 +9,9 @@ from scipy.optimize import brentq
 from scipy.special import spherical_jn
 from torch import Tensor, nn
 
+from torchmlip.layers.radial import GaussianBasis, bessel, bessel_frequencies
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.models.gemnet.pieces import standardised
-from torchmlip.nn.radial import GaussianBasis, bessel, bessel_frequencies
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 

@@ -1,8 +1,8 @@
 """GemNet: the layers of stack.py, which also describe themselves to the engine."""
 
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.models.gemnet.planning import add_gemnet
 from torchmlip.models.gemnet.stack import Stack
-from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.plan.steps import Plan
 
 

@@ -1,5 +1,5 @@
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -14,19 +14,19 @@ from torchmlip.models.options import (
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {
         "channels": 32,
-        "blocks": 2,
+        "layers": 2,
         "n_radial": 8,
         "l_max": 4,
         "quadruplet_channels": 16,
         "basis_channels": 8,
         "int_cutoff": 5.0,
     },
-    "medium": {"channels": 64, "blocks": 4, "int_cutoff": 5.0},
-    "paper": {"channels": 128, "blocks": 4, "quadruplets": True, "zbl": False},
+    "medium": {"channels": 64, "layers": 4, "int_cutoff": 5.0},
+    "paper": {"channels": 128, "layers": 4, "quadruplets": True, "zbl": False},
     "oc20": {
         "channels": 512,
         "triplet_channels": 64,
-        "blocks": 3,
+        "layers": 3,
         "radial": "gaussian",
         "n_radial": 128,
         "cutoff": 6.0,
@@ -42,18 +42,16 @@ PAPER_LOSS = {"loss": "norm", **FORCE_LED_LOSS}
 
 
 class GemNetOptions(ModelOptions):
+    aliases: ClassVar[dict[str, str]] = {"width": "channels", "blocks": "layers"}
+
     preset: Literal["small", "medium", "paper", "oc20"] = "small"  # type: ignore[assignment]
     """`oc20` is the paper's model for that set"""
     variant: Literal["T", "Q", "dT", "dQ"] | None = Field(None, exclude=True)
     """A [shorthand](gemnet.md) for `quadruplets` and `direct_forces`"""
-    width: int | None = Field(None, exclude=True)
-    """Another name for `channels`"""
     channels: int = Field(ge=2, le=2048)
     """Of the edges' and the atoms' features"""
-    layers: int | None = Field(None, exclude=True)
-    """`blocks`, spelt as in the other architectures"""
-    blocks: int = Field(ge=1, le=12)
-    """Interaction blocks"""
+    layers: int = Field(ge=1, le=12)
+    """The number of interaction blocks"""
     triplet_channels: int | None = Field(None, ge=2, le=1024)
     """Inside the sum over triplets. null is half of `channels`."""
     quadruplet_channels: int = Field(32, ge=2, le=1024)
@@ -96,10 +94,6 @@ class GemNetOptions(ModelOptions):
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
         given = spelled_out(given, "variant", VARIANTS.get(str(given.get("variant")), {}))
-        if given.get("width") is not None:
-            given = spelled_out(given, "width", {"channels": given["width"]})
-        if given.get("layers") is not None:
-            given = spelled_out(given, "layers", {"blocks": given["layers"]})
         return {**preset, **given}
 
     @model_validator(mode="after")

@@ -9,6 +9,8 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.list_tables import Tables, fit_tables
 from torchmlip.models.gemnet.bases import BasisMap
 from torchmlip.models.gemnet.block import (
     AtomSum,
@@ -21,8 +23,6 @@ from torchmlip.models.gemnet.block import (
 from torchmlip.models.gemnet.pieces import Dense, Map, Residual, Scale
 from torchmlip.models.gemnet.stack import Head, Stack
 from torchmlip.models.list_steps import ListPlanner
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.list_tables import Tables, fit_tables
 from torchmlip.ops.hops import Hops
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, padded

@@ -4,12 +4,12 @@ import math
 
 from torch import Tensor, nn
 
+from torchmlip.layers.elements import ElementTable
 from torchmlip.models.contract import Network, Output, Statistics
 from torchmlip.models.gemnet.block import AtomSum, Block, EdgeEmbedding
 from torchmlip.models.gemnet.geometry import EdgeExchange, GeometryBuilder
 from torchmlip.models.gemnet.options import GemNetOptions
 from torchmlip.models.gemnet.pieces import Map, Scale, deep_stack
-from torchmlip.nn.elements import ElementTable
 from torchmlip.ops.graph import Graph, sum_by_index
 
 TYPICAL_SLOTS = 32
@@ -48,8 +48,8 @@ class Stack(Network):
         )
         self.atom_basis = atom_basis if options.atom_update else None
         self.first_head = Head(options)
-        self.blocks = nn.ModuleList(Block(options) for _ in range(options.blocks))
-        self.heads = nn.ModuleList(Head(options) for _ in range(options.blocks))
+        self.blocks = nn.ModuleList(Block(options) for _ in range(options.layers))
+        self.heads = nn.ModuleList(Head(options) for _ in range(options.layers))
         self.exchange = EdgeExchange()
 
     def calibrate_(self, vectors: Tensor, graph: Graph) -> None:
@@ -80,6 +80,9 @@ class Stack(Network):
             along = 0.5 * (along + self.exchange.of_reverses(along, edges))
         forces = sum_by_index(-along * edges.units, edges.graph.centers, owned)
         return Output(totals[0].flatten(), forces)
+
+    def descriptor_modules(self) -> list[nn.Module]:
+        return [head.get_submodule("sum") for head in (self.first_head, *self.heads)]
 
     def readout_weights(self) -> list[Tensor]:
         return [head.energy.weight for head in (self.first_head, *self.heads)]

@@ -5,22 +5,22 @@ from typing import cast
 
 from torch import Tensor, nn
 
-from torchmlip.models.contract import Statistics
-from torchmlip.models.ictp.options import ICTPOptions
-from torchmlip.models.ictp.products import cartesian_paths
-from torchmlip.models.layer_steps import LayerParts
-from torchmlip.models.tensor_product import READOUT_WIDTH
-from torchmlip.nn.coupled_product import CoupledProductBasis
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.linear import (
+from torchmlip.layers.coupled_product import CoupledProductBasis
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.linear import (
     ElementLinear,
     EquivariantLinear,
     PathNetwork,
     linear_layers,
     perceptron,
 )
-from torchmlip.nn.product import ProductBasis
-from torchmlip.nn.radial import BesselBasis
+from torchmlip.layers.product import ProductBasis
+from torchmlip.layers.radial import BesselBasis
+from torchmlip.models.contract import Statistics
+from torchmlip.models.ictp.options import ICTPOptions
+from torchmlip.models.ictp.products import cartesian_paths
+from torchmlip.models.layer_steps import LayerParts
+from torchmlip.models.tensor_product import READOUT_WIDTH
 from torchmlip.ops.convolution import Convolution, EdgeWeights, paths_kept_apart
 from torchmlip.ops.coupling import even_paths, path_norms, unit_coupling
 from torchmlip.ops.exchange import Halo

@@ -4,14 +4,14 @@ from typing import cast
 
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialWeights
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.linear import Linear, last_weight
 from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.ictp.layer import Layer, RadialFunctions
 from torchmlip.models.ictp.options import ICTPOptions
 from torchmlip.models.layer_steps import add_layers
 from torchmlip.models.tensor_product import TensorProductNetwork
-from torchmlip.nn.edge_weights import RadialWeights
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, last_weight
 from torchmlip.ops.graph import Graph
 from torchmlip.plan.steps import Plan
 

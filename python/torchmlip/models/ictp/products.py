@@ -9,7 +9,7 @@ from itertools import product
 
 import torch
 
-from torchmlip.nn.product import ProductPath
+from torchmlip.layers.product import ProductPath
 from torchmlip.ops.coupling import coupled_degrees, unit_coupling
 
 # The ranks of a product's factors, and after each factor but the first, the rank of the result.

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.radial import GaussianBasis
 from torchmlip.models.leignn.options import LEIGNNOptions
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.radial import GaussianBasis
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants
 from torchmlip.plan.formulas import Arrays

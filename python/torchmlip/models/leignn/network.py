@@ -1,13 +1,13 @@
 """What surrounds LEIGNN's layers: the neighbour cap and the mean force."""
 
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.models.contract import Network, Output, Statistics
 from torchmlip.models.leignn.layer import StructureMeans
 from torchmlip.models.leignn.options import LEIGNNOptions
 from torchmlip.models.leignn.planning import Planner
 from torchmlip.models.leignn.stack import Layers
-from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.ops.graph import NEIGHBOR_TIE, Graph, nearest_edges, with_edges
 from torchmlip.plan.steps import Plan
 
@@ -27,6 +27,9 @@ class LEIGNN(Network):
         if forces is not None:  # else the centre of mass would accelerate
             forces = forces - self.means(forces, graph).index_select(0, graph.structures)
         return Output(energies, forces)
+
+    def descriptor_modules(self) -> list[nn.Module]:
+        return list(self.body.layers)
 
     def readout_weights(self) -> list[Tensor]:
         return [self.get_parameter("body.energy_head.second.weight")]

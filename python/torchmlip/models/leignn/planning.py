@@ -12,9 +12,9 @@ from typing import NamedTuple, cast
 import torch
 from torch import nn
 
+from torchmlip.layers.edge_weights import RadialFormula
 from torchmlip.models.leignn.layer import Layer, StateMixer, TwoMaps, Update
 from torchmlip.models.leignn.stack import Layers
-from torchmlip.nn.edge_weights import RadialFormula
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, Term, padded
 

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialWeights
 from torchmlip.models.leignn.filters import FilterFunctions
 from torchmlip.models.leignn.layer import Layer, State, TwoMaps, vector_map
 from torchmlip.models.leignn.options import LEIGNNOptions
-from torchmlip.nn.edge_weights import RadialWeights
 from torchmlip.ops.graph import Graph
 
 

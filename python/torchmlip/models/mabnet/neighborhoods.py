@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.elements import radii_of
 from torchmlip.models.mabnet.options import MABNetOptions
-from torchmlip.nn.elements import radii_of
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, most_edges, slot_places, sum_by_index

@@ -1,8 +1,8 @@
 """MABNet: the layers of stack.py, which also describe themselves to the engine."""
 
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.models.mabnet.planning import add_mabnet
 from torchmlip.models.mabnet.stack import Stack
-from torchmlip.nn.freezing import FreezeTarget
 from torchmlip.plan.steps import Plan
 
 

@@ -1,10 +1,9 @@
 import re
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from torchmlip.models.options import ModelOptions, spelled_out, unscaled_learning_rate
+from torchmlip.models.options import ModelOptions, unscaled_learning_rate
 
 # A large logit cancels the fading of its weight, and the energy then has a cliff at the cutoff.
 CAPPED = {"logit_cap": 2.0}
@@ -18,6 +17,8 @@ DEFAULT_BUDGET = 32
 
 
 class MABNetOptions(ModelOptions):
+    aliases: ClassVar[dict[str, str]] = {"lmax": "l_max"}
+
     channels: int = Field(ge=2, le=2048)
     """A multiple of `heads`"""
     heads: int = Field(ge=1, le=64)
@@ -26,9 +27,7 @@ class MABNetOptions(ModelOptions):
     """Of attention and messages. The attention sees directions from the third on."""
     n_radial: int = Field(32, ge=2, le=256)
     """Radial basis functions"""
-    l_max: int | None = Field(None, exclude=True)
-    """`lmax`, spelt as in the other architectures"""
-    lmax: int = Field(2, ge=1, le=2)
+    l_max: int = Field(2, ge=1, le=2)
     """The highest degree of the atoms' tensors"""
     body_order: int = Field(4, ge=2, le=4)
     """An atom and a partner attend to bonds and to atoms (4), or to atoms (3); or the atom alone
@@ -65,15 +64,8 @@ class MABNetOptions(ModelOptions):
     """How edges and attention fade at their cutoffs"""
     norm_eps: float = Field(1e-4, ge=0)
     """Added under the root of a tensor's norm; 0 makes forces jump at sites of cubic symmetry"""
-
     idle_weights: bool = False
     """Keep the weights that cannot affect the energy, as the authors' count of parameters does"""
-
-    @classmethod
-    def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:
-        if given.get("l_max") is not None:
-            given = spelled_out(given, "l_max", {"lmax": given["l_max"]})
-        return {**preset, **given}
 
     @model_validator(mode="after")
     def check_combination(self) -> Self:

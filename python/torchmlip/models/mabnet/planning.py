@@ -11,14 +11,14 @@ from typing import NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.list_tables import Tables, fit_tables
 from torchmlip.models.list_steps import ListPlanner
 from torchmlip.models.mabnet.attention import Attention
 from torchmlip.models.mabnet.layer import EdgeUpdate, Layer, ManyBodyValue, TensorUpdate
 from torchmlip.models.mabnet.neighborhoods import LocalNeighborhoods
 from torchmlip.models.mabnet.readout import GatedBlock, GatedReadout
 from torchmlip.models.mabnet.stack import Stack
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.list_tables import Tables, fit_tables
 from torchmlip.ops.channels import BLOCK
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, padded
@@ -52,7 +52,7 @@ class Planner(ListPlanner):
         super().__init__(plan)
         self.network, self.options, self.tables = network, network.options, tables
         self.channels, self.n = self.options.channels, padded(self.options.channels)
-        self.components = self.options.lmax * (self.options.lmax + 2)
+        self.components = self.options.l_max * (self.options.l_max + 2)
         self.identity = torch.eye(self.channels, dtype=torch.float64)
         self.centering = plan.of(self.identity - 1 / self.channels)
         self.fading = tables.bases[1].take(1, [self.options.n_radial])  # [knots, 1]
@@ -94,7 +94,7 @@ class Planner(ListPlanner):
             self.in_stage[kind, rows] = (
                 self.knots(rows, self.tables)
                 if kind == "knots"
-                else self.plan.step(kind, kind, list=rows, degree=self.options.lmax)
+                else self.plan.step(kind, kind, list=rows, degree=self.options.l_max)
             )
         return self.in_stage[kind, rows]
 
@@ -196,7 +196,7 @@ class Planner(ListPlanner):
         return edges
 
     def tensor_sizes(self, rows: str) -> dict[str, str | int]:
-        return {"list": rows, "degree": self.options.lmax, "channels": self.channels}
+        return {"list": rows, "degree": self.options.l_max, "channels": self.channels}
 
     def attention_maps(self, module: Attention) -> list[tuple[Formula, Formula | None]]:
         """To the kernel's queries, to its anchors, and from its output to the centred values."""

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.elements import ElementTable
 from torchmlip.models.contract import Network, Output, Statistics
 from torchmlip.models.mabnet.attention import affine
 from torchmlip.models.mabnet.layer import Geometry, Layer, State
@@ -18,7 +19,6 @@ from torchmlip.models.mabnet.neighborhoods import (
 )
 from torchmlip.models.mabnet.options import MABNetOptions
 from torchmlip.models.mabnet.readout import GatedReadout, ScalarReadout
-from torchmlip.nn.elements import ElementTable
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species, sum_by_index
 from torchmlip.ops.harmonics import UnitHarmonics
@@ -62,7 +62,7 @@ class Stack(Network):
         super().__init__(halo_width=8 * options.channels)
         self.options, self.cutoff = options, options.cutoff
         self.is_pairwise = options.body_order == 2
-        self.fading, self.harmonics = Fading(options, options.cutoff), UnitHarmonics(options.lmax)
+        self.fading, self.harmonics = Fading(options, options.cutoff), UnitHarmonics(options.l_max)
         self.neighborhoods: DenseNeighborhoods | LocalNeighborhoods = (
             LocalNeighborhoods(options, statistics.elements)
             if options.attention == "local"
@@ -98,6 +98,9 @@ class Stack(Network):
         for layer in self.layers:
             state = layer(state, geometry)
         return Output(self.readout(self.norm(state.scalars), state.tensors).flatten())
+
+    def descriptor_modules(self) -> list[nn.Module]:
+        return list(self.layers)
 
     def readout_weights(self) -> list[Tensor]:
         return [self.readout.last.weight]

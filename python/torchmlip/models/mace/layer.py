@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.linear import ElementLinear, EquivariantLinear, Linear
+from torchmlip.layers.product import ProductBasis, product_paths
 from torchmlip.models.contract import Statistics
 from torchmlip.models.layer_steps import LayerParts, convolution_fields
 from torchmlip.models.mace.nonlinear import Gate
 from torchmlip.models.mace.options import MACEOptions
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.linear import ElementLinear, EquivariantLinear, Linear
-from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path, paths_kept_apart
 from torchmlip.ops.coupling import clebsch_gordan, even_paths
 from torchmlip.ops.graph import Graph, owned_species

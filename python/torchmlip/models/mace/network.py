@@ -5,6 +5,9 @@ from typing import cast
 
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialWeights
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.linear import Linear, linear_layers, perceptron
 from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.layer_steps import add_layers
 from torchmlip.models.mace.layer import DensityScales, Layer
@@ -12,9 +15,6 @@ from torchmlip.models.mace.nonlinear import NARROWEST_FEATURE
 from torchmlip.models.mace.options import MACEOptions
 from torchmlip.models.mace.radial import RadialFunctions
 from torchmlip.models.tensor_product import TensorProductNetwork
-from torchmlip.nn.edge_weights import RadialWeights
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, linear_layers, perceptron
 from torchmlip.ops.exchange import Halo
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.ops.linear import add_to_scalars

@@ -7,7 +7,7 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.linear import ACTIVATION_GAIN, EquivariantLinear, Linear, normal_parameter
+from torchmlip.layers.linear import ACTIVATION_GAIN, EquivariantLinear, Linear, normal_parameter
 from torchmlip.ops.library import keep_constants
 from torchmlip.plan.formulas import Arrays, Formula
 from torchmlip.plan.steps import Plan, Term, padded

@@ -5,12 +5,12 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.elements import radii_of
+from torchmlip.layers.linear import Linear, PathNetwork
+from torchmlip.layers.radial import bessel, bessel_frequencies, smoothed_amplitudes
 from torchmlip.models.mace.nonlinear import PairNetwork, table_of_each_pair
 from torchmlip.models.mace.options import MACEOptions
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.elements import radii_of
-from torchmlip.nn.linear import Linear, PathNetwork
-from torchmlip.nn.radial import bessel, bessel_frequencies, smoothed_amplitudes
 from torchmlip.ops.coupling import even_paths
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants

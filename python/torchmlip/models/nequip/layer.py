@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.linear import ACTIVATION_GAIN, Linear
 from torchmlip.models.nequip.irreps import Irrep, LayerShape, Source
 from torchmlip.models.nequip.options import NequIPOptions
-from torchmlip.nn.linear import ACTIVATION_GAIN, Linear
 from torchmlip.ops.activation import Activation
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan

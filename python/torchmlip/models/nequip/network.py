@@ -5,15 +5,15 @@ from typing import cast
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialWeights
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.linear import Linear, normal_parameter
 from torchmlip.models.contract import Network, Output, Statistics
 from torchmlip.models.nequip.irreps import layer_shapes
 from torchmlip.models.nequip.layer import Layer
 from torchmlip.models.nequip.options import NequIPOptions
 from torchmlip.models.nequip.planning import add_layers
 from torchmlip.models.nequip.radial import RadialFunctions
-from torchmlip.nn.edge_weights import RadialWeights
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import Linear, normal_parameter
 from torchmlip.ops.convolution import Convolution
 from torchmlip.ops.graph import Graph, owned_species
 from torchmlip.plan.steps import Plan, Term
@@ -51,6 +51,9 @@ class NequIP(Network):
         if (size := self.options.density_scale) is not None:
             convolutions = [x for x in self.modules() if isinstance(x, Convolution)]
             self.radial.calibrate_(convolutions, lambda: self(vectors, graph), size)
+
+    def descriptor_modules(self) -> list[nn.Module]:
+        return list(self.layers)
 
     def readout_weights(self) -> list[Tensor]:
         return [self.head.weight]

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import cast
 
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.linear import ACTIVATION_GAIN
 from torchmlip.models.layer_steps import convolution_fields
 from torchmlip.models.nequip.irreps import Irrep, LayerShape
 from torchmlip.models.nequip.layer import TANH_GAIN, Layer, Messages, Update
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import ACTIVATION_GAIN
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan, Term, padded
 

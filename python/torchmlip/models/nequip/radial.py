@@ -4,11 +4,11 @@ from typing import cast
 
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.linear import ACTIVATION_GAIN, Linear, linear_layers, perceptron
+from torchmlip.layers.radial import bessel, bessel_frequencies, smoothed_amplitudes
 from torchmlip.models.nequip.irreps import LayerShape
 from torchmlip.models.nequip.options import NequIPOptions
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.linear import ACTIVATION_GAIN, Linear, linear_layers, perceptron
-from torchmlip.nn.radial import bessel, bessel_frequencies, smoothed_amplitudes
 from torchmlip.ops.envelope import envelope, xplor_switch
 from torchmlip.ops.library import keep_constants
 from torchmlip.plan.formulas import Arrays, Formula

@@ -3,6 +3,17 @@
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialFormula, RadialWeights
+from torchmlip.layers.freezing import FreezeTarget
+from torchmlip.layers.linear import (
+    ElementLinear,
+    EquivariantLinear,
+    Linear,
+    last_weight,
+    linear_layers,
+    perceptron,
+)
+from torchmlip.layers.product import ProductBasis, product_paths
 from torchmlip.models.contract import Output, Statistics
 from torchmlip.models.layer_steps import LayerParts, add_layers
 from torchmlip.models.pace.options import PACEOptions
@@ -13,17 +24,6 @@ from torchmlip.models.pace.radial import (
     spread_gate,
 )
 from torchmlip.models.tensor_product import READOUT_WIDTH, TensorProductNetwork
-from torchmlip.nn.edge_weights import RadialFormula, RadialWeights
-from torchmlip.nn.freezing import FreezeTarget
-from torchmlip.nn.linear import (
-    ElementLinear,
-    EquivariantLinear,
-    Linear,
-    last_weight,
-    linear_layers,
-    perceptron,
-)
-from torchmlip.nn.product import ProductBasis, product_paths
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import Convolution, EdgeWeights, Path
 from torchmlip.ops.coupling import clebsch_gordan, even_paths, path_norms

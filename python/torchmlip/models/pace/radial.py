@@ -9,6 +9,9 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.linear import PathNetwork
+from torchmlip.layers.radial import BesselBasis, ExponentialBernsteinBasis
 from torchmlip.models.pace.options import PACEOptions
 from torchmlip.models.pace.radial_formulas import (
     Boosted,
@@ -16,9 +19,6 @@ from torchmlip.models.pace.radial_formulas import (
     pair_network,
     times_features,
 )
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.linear import PathNetwork
-from torchmlip.nn.radial import BesselBasis, ExponentialBernsteinBasis
 from torchmlip.ops.coupling import collinear_factor, even_paths, path_norms
 from torchmlip.ops.envelope import envelope
 from torchmlip.ops.library import keep_constants

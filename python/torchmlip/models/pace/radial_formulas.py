@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.edge_weights import RadialFormula
-from torchmlip.nn.linear import PathNetwork, linear_layers
+from torchmlip.layers.edge_weights import RadialFormula
+from torchmlip.layers.linear import PathNetwork, linear_layers
 from torchmlip.plan.formulas import ELEMENTS, Arrays, Formula
 
 

@@ -3,7 +3,7 @@
 A ZBL core is added to the network. Two safeguards may join it. With a *soft minimum*, a length r
 below its pair's floor f is shown to the network as f − w tanh((f − r) / w). With a *density
 barrier*, an atom's energy passes to h·x + its base, as its contact density x grows from 1 to 1.5
-times a limit. nn/handover.py has the form of new models, with the same methods.
+times a limit. layers/handover.py has the form of new models, with the same methods.
 """
 
 from collections.abc import Mapping
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.elements import radii_of
-from torchmlip.nn.zbl import SCREENING, zbl_constants
+from torchmlip.layers.elements import radii_of
+from torchmlip.layers.zbl import SCREENING, zbl_constants
 from torchmlip.ops.contacts import CloseEdges, of_edges, pair_table
 from torchmlip.ops.density import Density
 from torchmlip.ops.envelope import envelope
@@ -82,7 +82,7 @@ class DensityBarrier(nn.Module):
 
     def forward(self, vectors: Tensor, graph: Graph) -> BarrierSwitch | None:
         density = self.density(vectors, graph)
-        if density.numel() == 0 or float(density.max()) <= self.limit:
+        if density.numel() == 0 or bool(density.max() <= self.limit):
             return None
         loads = density / self.limit
         x = ((loads - 1) / self.width).clamp(0.0, 1.0)

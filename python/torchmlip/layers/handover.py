@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.zbl import ZBL
+from torchmlip.layers.zbl import ZBL
 from torchmlip.ops.contacts import CloseEdges, of_edges, pair_table
 from torchmlip.ops.density import local_density
 from torchmlip.ops.graph import Graph, sum_by_index, with_true_vectors
@@ -89,7 +89,7 @@ class Handover(nn.Module):
             pulls = sum_by_index(left.square() * x, centers, count).clamp(min=1e-30)
             steps = torch.where(is_dense, (seen - (targets * seen * seen) ** (1 / 3)) / pulls, 0.0)
             # A GPU takes all the steps, since the host would have to wait to know when to stop.
-            if steps.is_cpu and float(steps.abs().max()) < 1e-14 * float(factors.max()):
+            if steps.is_cpu and bool(steps.abs().max() < 1e-14 * factors.max()):
                 break
             factors = factors + steps
         following = (targets * (1 - levelled.square()) / true)[centers]  # of the target by ρ

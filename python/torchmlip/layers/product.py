@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import Freezable, FreezeTarget
-from torchmlip.nn.linear import normal_parameter
+from torchmlip.layers.freezing import Freezable, FreezeTarget
+from torchmlip.layers.linear import normal_parameter
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.coupling import clebsch_gordan, coupled_degrees
 from torchmlip.ops.library import keep_constants

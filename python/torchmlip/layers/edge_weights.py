@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.freezing import Freezable, FreezeTarget
+from torchmlip.layers.freezing import Freezable, FreezeTarget
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights, Tables
 from torchmlip.ops.graph import Graph

@@ -11,8 +11,8 @@ import torch
 from scipy.interpolate import BSpline, make_interp_spline
 from torch import Tensor
 
-from torchmlip.nn.edge_weights import FROZEN_INTERVALS
-from torchmlip.nn.freezing import FreezeTarget
+from torchmlip.layers.edge_weights import FROZEN_INTERVALS
+from torchmlip.layers.freezing import FreezeTarget
 from torchmlip.plan.formulas import Arrays, Formula
 
 

@@ -45,7 +45,7 @@ class MeanBinding(nn.Module):
         depths = self.depths[owned_species(graph)]
         densities = self.density(vectors, graph)
         # A GPU takes all edges, since the host would have to wait to know which matter.
-        if densities.numel() == 0 or (densities.is_cpu and float(densities.min()) >= self.onset):
+        if densities.numel() == 0 or (densities.is_cpu and bool(densities.min() >= self.onset)):
             return energies - depths, gradients
         x = (densities / self.onset).clamp(max=1)
         kept = 1 - (1 - x) ** 3 * (1 + 2 * x + 3 * x * x)

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchmlip.nn.product import ProductPath, expand, initial_weights, polynomial_step
+from torchmlip.layers.product import ProductPath, expand, initial_weights, polynomial_step
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import ChannelMap

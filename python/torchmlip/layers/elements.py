@@ -4,7 +4,7 @@ import torch
 from ase.data import atomic_numbers, covalent_radii
 from torch import Tensor, nn
 
-from torchmlip.nn.linear import normal_parameter
+from torchmlip.layers.linear import normal_parameter
 from torchmlip.ops.library import keep_constants
 
 

@@ -1,0 +1,1 @@
+"""Layers that the architectures share. All are built in float64 and cast afterwards."""
