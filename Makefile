@@ -8,6 +8,7 @@ export PATH := $(BIN):$(PATH)
 CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
+BUILD_MANUAL := NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
 WORKERS := --numprocesses auto --maxprocesses 4
 TEST_MODELS := $(abspath build/test-models)
 PYTEST := OMP_NUM_THREADS=1 TORCHMLIP_TEST_MODELS="$(TEST_MODELS)" \
@@ -59,6 +60,7 @@ lint: install
 	"$(BIN)/ruff" format --check .
 	"$(BIN)/mypy"
 	"$(BIN)/clang-format" --dry-run --Werror $(CPP)
+	$(BUILD_MANUAL)
 
 format: install
 	"$(BIN)/ruff" check --fix-only .
@@ -66,7 +68,10 @@ format: install
 	"$(BIN)/clang-format" -i $(CPP)
 
 docs: install
-	"$(BIN)/python" docs/write_configuration.py
+	"$(BIN)/python" docs/tools/write_configuration.py
+	"$(BIN)/python" docs/tools/draw_figures.py
+	$(BUILD_MANUAL)
+	@echo "The manual is build/manual/index.html"
 
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py

@@ -1,6 +1,7 @@
 """The README and the tutorial are run as they stand, but for the length of the training."""
 
 import re
+import runpy
 import tomllib
 
 import ase.io
@@ -35,9 +36,27 @@ def test_the_tutorial(tmp_path):
     assert in_openmm == pytest.approx(in_ase, abs=2e-4)
 
 
+@pytest.mark.extended
+def test_the_page_on_modules(alloy_frames, tmp_path):
+    (tmp_path / "frames.xyz").symlink_to(alloy_frames)
+    page = (REPOSITORY / "docs/modules.md").read_text()
+    (tmp_path / "page.md").write_text(
+        page[: page.index("## A new head")]
+    )  # test_examples.py has that
+    assert "torch.Size([24, 24])" in run_page(tmp_path / "page.md", tmp_path, epochs=1)
+
+
+def test_the_figures_are_those_of_their_script():
+    figures = runpy.run_path(str(REPOSITORY / "docs/tools/draw_figures.py"))["figures"]()
+    for name, text in figures.items():
+        assert (REPOSITORY / f"docs/images/{name}.svg").read_text() == text, "run `make docs`"
+
+
 def test_the_configuration_page_is_that_of_the_schemas():
     script = "import runpy, sys; print(runpy.run_path(sys.argv[1])['page'](), end='')"
-    written = succeeded(run("python", "-c", script, REPOSITORY / "docs/write_configuration.py"))
+    written = succeeded(
+        run("python", "-c", script, REPOSITORY / "docs/tools/write_configuration.py")
+    )
     assert written.stdout == (REPOSITORY / "docs/configuration.md").read_text(), "run `make docs`"
 
 

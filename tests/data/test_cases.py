@@ -184,7 +184,7 @@ def test_an_earlier_run_in_a_cp2k_trajectory_is_left_out(edited, caplog):
         ("outcar-extra-force-columns", "OUTCAR", "Al 01Jan2000\n   n", "Si\n n", "POTCARs al si"),
         ("qe-md-restart", "pw.out", "Ge   0.27", "Si   0.27", "not those of the header"),
         ("vasprun-zr-as-r", "vasprun.xml", "PAW_PBE O ", "PAW_PBE N ", "called O, but its pseudo"),
-        ("xyz-stated-units", "hartree.xyz", "energy-unit=hartree", "", "leaves other units open"),
+        ("xyz-stated-units", "hartree.xyz", "energy-unit=hartree", "", "but not its other units"),
         ("xyz-stated-units", "gpa.xyz", "GPa", "psi", "stress unit 'psi' is not known"),
     ],
 )

@@ -81,7 +81,7 @@ def test_all_spellings_give_the_same_frames(read, content):
         (FRAME.replace(" 0.25", ""), "line 3: Found 6 columns"),
         (FRAME.replace('F"', "F"), "line 2: .*is not closed"),
         (FRAME.replace("energy=", "energy=1 energy="), "line 2: .*'energy' is given twice"),
-        (FRAME.replace("pbc", "units=real pbc"), "states 'real', which leaves other units open"),
+        (FRAME.replace("pbc", "units=real pbc"), "states 'real', but not its other units"),
         (FRAME.replace("0 0 6", "0 6"), "line 2: Cannot read"),
         (FRAME.replace("pos:R:3", "pos:R"), "line 2: Properties must"),
         (FRAME.replace("2\n", "3\n", 1), "ends before"),

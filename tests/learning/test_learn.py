@@ -92,7 +92,7 @@ def test_a_molecule_with_xtb(here):
         ("data.train=start.xyz", "learn.structures"),
         ("learn.temperatures=[0,300]", "learn.temperatures"),
         ("learn.structures=absent.xyz", "absent.xyz"),
-        ("learn.structures=lone.xyz", "Give a bound structure"),
+        ("learn.structures=lone.xyz", "Give a molecule, crystal or liquid"),
         ("learn.frames=absent.xyz", "absent.xyz"),
         ("learn.calculator=absent.pt", "absent.pt does not exist"),
         ("training.committee=2", "trains one model"),

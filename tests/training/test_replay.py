@@ -55,7 +55,7 @@ def test_replay_keeps_what_is_otherwise_forgotten(start, config, tmp_path, caplo
     # The errors on the five training frames vary too much from one processor to another.
     config["data"]["test"] = written(tmp_path / "t.xyz", pure_frames("Cu", 10, 500), COPPER_ZERO, 2)
     forgetful = torchmlip.train(config | {"output": tmp_path / "forgetful"})
-    assert "the model will get worse for those" in caplog.text
+    assert "it will get worse for those" in caplog.text
     replay = written(tmp_path / "gold.xyz", pure_frames("Au", 20, 300), zero=7.0)
     kept = torchmlip.train(with_overrides(config, [f"training.replay={replay}"]))
     before, without, with_replay = (gold_errors(x) for x in (start, forgetful.model, kept.model))
@@ -90,7 +90,9 @@ def test_frames_with_unknown_elements_are_left_out_aloud(config, tmp_path, caplo
     keys = [f"training.replay={tmp_path / 'old.xyz'}"]
     ase.io.write(tmp_path / "old.xyz", [*pure_frames("Au", 1), *pure_frames("Al", 2)])
     assert len(make_trainer(with_overrides(config, keys)).dataset.replay.train) == 1
-    assert "2 frame(s) of training.replay are left out: the start does not know Al" in caplog.text
+    assert (
+        "2 frame(s) of training.replay are left out" in caplog.text and "not know Al" in caplog.text
+    )
     ase.io.write(tmp_path / "old.xyz", Atoms("Al"))
     with pytest.raises(MLIPError, match=r"Every frame of training.replay has an element"):
         make_trainer(with_overrides(config, keys))

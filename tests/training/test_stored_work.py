@@ -93,4 +93,4 @@ def test_a_batch_that_cannot_fit_is_refused_at_once(tiny_config, monkeypatch):
 
 def test_too_short_a_time_is_warned_of(tiny_config, caplog):
     train(tiny_config, "training.epochs=null", "training.max_minutes=1e-4")
-    assert "bought only" in caplog.text
+    assert "allowed only" in caplog.text

@@ -32,26 +32,35 @@ def check(
     plot: Annotated[Path, typer.Option(help="The PNG file for the curves.")] = Path("check.png"),
     temperature: Annotated[
         float,
-        typer.Option(min=1, max=1e5, help="In K, at the start of the run at constant energy."),
+        typer.Option(
+            min=1, max=1e5, help="The starting temperature of the run at constant energy, in K."
+        ),
     ] = 300,
     hot: Annotated[
         float | None,
         typer.Option(
             min=1,
             max=1e5,
-            help="In K, of the hot runs. By default 1000 at constant volume, and near the melting "
-            "point at constant pressure.",
+            help="The temperature of the hot runs, in K. By default it is 1000 at constant volume, "
+            "and near the melting point at constant pressure.",
         ),
     ] = None,
     timestep: Annotated[
-        float | None, typer.Option(min=0.001, max=100, help="In fs; by default from the masses.")
+        float | None,
+        typer.Option(
+            min=0.001, max=100, help="The time step in fs. By default it suits the masses."
+        ),
     ] = None,
     seconds: Annotated[
-        float, typer.Option(min=0, max=86400, help="The most time for all runs together.")
+        float, typer.Option(min=0, max=86400, help="The time limit for all runs together.")
     ] = 600,
     device: DeviceOption = "auto",
 ) -> None:
-    """Say whether a model is fit for dynamics. The exit status is 1 unless it is shown to be."""
+    """Test whether a model is fit for dynamics.
+
+    This tries its symmetries, scans its energy for holes, and runs short simulations. The exit
+    status is 0 only if no check fails and every run was long enough to judge.
+    """
     with user_facing():
         from torchmlip.data.structures import read_structure
         from torchmlip.deployment.kept_frame import read_kept_frame
@@ -93,8 +102,8 @@ def properties(
         list[str] | None,
         typer.Option(
             metavar="NAME ...",
-            help="Of a crystal: cell, eos, cohesive, elastic, vacancy, surfaces, phonons. Of a "
-            "molecule: geometry, cohesive, frequencies.",
+            help="Compute only these. For a crystal: cell, eos, cohesive, elastic, vacancy, "
+            "surfaces, phonons. For a molecule: geometry, cohesive, frequencies.",
         ),
     ] = None,
     against: Annotated[
@@ -147,19 +156,20 @@ def compare(
         float | None, flag("PS", "The time between the trajectory's frames, in ps.")
     ] = None,
     reference_interval: Annotated[
-        float | None, flag("PS", "Likewise for the reference, if it is a run.")
+        float | None, flag("PS", "The time between the reference's frames, if it is a run.")
     ] = None,
     skip: Annotated[
-        int, typer.Option(min=0, metavar="FRAMES", help="Leave out the trajectory's first frames.")
+        int, typer.Option(min=0, metavar="FRAMES", help="Leave out this many frames at the start.")
     ] = 0,
     threshold: Annotated[
-        float | None, flag("Å", "Of instability: by default 1 for g(r), and 0.5 for a bond.")
+        float | None,
+        flag("Å", "The error that counts as unstable: by default 1 for g(r), 0.5 for a bond."),
     ] = None,
     type_map: Annotated[
-        str | None, flag("ELEMENTS", "Of a LAMMPS dump's types 1, 2, ..., such as Li,P,S.")
+        str | None, flag("ELEMENTS", "The element of each type of a LAMMPS dump, such as Li,P,S.")
     ] = None,
 ) -> None:
-    """Compare a trajectory's structure, stability and diffusion with a reference's."""
+    """Compare a trajectory's structure, stability and diffusion with a reference."""
     with user_facing():
         numbers = {"interval": interval, "reference-interval": reference_interval}
         for name, value in (numbers | {"threshold": threshold}).items():

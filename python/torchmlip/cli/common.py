@@ -12,11 +12,16 @@ import typer
 import torchmlip
 from torchmlip.errors import MLIPError, explaining_shortages
 
-JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the results as one JSON object.")]
 ModelArgument = Annotated[Path, typer.Argument(metavar="MODEL", help="A model file.")]
-STRUCTURE_HELP = "A file that ASE reads; its first frame."
+STRUCTURE_HELP = "Any file that ASE reads. Its first frame is used."
 StructureArgument = Annotated[str, typer.Argument(metavar="STRUCTURE", help=STRUCTURE_HELP)]
-DeviceOption = Annotated[str, typer.Option(metavar="auto|cpu|cuda")]
+DeviceOption = Annotated[
+    str,
+    typer.Option(
+        metavar="auto|cpu|cuda", help="Where to run the model. auto takes a GPU if it can."
+    ),
+]
 # An option takes a fixed number of words, so those after the first of a list arrive as extras.
 WITH_EXTRAS = {"allow_extra_args": True}
 

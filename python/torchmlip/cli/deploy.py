@@ -34,16 +34,17 @@ def as_text(value: Any) -> str:
 
 OutputOption = Annotated[Path, typer.Option("--output", "-o", help="The model file to write.")]
 DtypeOption = Annotated[
-    str | None, typer.Option(metavar="float32|float64", help="By default, that of the source.")
+    str | None,
+    typer.Option(metavar="float32|float64", help="The precision. By default, that of the source."),
 ]
 PortableFlag = Annotated[
-    bool, typer.Option("--portable", help="Use no custom operator: stock PyTorch loads it.")
+    bool, typer.Option("--portable", help="Write a slower file that any PyTorch can load.")
 ]
 ElementsOption = Annotated[
     list[str] | None, typer.Option(metavar="SYMBOL ...", help="Keep only these elements.")
 ]
 SafeguardFlag = Annotated[
-    bool, typer.Option("--safeguard", help="Hand over to ZBL where atoms are very close or dense.")
+    bool, typer.Option("--safeguard", help="Add the ZBL repulsion for very close or dense atoms.")
 ]
 
 
@@ -69,7 +70,7 @@ def build(
     portable: PortableFlag = False,
     elements: ElementsOption = None,
 ) -> None:
-    """Freeze a trained model, check the result against it, and write the model file."""
+    """Export a trained model as a model file, and check that the two agree."""
     with user_facing():
         kept = all_elements(context, elements)
         metadata = torchmlip.deploy(source, output, dtype=dtype, portable=portable, elements=kept)
@@ -113,7 +114,7 @@ def import_sevennet(
         str,
         typer.Argument(
             metavar="FILE.pth|NAME",
-            help="A checkpoint, or one of an installed sevenn: 7net-0, 7net-l3i5 or 7net-mf-0.",
+            help="A checkpoint, or 7net-0, 7net-l3i5 or 7net-mf-0 from the package sevenn.",
         ),
     ],
     output: OutputOption,
@@ -122,7 +123,7 @@ def import_sevennet(
     elements: ElementsOption = None,
     fidelity: Annotated[
         str | None,
-        typer.Option("--fidelity", "--modal", metavar="NAME", help="For MF-0: PBE or R2SCAN."),
+        typer.Option("--fidelity", "--modal", metavar="NAME", help="For 7net-mf-0: PBE or R2SCAN."),
     ] = None,
     safeguard: SafeguardFlag = False,
 ) -> None:
@@ -145,7 +146,7 @@ def import_sevennet(
 def openmm(
     model: ModelArgument,
     topology: Annotated[
-        Path, typer.Argument(metavar="TOPOLOGY.pdb", help="Gives the particles' elements.")
+        Path, typer.Argument(metavar="TOPOLOGY.pdb", help="A PDB or PDBx file with the elements.")
     ],
     output: OutputOption,
     portable: PortableFlag = False,
@@ -169,7 +170,7 @@ def lammps(
     structure: StructureArgument,
     output: Annotated[Path, typer.Option("--output", "-o", help="The LAMMPS input to write.")],
     repeat: Annotated[int, typer.Option(min=1, help="Copies along each periodic direction.")] = 1,
-    temperature: Annotated[float, typer.Option(help="In K.")] = 300.0,
+    temperature: Annotated[float, typer.Option(help="The temperature, in K.")] = 300.0,
     d3: Annotated[bool, typer.Option("--d3", help="Add D3(BJ) dispersion, for PBE.")] = False,
 ) -> None:
     """Write a LAMMPS input and its data file, for dynamics of a structure such as a CIF."""

@@ -21,7 +21,9 @@ StructuresArgument = Annotated[
         metavar="DATA...", help="Trajectories or other frames: files, folders or globs."
     ),
 ]
-TypeMap = Annotated[str | None, flags.flag("ELEMENTS", "Of the atom types, such as Li,P,S.")]
+TypeMap = Annotated[
+    str | None, flags.flag("ELEMENTS", "The element of each atom type, such as Li,P,S.")
+]
 
 
 def select(
@@ -29,7 +31,7 @@ def select(
     model: ModelArgument,
     data: StructuresArgument,
     count: Annotated[int, typer.Option("-n", "--count", min=1, help="How many frames to pick.")],
-    output: Annotated[Path, typer.Option(help="The extended XYZ file for them.")],
+    output: Annotated[Path, typer.Option(help="The extended XYZ file for the picked frames.")],
     as_json: JsonFlag = False,
     type_map: TypeMap = None,
     length_unit: flags.LengthUnit = None,
@@ -47,7 +49,10 @@ def select(
         refuse_to_overwrite(output, [model, *files])
         found = selection.select(load(model, device), files, options, count, output)
         if len(found["picked"]) < count:
-            logger.warning(f"Only {len(found['picked'])} frame(s) are sound and unlike each other.")
+            logger.warning(
+                f"Only {len(found['picked'])} frame(s) were picked. "
+                f"The others are broken, or repeat them."
+            )
     if as_json:
         return print(json.dumps(found))
     if (outside := found["extrapolating"]) is not None:
@@ -75,10 +80,13 @@ def label(
     as_json: JsonFlag = False,
     workers: Annotated[
         int | None,
-        typer.Option(min=1, max=10_000, help="Calculations at once: 1, or 1,000 with --executor."),
+        typer.Option(
+            min=1, max=10_000, help="How many to run at once. Default: 1, or 1,000 with --executor."
+        ),
     ] = None,
     executor: Annotated[
-        str | None, flags.flag("MODULE:CALLABLE", "Returns a concurrent.futures executor.")
+        str | None,
+        flags.flag("MODULE:CALLABLE", "A function that returns an executor for a cluster."),
     ] = None,
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Try the frames that failed before again.")
@@ -87,7 +95,10 @@ def label(
     length_unit: flags.LengthUnit = None,
     energy_unit: flags.EnergyUnit = None,
 ) -> None:
-    """Compute energies, forces and stresses. Run it again to go on: nothing is computed twice."""
+    """Compute the energies, forces and stresses of frames with a calculator.
+
+    If it is interrupted, run the same command again. No frame is computed twice.
+    """
     with user_facing():
         from torchmlip.learning.calculation import Labeller
         from torchmlip.learning.executors import opened_executor
@@ -123,14 +134,22 @@ def learn(
         list[str] | None,
         typer.Argument(
             metavar="[CONFIG.yaml] [KEY=VALUE ...]",
-            help="A configuration, and keys that override it. learn.structures and "
-            "learn.calculator are enough.",
+            help="A YAML file of settings, and single settings that override it.",
         ),
     ] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in 'output'.")] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the run in the output folder.")
+    ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """From a structure and a calculator to a model: explore, select, label, train, again."""
+    """Make a model from one structure and a calculator, without any frames.
+
+    Each round runs dynamics, picks the most uncertain frames, has them computed, and trains on
+    them. Only learn.structures and learn.calculator are required.
+
+    \b
+    mlip learn learn.structures=Cu.cif learn.calculator=ase.calculators.emt:EMT
+    """
     with user_facing():
         from torchmlip.fitness.verdict import Verdict, as_line
         from torchmlip.learning import loop, report

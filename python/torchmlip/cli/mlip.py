@@ -48,15 +48,25 @@ def train(
         list[str] | None,
         typer.Argument(
             metavar="[CONFIG.yaml] [KEY=VALUE ...]",
-            help="A configuration, and keys that override it. 'data.train=frames.xyz' is enough.",
+            help="A YAML file of settings, and single settings that override it.",
         ),
     ] = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in 'output'.")] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the run in the output folder.")
+    ] = False,
     overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the run in 'output'.")
+        bool, typer.Option("--overwrite", help="Replace the run in the output folder.")
     ] = False,
 ) -> None:
-    """Train a model, and write model.pt and a report to the run folder."""
+    """Train a model on labelled frames.
+
+    Only data.train is required. The output folder gets model.pt, for every engine, and report.html.
+
+    \b
+    mlip train data.train=frames.xyz output=runs/mine
+    mlip train data.train=frames.xyz model.architecture=mace training.max_minutes=60
+    mlip train runs/mine/config.yaml --resume
+    """
     with user_facing():
         from torchmlip.training import run
 
@@ -93,7 +103,7 @@ def describe(
     type_map: flags.TypeMap = None,
     fixed_atoms: flags.FixedAtoms = None,
 ) -> None:
-    """Say what some data holds, and what in it looks wrong."""
+    """Summarise training data, and point out what looks wrong."""
     with user_facing():
         from torchmlip.data.reading import FrameReader
 
@@ -188,11 +198,14 @@ def bench(
         int, typer.Option(min=1, help="Copies of the cell along each periodic direction.")
     ] = 1,
     threads: Annotated[
-        int, typer.Option(min=1, max=4096, envvar="OMP_NUM_THREADS", help="CPU threads.")
+        int,
+        typer.Option(min=1, max=4096, envvar="OMP_NUM_THREADS", help="The number of CPU threads."),
     ] = 1,
     device: DeviceOption = "auto",
     seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to measure.")] = 3.0,
-    timestep: Annotated[float, typer.Option(min=0, max=100, help="In fs, for ns/day.")] = 1.0,
+    timestep: Annotated[
+        float, typer.Option(min=0, max=100, help="The time step in fs, for the ns per day.")
+    ] = 1.0,
 ) -> None:
     """Time a model's energy and forces, neighbour search included."""
     with user_facing():
@@ -215,7 +228,7 @@ def doctor(
     ] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Try this installation and its engines, and say how to fix what does not fit."""
+    """Test the installation, and say how to fix any problem."""
     from torchmlip.cli.doctor import examine
 
     if gpu:

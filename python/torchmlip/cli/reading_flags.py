@@ -15,15 +15,29 @@ def flag(metavar: str, text: str) -> Any:
 
 DataArgument = Annotated[
     list[str],
-    typer.Argument(metavar="DATA...", help="Files, folders or globs, in any known format."),
+    typer.Argument(metavar="DATA...", help="Files, folders or patterns such as 'runs/*/OUTCAR'."),
 ]
-Key = Annotated[str | None, flag("KEY", "This label's name in the files.")]
-EnergyUnit = Annotated[str | None, flag("UNIT", "eV, meV, Hartree, Rydberg, kcal/mol or kJ/mol.")]
-LengthUnit = Annotated[str | None, flag("UNIT", "Angstrom, Bohr or nm.")]
-StressUnit = Annotated[str | None, flag("UNIT", "GPa, kbar or bar; else energy per volume.")]
-StressSign = Annotated[str | None, flag("usual|reversed", "Reversed: compression is positive.")]
-TypeMap = Annotated[str | None, flag("ELEMENTS", "Of the types 0, 1, ..., such as Si,O.")]
-FixedAtoms = Annotated[str | None, flag("include|exclude", "Whether their forces count.")]
+Key = Annotated[str | None, flag("KEY", "The name of this label in the files, if it is unusual.")]
+EnergyUnit = Annotated[
+    str | None,
+    flag("UNIT", "The files' energy unit: eV, meV, Hartree, Rydberg, kcal/mol or kJ/mol."),
+]
+LengthUnit = Annotated[str | None, flag("UNIT", "The files' length unit: Angstrom, Bohr or nm.")]
+StressUnit = Annotated[
+    str | None,
+    flag("UNIT", "The files' stress unit: GPa, kbar or bar. By default, energy per volume."),
+]
+StressSign = Annotated[
+    str | None,
+    flag("usual|reversed", "Choose reversed if their stress is positive under compression."),
+]
+TypeMap = Annotated[
+    str | None, flag("ELEMENTS", "The element of each atom type, in order, such as Si,O.")
+]
+FixedAtoms = Annotated[
+    str | None,
+    flag("include|exclude", "Whether the forces on atoms that were held in place count."),
+]
 
 
 def read_options(parameters: Mapping[str, Any]) -> "ReadOptions":

@@ -201,7 +201,9 @@ class Gatherer:
             row = np.argmin(np.isfinite(rows[index].record.positions).all(1))
             line = rows[index].record.line
             place = block.origin(index) + ("" if line is None else f", line {line + 1 + row}")
-            raise MLIPError(f"{place}: A position is not finite, or the cell. Remove the frame.")
+            raise MLIPError(
+                f"{place}: A position is not finite, or the cell is not. Remove the frame."
+            )
         sums = {
             "energy": block.energies,
             "forces": block.total(block.forces).sum(1),

@@ -157,8 +157,7 @@ def choose_units(
     hints += [str(x) for x in [stated.get("all", "")] if not OUR_UNITS.fullmatch(str(x))]
     if missing and hints:
         raise MLIPError(
-            f"{origin} states '{hints[0]}', which leaves other units open. Give "
-            f"{asking_for(missing)}."
+            f"{origin} states '{hints[0]}', but not its other units. Give {asking_for(missing)}."
         )
     energy, length = factors.get("energy", 1.0), factors.get("length", 1.0)
     usual = Factors(length, energy, energy / length, energy / length**3, energy)

@@ -25,30 +25,31 @@ def as_symbols(value: Any) -> Any:
 
 class ReadOptions(Schema):
     energy_key: str | None = None
-    """The energy's name in the files, where it is [unusual or ambiguous](data.md#keys)"""
+    """The name of the energy in the files, if it is [unusual or ambiguous](data.md#keys)"""
     forces_key: str | None = None
-    """Likewise for the forces"""
+    """The name of the forces in the files"""
     stress_key: str | None = None
-    """Likewise for the stress"""
+    """The name of the stress in the files"""
     virial_key: str | None = None
-    """Likewise for the virial"""
+    """The name of the virial in the files"""
     energy_unit: Annotated[str, AfterValidator(lambda x: unit_name(x, ENERGIES))] | None = None
     """`eV`, `meV`, `Hartree`, `Rydberg`, `kcal/mol` or `kJ/mol`. Forces are in this unit over the
     length unit."""
     length_unit: Annotated[str, AfterValidator(lambda x: unit_name(x, LENGTHS))] | None = None
     """`Angstrom`, `Bohr` or `nm`"""
     stress_unit: Annotated[str, AfterValidator(lambda x: unit_name(x, STRESSES))] | None = None
-    """`GPa`, `kbar` or `bar`. null is energy over volume."""
+    """`GPa`, `kbar` or `bar`. null means the energy unit over the cube of the length unit."""
     stress_sign: Literal["usual", "reversed"] = "usual"
-    """`reversed` where the stress is positive under compression, or the virial under tension"""
+    """Choose `reversed` if the files' stress is positive under compression, or their virial under
+    tension"""
     type_map: Annotated[list[str], BeforeValidator(as_symbols), Field(min_length=1)] | None = None
     """The elements of the types 0, 1, …, such as `[Si, O]`"""
     fixed_atoms: Literal["include", "exclude"] = "include"
     """Whether the forces on fixed atoms count in the loss and the errors. OC20 excludes them."""
     all_formats: bool = True
-    """False passes over, in folders, the formats that format version 1 did not read"""
+    """false skips, in folders, the formats that the first release could not read"""
     frame_weights: bool = True
-    """Read each frame's `config_weight`, `config_energy_weight` and so on"""
+    """Whether to use each frame's own [weights](training.md#weights), such as `config_weight`"""
 
     def key_of(self, label: str) -> str | None:
         return getattr(self, f"{label}_key")

@@ -60,7 +60,9 @@ def expand(name: str, all_formats: bool) -> list[Source]:
         passed = f" Passed over: {listed(file.name for file in strays)}." if strays else ""
         raise MLIPError(f"{name} holds no data in a known format.{passed} These are read: {KNOWN}.")
     if suspects := [str(file) for file in strays if format_by_name(file)]:
-        logger.warning(f"Passed over, since they do not start as data does: {listed(suspects)}")
+        logger.warning(
+            f"Passed over, since their content is not of that format: {listed(suspects)}"
+        )
     if others := [file.name for file in strays if not format_by_name(file)]:
         logger.info(f"In {name}, these are in no data format: {listed(others)}")
     return without_repeated_runs(without_inputs_and_dumps(sources))
@@ -117,7 +119,7 @@ def without_inputs_and_dumps(sources: list[Source]) -> list[Source]:
     if len(doubtful) in (0, len(sources)):
         return sources
     names = listed(file.name for file in doubtful)
-    logger.info(f"Passed over as no DFT results: {names}. To read one, name it.")
+    logger.info(f"Passed over, as they hold no DFT results: {names}. To read one, name it.")
     return [source for source in sources if source.path not in doubtful]
 
 
@@ -136,7 +138,7 @@ def without_repeated_runs(sources: list[Source]) -> list[Source]:
 
     if repeated := [source.path.name for source in sources if is_repeated(source)]:
         logger.info(
-            f"{len(repeated)} file(s) are passed over for the vasprun.xml, ML_ABN, .md or "
-            f".geom beside them: {listed(repeated)}"
+            f"{len(repeated)} file(s) are passed over, since a vasprun.xml, ML_ABN, .md or "
+            f".geom of the same run is read instead: {listed(repeated)}"
         )
     return [source for source in sources if not is_repeated(source)]

@@ -33,7 +33,10 @@ def check_fitness(
     """
     model.predict(atoms, False)  # a structure that the model refuses is an error, not a verdict
     if not len(find_edges(atoms, model.metadata["cutoff"])[0]):
-        raise MLIPError("No two atoms of the structure are within the cutoff. Give a bound one.")
+        raise MLIPError(
+            "No two atoms of the structure are within the cutoff. "
+            "Give a molecule, a crystal or a liquid."
+        )
     atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
     large = enlarged(atoms)
     rattled = large.copy()

@@ -50,7 +50,7 @@ class LabelFile:
         except (KeyError, ValueError, IndexError):
             raise MLIPError(
                 f"{self.path} holds something other than labels of torchmlip, after "
-                f"{len(self.known)} of those. Choose another output, or mend the file."
+                f"{len(self.known)} labelled frame(s). Choose another output, or fix the file."
             ) from None
         if calculator != self.calculator:
             raise MLIPError(

@@ -75,7 +75,7 @@ class Labelling:
             first = tally.failed[0]
             raise MLIPError(
                 f"All {len(tally.failed)} calculation(s) failed, the first with {first['cause']}. "
-                f"See {first['details']}, mend the calculator, and run the command again."
+                f"See {first['details']}, fix the calculator, and run the command again."
             )
         return tally
 

@@ -83,7 +83,9 @@ def read_starts(config: LearnConfig) -> list[Atoms]:
         atoms.arrays = {key: atoms.arrays[key] for key in KEPT_COLUMNS if key in atoms.arrays}
         with naming(frame):
             if not local_densities(atoms, config.first.model.cutoff).any():
-                raise MLIPError("No two atoms are within the cutoff. Give a bound structure.")
+                raise MLIPError(
+                    "No two atoms are within the cutoff. Give a molecule, crystal or liquid."
+                )
         starts.append(enlarged(atoms, config.learn.min_atoms))
     return starts
 
@@ -139,7 +141,10 @@ class Loop:
         lone = lone_atoms(self.starts, self.config.first.model.reach) * self.settings.lone_atoms
         count = self.budget.seed_count(len(self.starts), len(lone))
         if count + len(lone) >= self.settings.max_labels:
-            raise MLIPError(f"The {len(lone)} lone atoms take nearly all of learn.max_labels.")
+            raise MLIPError(
+                f"The {len(lone)} lone atoms take nearly all of learn.max_labels. Raise it, "
+                "or set learn.lone_atoms=false."
+            )
         frames = seed_frames(self.starts, count, self.generator(0))
         # One is ahead of the lone atoms, so that even the shortest budget has a frame to train on.
         write_structures(self.folder.picked(0), [frames[0], *lone, *frames[1:]])

@@ -130,7 +130,7 @@ def select(
     if not (has_record := model._has_extrapolation):
         logger.warning(
             "The model has no record of its training data, so it cannot say what is uncertain. "
-            "The frames are picked for being unlike each other alone."
+            "The frames are picked only for being unlike each other."
         )
         stand_in = ellipsoids_around((atoms for _, atoms in frames), model)
     candidates = Candidates[int](model, stand_in)

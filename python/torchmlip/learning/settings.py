@@ -32,33 +32,35 @@ class LearnSettings(Schema):
     """A model file, or `module:callable`, which returns an [ASE
     calculator](labelling.md#calculators)"""
     temperatures: Temperatures = Field([300.0, 1000.0])
-    """K: the range to explore"""
+    """The lowest and the highest temperature to explore, in K"""
     pressures: Pressures | None = Field([0.0, 0.0])
-    """GPa: the range to explore, for a cell that is periodic in all directions. null keeps each
-    cell as it is, as a slab needs."""
+    """The lowest and the highest pressure to explore, in GPa, if the cell is periodic in all
+    directions. null keeps each cell fixed, as a slab needs."""
     max_labels: int = Field(200, ge=4)
-    """Calculations, with those that fail"""
+    """The most calculations to run. Those that fail count too."""
     max_minutes: float = Field(30.0, gt=0)
-    """Of everything, by the clock"""
+    """The most minutes for the whole command, by the clock"""
     force_tolerance: float = Field(0.02, ge=0)
-    """eV/Å: it [ends](learning.md#when-it-ends) once the force RMSE of new frames is below this"""
+    """The run [ends](learning.md#when-it-ends) once the force RMSE on new frames is below this, in
+    eV/Å"""
     rounds: int = Field(8, ge=1, le=1000)
-    """Over which the labels are spread, after the seeds"""
+    """The number of rounds over which the labels are spread"""
     steps: int = Field(5000, ge=20)
-    """Of each of a round's eight runs, if the time allows"""
+    """The steps of each of a round's eight simulations, if the time allows"""
     timestep: float | None = Field(None, gt=0, le=100)
-    """fs. null is 0.5 with hydrogen, and rises with the lightest mass to 2."""
+    """The time step in fs. null takes 0.5 with hydrogen, and up to 2 for heavier atoms."""
     max_extrapolation: float = Field(5.0, gt=1)
-    """A run stops where an atom has more"""
+    """A simulation stops when an atom's extrapolation passes this"""
     min_atoms: int = Field(32, ge=1, le=10_000)
-    """A periodic cell is repeated until it has so many"""
+    """A periodic cell is repeated until it has this many atoms"""
     lone_atoms: bool = True
     """Label a lone atom of each element. false leaves their energies to an
     [estimate](training.md#reference-energies)."""
     frames: Files | None = None
     """Frames that the same calculator has labelled before, to train on as well"""
     workers: int | None = Field(None, ge=1, le=10_000)
-    """Calculations at once. null is 1, or with an `executor` a whole round."""
+    """The number of calculations that run at once. null means 1, or with an `executor` all of a
+    round."""
     executor: str | None = None
     """`module:callable`, which returns an [executor for a cluster](labelling.md#on-a-cluster)"""
 
@@ -101,8 +103,8 @@ def resolve_learn_config(values: Mapping[str, Any]) -> LearnConfig:
         )
     if not first.model.conservative or first.model.isolated_only:
         raise MLIPError(
-            "mlip learn needs a model whose forces are gradients, and which takes any cell. "
-            "Remove the model's option that rules this out."
+            "mlip learn needs a model whose forces are gradients, and which allows periodic cells. "
+            "Remove the option for direct forces or for dense attention."
         )
     given = with_lower_case_keys(values.get("training") or {})
     if first.training.epochs == 0:

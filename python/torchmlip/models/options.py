@@ -31,9 +31,9 @@ class ModelOptions(Schema):
     architecture: str
     """See [Choosing a model](choosing.md)"""
     preset: Literal["small", "medium", "paper"] = "small"
-    """A size. Any other key overrides what it sets."""
+    """A set of sizes. Any other key overrides what it sets."""
     cutoff: float = Field(5.0, gt=0, le=20)
-    """In Å"""
+    """The distance up to which two atoms are neighbours, in Å"""
     zbl: bool = True
     """The [handover to the ZBL repulsion](extrapolation.md#the-handover-to-zbl) at short range"""
 
@@ -126,14 +126,14 @@ class TensorProductOptions(ModelOptions):
     """The sizes of an architecture that couples its features with edge harmonics."""
 
     channels: int = Field(ge=1, le=2048)
-    """Multiples of 16 waste no SIMD lanes"""
+    """The number of features of each degree. Multiples of 16 are the most efficient."""
     hidden_l: int = Field(ge=0, le=3)
-    """The highest degree passed between the layers, the papers' L"""
+    """The highest degree of the features that pass between the layers. The papers call it L."""
     l_max: int = Field(3, ge=0, le=4)
-    """The highest degree of the edge harmonics"""
+    """The highest degree of the spherical harmonics of the edges"""
     density_scale: float | None = Field(0.3, gt=0)
-    """Before training, each layer's summed messages are scaled to this RMS, so that their products
-    matter from the start"""
+    """Before training, each layer's [density is scaled](pace.md#where-we-differ-from-the-paper) to
+    this RMS. null turns that off."""
 
     @model_validator(mode="after")
     def check_degrees(self) -> Self:

@@ -153,7 +153,7 @@ def adapted_start(
     forgotten = known - len(set(found.elements) & set(given.statistics.elements))
     if replay is None and forgotten:
         logger.warning(
-            f"The frames lack {forgotten} of the start's elements, and the model will get worse "
+            f"The frames lack {forgotten} of the starting model's elements, and it will get worse "
             "for those. To keep what it knows, give training.replay."
         )
     statistics = adapted(start, found, offsets, known, replay is not None)

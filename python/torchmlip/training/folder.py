@@ -141,8 +141,8 @@ def restore(trainer: Trainer, checkpoint: dict[str, Any]) -> None:
     if state["fork"] is not None and now.max_minutes is None and (now.epochs or 0) > (before or 0):
         state = state["fork"]
         logger.info(
-            f"Going back to step {state['clock']['step']}, where a run of {now.epochs} epochs "
-            f"parts from one of {before}, so that it ends as an unbroken one would"
+            f"Going back to step {state['clock']['step']}, where the learning rate began to fall. "
+            f"The result will be that of an unbroken run of {now.epochs} epochs."
         )
     trainer.load_state_dict(state)
     if now.max_minutes is not None:  # a run that follows the clock never repeats

@@ -79,9 +79,9 @@ def fitted_energies(survey: Survey) -> list[float]:
 def warn_unless_unique(survey: Survey, is_unique: bool) -> None:
     if len(survey.energies.per_atom) and not is_unique:
         logger.warning(
-            "The frames' compositions do not fix each element's reference energy, so the "
-            "smallest that fit are taken. To compare other compositions, give "
-            "data.reference_energies."
+            "The frames' compositions do not fix each element's reference energy, so one of many "
+            "choices is taken. That does not affect the forces. To compare the energies of other "
+            "compositions, give data.reference_energies."
         )
 
 

@@ -71,7 +71,7 @@ def read_replay(
         element, offset = max(own_zeros.items(), key=lambda item: abs(item[1]))
         logger.info(
             "The replayed frames keep their own zero of energy, which lies up to "
-            f"{abs(offset):.3f} eV ({element}) from the start's"
+            f"{abs(offset):.3f} eV ({element}) from the starting model's"
         )
     frames = store(labelled_blocks(given, potential, own_zeros, shifts))
     order = np.random.default_rng(settings.seed).permutation(len(frames))
@@ -106,12 +106,13 @@ def usable_blocks(settings: TrainingConfig, start: TrainedModel) -> Iterator[Blo
     names = ", ".join(chemical_symbols[number] for number in sorted(foreign))
     if not kept:
         raise MLIPError(
-            f"Every frame of training.replay has an element that the start does not know ({names})."
-            " Give frames of its elements, or import the model without --elements."
+            f"Every frame of training.replay has an element that the starting model does not know "
+            f"({names}). Give frames of its elements, or import it without --elements."
         )
     if left_out:
         logger.warning(
-            f"{left_out} frame(s) of training.replay are left out: the start does not know {names}."
+            f"{left_out} frame(s) of training.replay are left out: the starting model does not "
+            f"know {names}."
         )
 
 
@@ -149,4 +150,6 @@ def labelled_blocks(
             show(done / len(frames), len(block))
             yield block
     if count:
-        logger.info(f"The start labelled {count} of the {len(frames)} frames of training.replay")
+        logger.info(
+            f"The starting model labelled {count} of the {len(frames)} frames of training.replay"
+        )

@@ -247,7 +247,7 @@ def warn_of_few_steps(trainer: Trainer, share_of_core: float) -> None:
         return
     is_starved = trainer.processes.device == "cpu" and share_of_core < 0.75
     logger.warning(
-        f"The {settings.max_minutes:g} minute(s) bought only {schedule.clock.step} steps "
+        f"The {settings.max_minutes:g} minute(s) allowed only {schedule.clock.step} steps "
         f"({schedule.epoch:.2g} epochs), too few for a good model. "
         + f"Other work left this process {share_of_core:.0%} of a core. " * is_starved
         + "Raise training.max_minutes, and continue with --resume."

@@ -49,47 +49,50 @@ class GemNetOptions(ModelOptions):
     variant: Literal["T", "Q", "dT", "dQ"] | None = Field(None, exclude=True)
     """A [shorthand](gemnet.md) for `quadruplets` and `direct_forces`"""
     channels: int = Field(ge=2, le=2048)
-    """Of the edges' and the atoms' features"""
+    """The number of features of each edge and each atom"""
     layers: int = Field(ge=1, le=12)
     """The number of interaction blocks"""
     triplet_channels: int | None = Field(None, ge=2, le=1024)
-    """Inside the sum over triplets. null is half of `channels`."""
+    """The channels inside the sum over triplets. null means half of `channels`."""
     quadruplet_channels: int = Field(32, ge=2, le=1024)
-    """Inside the sum over quadruplets"""
+    """The channels inside the sum over quadruplets"""
     basis_channels: int = Field(16, ge=2, le=256)
-    """Of the maps of the bases that all blocks share"""
+    """The number of combinations of basis functions that all blocks share"""
     n_radial: int = Field(6, ge=2, le=256)
-    """Radial basis functions; at most 32 of Bessel's"""
+    """The number of radial basis functions. `bessel` allows at most 32."""
     l_max: int = Field(6, ge=0, le=6)
     """The highest degree of the angular functions"""
     radial: Literal["bessel", "gaussian"] = "bessel"
-    """The radial basis"""
+    """The kind of radial basis"""
     quadruplets: bool = False
-    """true is GemNet-Q"""
+    """Whether to sum over quadruplets, as GemNet-Q does"""
     int_cutoff: float = Field(10.0, gt=0, le=20)
-    """In Å; the longest middle bond (*hop*) of a quadruplet. LAMMPS's ghost shell grows to it."""
+    """The longest middle bond (*hop*) of a quadruplet, in Å. If it exceeds `cutoff`, LAMMPS needs
+    more ghost atoms."""
     dihedral: Literal["smooth", "reference"] = "smooth"
     """`reference` is [the authors' form](gemnet.md#where-we-differ-from-the-paper-and-why), whose
     forces jump"""
     dihedral_eps: float = Field(1.0, ge=0.01, le=1)
-    """Smaller values bring `smooth` closer to that"""
+    """Smaller values bring the `smooth` dihedral closer to the authors' form"""
     direct_forces: bool = False
-    """[Direct forces](leignn.md#direct-forces) are not conservative"""
+    """Whether to predict [direct forces](leignn.md#direct-forces), which do not conserve the
+    energy"""
     coupled: bool = False
-    """Direct forces along an edge and its reverse are equal and opposite"""
+    """Whether the direct forces along an edge and its reverse are equal and opposite"""
     triplets: bool = True
-    """false is the paper's ablation with quadruplets alone"""
+    """Whether to sum over triplets. false is the paper's test with quadruplets alone."""
     symmetric: bool = True
     """Whether a message updates the reverse edge too"""
     mixing: Literal["bilinear", "hadamard"] = "bilinear"
-    """How angular functions meet the messages"""
+    """How the radial functions weight the angular sums: as a matrix over the channels (`bilinear`),
+    or channel by channel (`hadamard`)"""
     atom_update: bool = True
     """Whether atoms keep features between blocks"""
     scaling: Literal["fitted", "none", "rms_norm"] = "fitted"
-    """`fitted` sets factors that preserve variances, on your frames, before training. `rms_norm`
-    makes the energy jump at the cutoff."""
+    """`fitted` sets factors that keep the features' size constant, on your frames, before training.
+    `rms_norm` normalises the features instead, which makes the energy jump at the cutoff."""
     bias: bool = False
-    """Biases in the dense layers, other than where they would survive the cutoff"""
+    """Whether the dense layers have biases, except those that would not vanish at the cutoff"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

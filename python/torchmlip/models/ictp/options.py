@@ -21,17 +21,17 @@ class ICTPOptions(TensorProductOptions):
     variant: Literal["full", "sym", "sym+lt"] | None = Field(None, exclude=True)
     """A [shorthand](ictp.md#variants) for the next three keys, whose defaults are `sym`"""
     symmetric: bool = True
-    """Merge the products that differ only in the order of their first two factors"""
+    """Whether to merge the products that differ only in the order of their first two factors"""
     coupled: bool = False
     """Whether the products' weights mix the channels"""
     product_channels: int | None = Field(None, ge=1, le=2048)
-    """null is `channels`"""
+    """The channels of the product basis. null means `channels`."""
     correlation: int = Field(3, ge=1, le=3)
     """The most factors in a product"""
     layers: int = Field(2, ge=1, le=6)
-    """Each carries information one cutoff further"""
+    """The number of layers. Each carries information one cutoff further."""
     n_radial: int = Field(8, ge=1, le=64)
-    """Bessel functions"""
+    """The number of Bessel functions in the radial basis"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

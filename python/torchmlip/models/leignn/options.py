@@ -23,23 +23,26 @@ Cap = Annotated[int | None, BeforeValidator(lambda value: None if value == "none
 
 class LEIGNNOptions(ModelOptions):
     channels: int = Field(ge=2, le=2048)
-    """Multiples of 16 waste no SIMD lanes"""
+    """The number of scalars, and of vectors, of each atom. Multiples of 16 are the most
+    efficient."""
     layers: int = Field(ge=1, le=12)
-    """Each carries information one cutoff further"""
+    """The number of layers. Each carries information one cutoff further."""
     n_radial: int = Field(ge=2, le=256)
-    """Gaussians"""
+    """The number of Gaussians in the radial basis"""
     update: Literal["nmu", "painn"] = "nmu"
-    """The paper's new update, or that of PaiNN"""
+    """`nmu` is the paper's new [update](leignn.md#the-equations), and `painn` that of PaiNN"""
     global_node: bool = Field(True, alias="global")
-    """The global node, which is [not local](leignn.md#the-global-node-is-not-local)"""
+    """Whether to use the global node, which is [not
+    local](leignn.md#the-global-node-is-not-local)"""
     forces: Literal["gradient", "direct"] = "gradient"
-    """[Direct forces](leignn.md#direct-forces) are not conservative"""
+    """The gradient of the energy, or [direct forces](leignn.md#direct-forces), which do not
+    conserve the energy"""
     max_neighbors: Cap = Field(None, ge=1)
-    """Keep only the nearest neighbours, and any that tie with the last (within 0.01 Å² of its
+    """Keep only this many nearest neighbours, and any that tie with the last (within 0.01 Å² of its
     squared distance). The energy then jumps when two swap places."""
     norm_eps: float = Field(1e-4, gt=0)
-    """Added under the root of a vector's norm, which would have a kink at sites of cubic
-    symmetry"""
+    """A small number added under the square root in a vector's length. Without it, the energy has a
+    kink at sites of cubic symmetry."""
 
     @property
     def conservative(self) -> bool:

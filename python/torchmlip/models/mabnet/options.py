@@ -20,52 +20,57 @@ class MABNetOptions(ModelOptions):
     aliases: ClassVar[dict[str, str]] = {"lmax": "l_max"}
 
     channels: int = Field(ge=2, le=2048)
-    """A multiple of `heads`"""
+    """The number of features of each degree. It must be a multiple of `heads`."""
     heads: int = Field(ge=1, le=64)
-    """Of the attention"""
+    """The number of attention heads"""
     layers: int = Field(ge=1, le=24)
-    """Of attention and messages. The attention sees directions from the third on."""
+    """The number of layers. The attention [sees directions](mabnet.md#why-three-layers) from the
+    third on."""
     n_radial: int = Field(32, ge=2, le=256)
-    """Radial basis functions"""
+    """The number of radial basis functions"""
     l_max: int = Field(2, ge=1, le=2)
     """The highest degree of the atoms' tensors"""
     body_order: int = Field(4, ge=2, le=4)
-    """An atom and a partner attend to bonds and to atoms (4), or to atoms (3); or the atom alone
-    attends to atoms (2)"""
+    """With 4, an atom and a partner attend to bonds and to atoms. With 3, they attend only to
+    atoms. With 2, the atom alone attends to atoms."""
     equivariant: bool = True
-    """false is the paper's ablation with scalars alone"""
+    """Whether the atoms have tensors. false is the paper's test with scalars alone."""
     attention: Literal["local", "dense"] = "local"
     """`dense` is [the paper's form](mabnet.md#where-we-differ-from-the-paper-and-why), for one
     isolated molecule"""
     attention_cutoff: PositiveFloat | Literal["bonds"] | None = None
-    """In Å; the radius of local attention, at most `cutoff`, which null stands for. `bonds` is 0.5
-    Å beyond where a bond of the two elements ends: 2.2 Å for C-H, 3.4 Å for silicon."""
+    """The radius of local attention in Å, at most `cutoff`. null means `cutoff`. `bonds` means 0.5
+    Å beyond the end of a bond of the two elements, which is 2.2 Å for C-H and 3.4 Å for silicon."""
     bond_radii: list[float] | None = Field(None, min_length=2, max_length=2)
-    """A bond counts in full up to the first length and fades out by the second. null is 1.1 times
-    the sum of the covalent radii, and 0.5 Å more."""
+    """Two lengths in Å. A bond counts in full up to the first, and fades out by the second. null
+    takes 1.1 times the sum of the covalent radii, and 0.5 Å more than that."""
     edge_budget: int | str | None = None
-    """The bonds that dense attention keeps, rounded down to an even number: a count, or a multiple
-    of the atoms such as `3N`. null is 32."""
+    """How many bonds dense attention keeps: a number, or a multiple of the atoms such as `3N`. It
+    is rounded down to an even number. null means 32."""
     anchor: Literal["i", "j"] = "i"
-    """Which atom's features bias and gate the attention"""
+    """Whether the bias and the gate of the attention come from the atom (`i`) or from its partner
+    (`j`)"""
     pool: Literal["mean", "sum"] = "mean"
-    """Over the partners"""
+    """Whether an atom's value is the mean or the sum over its partners"""
     logit_cap: float | None = Field(None, gt=0)
-    """A smooth bound on the logits"""
+    """A smooth bound on the attention's scores. null means none."""
     rejection: Literal["per_degree", "none"] = "per_degree"
     """Whether the edge update removes the tensors' parts along the edge. In the authors' code that
     cancels, which is `none`."""
     fuse_act: Literal["silu", "relu"] = "silu"
-    """Between three- and four-body values. The authors' `relu` makes forces jump."""
+    """The activation in the network that joins the three- and four-body values. The authors' `relu`
+    makes the forces jump."""
     fuse_init: Literal["unit", "torch"] = "unit"
-    """`unit` starts the fused values at an RMS of about 1, as those of the lower body orders are.
-    The authors' `torch` starts them at 0.2."""
+    """`unit` starts the joined values at an RMS of about 1. The authors' `torch` starts them at
+    0.2."""
     envelope: Literal["cosine", "polynomial"] = "cosine"
     """How edges and attention fade at their cutoffs"""
     norm_eps: float = Field(1e-4, ge=0)
-    """Added under the root of a tensor's norm; 0 makes forces jump at sites of cubic symmetry"""
+    """A small number added under the square root in a tensor's length. With 0, the forces jump at
+    sites of cubic symmetry."""
     idle_weights: bool = False
-    """Keep the weights that cannot affect the energy, as the authors' count of parameters does"""
+    """Whether to keep the weights that cannot affect the energy, which the authors count among
+    their parameters"""
 
     @model_validator(mode="after")
     def check_combination(self) -> Self:

@@ -20,29 +20,31 @@ class MACEOptions(TensorProductOptions):
     first_interaction: Interaction = "plain"
     """The [kind](mace.md#layers) of the first layer"""
     second_interaction: Interaction = "residual"
-    """That of the later ones"""
+    """The kind of the later layers"""
     layers: int = Field(2, ge=1, le=16)
-    """Each carries information one cutoff further"""
+    """The number of layers. Each carries information one cutoff further."""
     edge_channels: int | None = Field(None, ge=1, le=2048)
-    """Of the features that the later layers' convolutions read; null is `channels`"""
+    """The channels of the features that the later layers take from the neighbours. null means
+    `channels`."""
     edge_l: int | None = Field(None, ge=0, le=3)
-    """Their highest degree; null is `hidden_l`"""
+    """The highest degree of those features. null means `hidden_l`."""
     first_edge_channels: int | None = Field(None, ge=1, le=2048)
-    """Of those that the first convolution reads; null is `channels`"""
+    """The channels that the first layer takes from the neighbours. null means `channels`."""
     agnostic_product: bool = False
     """Whether all elements share the products' weights"""
     n_radial: int = Field(8, ge=1, le=64)
-    """Bessel functions"""
+    """The number of Bessel functions in the radial basis"""
     radial_widths: list[Annotated[int, Field(ge=1, le=2048)]] = Field([64, 64, 64], max_length=8)
-    """The hidden layers of the radial networks"""
+    """The sizes of the hidden layers in the radial networks"""
     distance_transform: Literal["none", "agnesi"] = "none"
     """`agnesi` rescales lengths by the two covalent radii"""
     envelope_order: int = Field(5, ge=1, le=20)
-    """Of the cutoff polynomial"""
+    """The order of the polynomial that fades the edges out at the cutoff"""
     envelope_on: Literal["basis", "weights"] = "basis"
-    """Before or after the radial networks. With a `nonlinear` layer the default is `weights`."""
+    """Whether that polynomial multiplies the input of the radial networks (`basis`) or their output
+    (`weights`). With a `nonlinear` layer the default is `weights`."""
     readout_width: int = Field(16, ge=1, le=2048)
-    """Hidden units of the last readout"""
+    """The size of the hidden layer in the last network, which gives the energy"""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

@@ -27,31 +27,34 @@ WITHOUT_PARITY = (
 
 class NequIPOptions(ModelOptions):
     channels: list[Width] = Field(min_length=1, max_length=5)
-    """By degree, as `[64, 32, 16]`, or one number for all. Multiples of 16 waste no SIMD lanes."""
+    """The number of features for each degree, as in `[64, 32, 16]`, or one number for all.
+    Multiples of 16 are the most efficient."""
     hidden_l: int | None = Field(None, ge=0, le=4, exclude=True)
-    """The highest degree passed between the layers. It cuts `channels` or repeats its last."""
+    """The highest degree of the features. `channels` is cut to that, or its last number is
+    repeated."""
     l_max: int = Field(ge=0, le=4)
-    """The highest degree of the edge harmonics; by default that of `channels`"""
+    """The highest degree of the spherical harmonics of the edges. By default it is that of the
+    features."""
     layers: int = Field(ge=1, le=16)
-    """Each carries information one cutoff further"""
+    """The number of layers. Each carries information one cutoff further."""
     parity: bool = True
     """false allows every coupling, and gives up [mirror symmetry](nequip.md#parity)"""
     pseudo_tensors: bool = False
     """With `parity`: features of both parities for each degree"""
     bias: bool = False
-    """On the scalars, before and after each convolution"""
+    """Whether the scalars get biases, before and after each convolution"""
     n_radial: int = Field(8, ge=1, le=64)
-    """Bessel functions"""
+    """The number of Bessel functions in the radial basis"""
     radial_widths: list[Width] = Field([64, 64], min_length=1, max_length=8)
-    """The hidden layers of the radial networks"""
+    """The sizes of the hidden layers in the radial networks"""
     envelope: Literal["polynomial", "xplor"] = "polynomial"
-    """`xplor` is 1 up to `switch_width` before the cutoff"""
+    """How the edges fade out. `xplor` leaves them whole until `switch_width` before the cutoff."""
     envelope_order: int = Field(6, ge=1, le=20)
-    """Of `polynomial`"""
+    """The order of the `polynomial` envelope"""
     switch_width: float = Field(0.5, ge=0.01)
-    """Of `xplor`, in Å"""
+    """The width of the `xplor` envelope, in Å"""
     density_scale: float | None = Field(0.5, gt=0)
-    """Before training, each convolution's sums are scaled to this RMS"""
+    """Before training, each convolution's sums are scaled to this RMS. null turns that off."""
 
     @classmethod
     def expanded(cls, given: dict[str, Any], preset: Mapping[str, Any]) -> dict[str, Any]:

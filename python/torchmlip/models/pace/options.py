@@ -13,18 +13,19 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 class PACEOptions(TensorProductOptions):
     n_radial: int = Field(ge=1, le=64)
-    """Radial basis functions"""
+    """The number of radial basis functions"""
     radial: Literal["bessel", "exp_bernstein"] = "bessel"
-    """The latter has one trained decay rate"""
+    """The kind of radial basis. `exp_bernstein` has one trained decay rate."""
     booster: Literal["first", "one_product", "none", "both"] = "first"
     """See [the edge booster](pace.md#the-edge-booster)"""
     self_interaction: Literal["separate", "none"] = "separate"
-    """`none` is the paper's PACE(−SI): all three factors are the density itself"""
+    """`none` is the paper's PACE(−SI), which multiplies the density itself instead of three
+    copies"""
     si_bias: bool = False
-    """A bias on the scalars of the three copies"""
+    """Whether the scalars of the three copies get a bias"""
     norm: Literal["constant", "count"] = "constant"
-    """Divide densities by the training set's mean neighbour count, or by each atom's own, which
-    makes the energy jump"""
+    """`constant` divides the density by the training frames' mean number of neighbours. `count`
+    divides by each atom's own, which makes the energy jump."""
     pair_envelope: bool = True
     """With `booster: none`, whether the element-pair weights fade at the cutoff. If not, the energy
     jumps."""

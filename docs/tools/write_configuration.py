@@ -13,25 +13,30 @@ from torchmlip.schema import Schema
 from torchmlip.training.config import CONFIG_VERSION
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
-PAGE = Path(__file__).with_name("configuration.md")
+PAGE = Path(__file__).parents[1] / "configuration.md"
 TITLES = {"gemnet": "GemNet", "mabnet": "MABNet", "nequip": "NequIP"}  # the others are in capitals
 THREE_ELEMENTS = Statistics(
     elements=["H", "C", "O"], mean_neighbors=1, energy_scale=1, reference_energies=[0, 0, 0]
 )
 KINDS = {"boolean": "true, false", "string": "text", "object": "map"}
+UNSTATED_DEFAULTS = {"config_type_weights": "{}", "l_max": "from `channels`"}  # not in a schema
 BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 INTRODUCTION = f"""\
 # Configuration
 
-<!-- Written by write_configuration.py. Change the schemas, and run `make docs`. -->
+<!-- Written by tools/write_configuration.py. Change the schemas, and run `make docs`. -->
 
-Every key of [`mlip train`](training.md). Give each in a YAML file or as `section.key=value`. Only
-`data.train` is required. An unknown key is an error that suggests the nearest one.
+This page lists every key of [`mlip train`](training.md) and [`mlip learn`](learning.md). The keys
+are grouped in sections. Give them in a YAML file, or on the command line as `section.key=value`.
+Only `data.train` is required. An unknown key is an error that suggests the nearest one.
+[Units, signs and words](conventions.md#words) explains the terms.
+
+Two keys stand outside the sections:
 
 | Key | Default | Meaning |
 |---|---|---|
 | `output` | `runs/<architecture>` | The run folder |
-| `format_version` | {CONFIG_VERSION} | An older one keeps the defaults of its time |"""
+| `format_version` | {CONFIG_VERSION} | With an older number, the defaults are those of that version |"""
 
 
 def spelled(value: Any) -> str:
@@ -64,7 +69,7 @@ def keys_of(schema: type[Schema]) -> dict[str, dict[str, Any]]:
 def key_table(keys: Mapping[str, Mapping[str, Any]], preset_keys: Collection[str] = ()) -> str:
     def default(name: str) -> str:
         if "default" not in keys[name]:
-            return "by preset" if name in preset_keys else "required"
+            return "by preset" if name in preset_keys else UNSTATED_DEFAULTS.get(name, "required")
         return "by preset, else " * (name in preset_keys) + spelled(keys[name]["default"])
 
     rows = [
@@ -83,9 +88,12 @@ def architecture_section(name: str, architecture: Architecture) -> list[str]:
         count = sum(x.numel() for x in architecture.network(options, THREE_ELEMENTS).parameters())
         pairs = (f"`{key}: {spelled(value).strip('`')}`" for key, value in values.items())
         presets.append((f"`{preset}`", ", ".join(pairs), f"{count:,}"))
+    aliases = (
+        f" `{x}` is an older name of `{key}`." for x, key in architecture.options.aliases.items()
+    )
     return [
         f"### {title}",
-        f"[About {title}]({name}.md)",
+        f"[The page on {title}]({name}.md) has the equations.{''.join(aliases)}",
         table(("Preset", "Sets", "Parameters for three elements"), presets),
         key_table(own, architecture.presets["small"]),
     ]
@@ -99,7 +107,7 @@ def page() -> str:
         INTRODUCTION,
         "## data",
         key_table(first),
-        "These say how to read the files. Each is also a flag of `mlip data` and `mlip eval`:\n"
+        "The next keys say how to read the files. Most are also flags of `mlip data` and `mlip eval`:\n"
         "`data.energy_unit` is `--energy-unit`.",
         key_table(data),
         "## training",
@@ -108,6 +116,7 @@ def page() -> str:
         "The keys of [`mlip learn`](learning.md), which takes them in place of `data`.",
         key_table(keys_of(LearnSettings)),
         "## model",
+        "These keys apply to every architecture. Each architecture adds its own, below.",
         key_table(model),
     ]
     for name, architecture in ARCHITECTURES.items():
