@@ -10,13 +10,12 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import torchmlip
-from accuracy import print_table
-from accuracy_runs import train_on_one_core
 from ase import Atoms
 from scipy.stats import spearmanr
 from speed import in_turns, lammps_timer
 from torchmlip.ase import MLIPCalculator
 from torchmlip.fitness.scans import scaled
+from trainings import print_table, train_on_one_core
 from workloads import DATA, HERE, small_model, structure
 from workloads import FOLDER as SCRATCH
 

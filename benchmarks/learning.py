@@ -17,13 +17,12 @@ import ase.io
 import numpy as np
 import pretrained
 import torchmlip
-from accuracy import print_table
-from accuracy_runs import train_on_one_core
 from ase import Atoms, units
 from ase.calculators.emt import EMT
 from ase.md.nptberendsen import NPTBerendsen
 from ase.md.velocitydistribution import Stationary, thermalize_momenta
 from speed import in_turns, lammps_timer
+from trainings import print_table, train_on_one_core
 from workloads import DATA, HERE, output_of, serving
 
 FOLDER, EXAMPLES = HERE.parent / "runs/learning", HERE.parent / "examples/learning"

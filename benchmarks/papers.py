@@ -1,6 +1,6 @@
 """Repeats the papers' experiments, and prints their tables for docs/accuracy.md.
 
-All of them take about 13 core-hours, so start it in the background: `nohup python papers.py &`.
+All of them take about 9 core-hours, so start it in the background: `nohup python papers.py &`.
 Stop it at any time. Finished runs are kept, the others continue, and --report prints what there is.
 """
 
@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import ase.io
 import numpy as np
-from accuracy import figure, print_table
-from accuracy_runs import train_on_one_core
+from scans import scans
+from trainings import figure, print_table, train_on_one_core
 from workloads import CORES, DATA, HERE, output_of
 
 FOLDER = HERE.parent / "runs/papers"
@@ -54,9 +54,15 @@ EXPERIMENTS = {
             "pace": row("PACE", "pace", 5.8, 3.6, 1.1),
             "ictp": row("ICTP", "ictp", 6.67, 4.96, 1.61),
             "gemnet": row("GemNet-T", "gemnet", 9.5, 6.6, 2.2),
-            "mabnet": row("MABNet", "mabnet"),
-            "leignn": row("LEIGNN", "leignn"),
         },
+    ),
+    "rmd17-short": Experiment(
+        "rMD17, 950 frames, ten minutes",
+        "force_mae",
+        MOLECULES,
+        {"max_minutes": 10},
+        1,
+        {"mabnet": row("MABNet", "mabnet"), "leignn": row("LEIGNN", "leignn")},
     ),
     "few-frames": Experiment(
         f"rMD17, {FEW_FRAMES} frames",
@@ -73,6 +79,18 @@ EXPERIMENTS = {
         {"max_minutes": 30},
         1,
         {"pace": row("PACE", "pace", 16.9), "ictp": row("ICTP", "ictp", 22.9)},
+    ),
+    "pace-parts": Experiment(
+        "PACE at equal epochs",
+        "force_rmse",
+        ("acetylacetone-300K",),
+        {"epochs": 30},
+        3,
+        {
+            "whole": row("PACE", "pace", 4.2),
+            "no-booster": row("PACE(−EB)", "pace", 4.9, booster="one_product"),
+            "no-copies": row("PACE(−SI)", "pace", 5.7, self_interaction="none"),
+        },
     ),
     "quadruplets": Experiment(
         "GemNet at equal epochs",
@@ -129,8 +147,9 @@ def frames_of(name: str) -> tuple[dict[str, Any], Path]:
     """The papers' training and validation frames, and the test frames."""
     if not DATA.exists():
         sys.exit(f"{DATA} is missing. Set TORCHMLIP_DATA to the folder of the sets.")
-    if name == "acetylacetone":
-        return {"train": DATA / "acac/train_300K.xyz"}, DATA / "acac/test_MD_600K.xyz"
+    if name.startswith("acetylacetone"):
+        kelvin = name.partition("-")[2] or "600K"
+        return {"train": DATA / "acac/train_300K.xyz"}, DATA / f"acac/test_MD_{kelvin}.xyz"
     if name == "dipeptides":
         folder = DATA / "spice-dipeptides"
         return {"train": folder / "train.xyz", "valid": folder / "val.xyz"}, folder / "test.xyz"
@@ -184,6 +203,9 @@ def report(name: str) -> None:
         pairs = zip(by_column, published or [None] * len(by_column), strict=True)
         rows.append([title, *(cell(experiment, *pair) for pair in pairs)])
     print_table(rows)
+    if name == "hot" and all(run.result.exists() for run in runs):
+        models = {experiment.rows[run.row].title: run.folder / "model.pt" for run in runs}
+        print_table(scans(models, FOLDER / "scans.png"))
 
 
 def main() -> None:

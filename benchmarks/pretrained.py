@@ -13,14 +13,13 @@ import ase.io
 import numpy as np
 import torch
 import torchmlip
-from accuracy import print_table
-from accuracy_runs import train_on_one_core
 from ase import Atoms
 from ase.data import atomic_numbers, covalent_radii
 from speed import burst_timer, in_turns, lammps_timer
 from torchmlip.training.config import resolve_config
 from torchmlip.training.dataset import load_dataset
 from torchmlip.training.trainer import Trainer
+from trainings import print_table, train_on_one_core
 from workloads import (
     DATA,
     FOLDER,

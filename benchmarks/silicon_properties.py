@@ -1,6 +1,10 @@
-"""Silicon's lattice constant, elastic constants and vacancy energy, from LAMMPS and from frames."""
+"""Silicon's lattice constant, elastic constants and vacancy energy, from LAMMPS and from frames.
+
+`python silicon_properties.py MODEL.pt` prints them beside those of DFT and of two SNAP potentials.
+"""
 
 import re
+import sys
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -13,6 +17,7 @@ from ase.calculators.lammpslib import LAMMPSlib
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.neighborlist import neighbor_list
 from ase.units import GPa
+from trainings import print_table
 from workloads import DATA, HERE, output_of
 
 SNAPS = {"SNAP": "Si_Zuo_JPCA2020", "Quadratic SNAP": "Si_Zuo_JPCA2020.quadratic"}
@@ -109,7 +114,7 @@ def rows(model: Path) -> list[list[str]]:
         ["Silicon", *titles, "Vacancy, from the frames, eV", "Test RMSE, meV/Å"],
         ["DFT frames", *elasticity(*implied_elasticity(frames)), "", implied_vacancy(frames), ""],
     ]
-    potentials = {"PACE `small`": ["pair_style mlip", f'pair_coeff * * "{model}" Si']}
+    potentials = {str(model): ["pair_style mlip", f'pair_coeff * * "{model.resolve()}" Si']}
     for name, lines in (potentials | {k: snap_lines(x) for k, x in SNAPS.items()}).items():
         copies = relabelled(frames, lines)
         pairs = zip(test, copies[len(train) :], strict=True)
@@ -124,3 +129,7 @@ def rows(model: Path) -> list[list[str]]:
             ]
         )
     return table
+
+
+if __name__ == "__main__":
+    print_table(rows(Path(sys.argv[1])))

@@ -24,6 +24,7 @@ FOLDER = HERE.parent / "runs/bench"
 SETS = {
     "silicon": "mlearn-si/train.xyz",
     "water": "water/train.xyz",
+    "Li-P-S": "lips/lips.xyz",
     "acetylacetone": "acac/train_300K.xyz",
 }
 SMALL_MODELS: dict[str, dict[str, object]] = {

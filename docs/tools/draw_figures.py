@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 FOLDER = Path(__file__).parents[1] / "images"
-WIDTH, HEIGHT, GAP, MARGIN = 118, 62, 26, 18  # of a box, and the space around it; in pixels
+WIDTH, HEIGHT, GAP, MARGIN = 128, 62, 26, 18  # of a box, and the space around it; in pixels
 ROW = HEIGHT + 50
 COLOURS = {"input": "#eceff1", "neighbours": "#ffe0b2", "own": "#d6e6f7", "output": "#d5ecd6"}
 LEGEND = {"neighbours": "Sums over neighbours", "own": "Works within one atom or edge"}

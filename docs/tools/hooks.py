@@ -20,7 +20,7 @@ REPOSITORY = Path(__file__).parents[2]
 EQUATION = re.compile(r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL)
 EXAMPLE_LINK = re.compile(r"\]\(\.\./examples/(\w+)/?([^)]*)\)")
 LANGUAGES = {".py": "python", ".yaml": "yaml", ".sh": "sh", ".slurm": "sh", ".cpp": "cpp"}
-FONT_PIXELS = 18
+FONT_PIXELS, MOST_LINES = 18, 6
 
 ziamath.config.svg2 = False  # each glyph in place: shared ones would need unique names on a page
 ziamath.config.precision = 1
@@ -64,6 +64,8 @@ def drawn(latex: str, is_inline: bool) -> str:
         raise ValueError(f"{unknown[0]} is not known")
     svg = equation.svg()
     top, height = map(float, re.findall(r'viewBox="\S+ (\S+) \S+ (\S+)"', svg)[0])
+    if height > MOST_LINES * FONT_PIXELS:
+        raise ValueError(r"it comes out far too tall. Around a sum, write \Big( and not \left(")
     label = html.escape(latex)
     style = f"vertical-align: {-(top + height):.1f}px"  # the baseline is at y = 0
     return svg.replace("<svg ", f'<svg role="img" aria-label="{label}" style="{style}" ', 1)

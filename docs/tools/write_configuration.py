@@ -36,7 +36,7 @@ Two keys stand outside the sections:
 | Key | Default | Meaning |
 |---|---|---|
 | `output` | `runs/<architecture>` | The run folder |
-| `format_version` | {CONFIG_VERSION} | With an older number, the defaults are those of that version |"""
+| `format_version` | {CONFIG_VERSION} | An older number brings that version's defaults |"""
 
 
 def spelled(value: Any) -> str:
@@ -107,8 +107,8 @@ def page() -> str:
         INTRODUCTION,
         "## data",
         key_table(first),
-        "The next keys say how to read the files. Most are also flags of `mlip data` and `mlip eval`:\n"
-        "`data.energy_unit` is `--energy-unit`.",
+        "The next keys say how to read the files. Most are also flags of `mlip data` and\n"
+        "`mlip eval`: `data.energy_unit` is `--energy-unit`.",
         key_table(data),
         "## training",
         key_table(keys_of(TrainingConfig)),

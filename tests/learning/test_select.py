@@ -89,7 +89,8 @@ def test_a_lammps_dump_of_types_that_is_cut_off(metals, here):
     assert {str(x.symbols) for x in ase.io.read("picked.xyz", ":")} == {"Cu8"}
 
 
-def test_a_model_without_a_record_picks_for_variety_and_says_so(here):
+def test_a_model_without_a_record_picks_for_variety_and_says_so(here, monkeypatch):
+    monkeypatch.setattr(selection, "MOST_SAMPLED_FRAMES", 40)
     start, older = usual(1)[0].copy(), REPOSITORY / "tests/release/format_2/pace-plan/model.pt"
     groups = [near(scaled(start, factor), 30) for factor in (1.0, 0.93, 1.07)]
     ase.io.write("run.xyz", [*itertools.chain(*groups), scaled(start, 1.7)])

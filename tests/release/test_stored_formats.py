@@ -168,6 +168,20 @@ def test_the_run_resumes(copy):
     assert last < 1.5 * earlier[-1]
 
 
+def test_a_run_resumes_with_its_own_defaults_from_a_configuration_without_a_version(
+    tmp_path, monkeypatch
+):
+    run = HERE / "format_2/gemnet-q-plan"
+    shutil.copytree(run, tmp_path / run.name)
+    shutil.copy(run.parent / "emt_frames.xyz", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    config = read_config(run / "config.yaml")
+    del config["format_version"]
+    stored = {key: config["training"].pop(key) for key in ("learning_rate", "weight_decay")}
+    resumed = read_config(train(config, resume=True).folder / "config.yaml")
+    assert_holds(resumed["training"], stored)
+
+
 def test_a_finished_run_gains_extrapolation_without_training(tmp_path, monkeypatch):
     run = HERE / "format_1/pace"
     shutil.copytree(run, tmp_path / "pace")

@@ -57,7 +57,7 @@ def test_values_on_the_command_line():
         ("data=null", "'data.train' is required"),
         ("model=pace", "'model' must hold keys and values"),
         ("frames.xyz", "is not KEY=VALUE"),
-        ("format_version=5", "format version 5"),
+        ("format_version=99", "format version 99"),
     ],
 )
 def test_mistakes_are_named(override, message):

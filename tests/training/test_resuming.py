@@ -40,6 +40,22 @@ def test_divergence_names_the_frames_and_keeps_a_model(tiny_config, monkeypatch)
     assert "diverged at step" in hazard
 
 
+def test_a_run_ends_once_its_loss_has_exploded(tiny_config, monkeypatch):
+    validate = Trainer.validate
+
+    def validate_and_inflate(self):
+        validate(self)
+        if len(self.history) == 2:
+            for weight in self.potential.network.readout_weights():
+                weight.data *= 1e6
+
+    monkeypatch.setattr(Trainer, "validate", validate_and_inflate)
+    with pytest.raises(MLIPError, match=r"grown to over 1,000 times.*best model so far"):
+        train(tiny_config, "training.epochs=20")
+    (hazard,) = torchmlip.load(f"{tiny_config['output']}/model.pt").metadata["hazards"]
+    assert "diverged at step" in hazard
+
+
 def assert_same_weights(first, second):
     weights = [read_trained(result.folder)[0].weights for result in (first, second)]
     torch.testing.assert_close(*weights, rtol=0, atol=0)

@@ -15,7 +15,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 from ase import Atoms
 
-from torchmlip.data.frames import naming
+from torchmlip.data.frames import Frame, naming
 from torchmlip.data.options import ReadOptions
 from torchmlip.data.progress import showing
 from torchmlip.data.validity import require_known
@@ -28,7 +28,7 @@ from torchmlip.learning.structures import read_structures, write_structures
 logger = logging.getLogger(__name__)
 
 KEPT_ATOMS = 16  # of a frame: its most uncertain
-MOST_CANDIDATES = 20_000
+MOST_CANDIDATES, MOST_SAMPLED_FRAMES = 20_000, 1000
 LEAST_NOVELTY = 0.02  # below this, a frame repeats a picked one
 
 Key = TypeVar("Key")
@@ -78,14 +78,21 @@ class Candidates(Generic[Key]):
         return picked
 
 
-def ellipsoids_around(frames: Iterable[Atoms], model: Model) -> Ellipsoids:
+def ellipsoids_around(frames: Iterable[Frame], model: Model) -> Ellipsoids:
+    """From some atoms of evenly spaced frames, so that the memory has a bound."""
     samples: dict[int, list[np.ndarray]] = defaultdict(list)
-    generator = np.random.default_rng(0)
-    for atoms in frames:
-        descriptors = model.predict(atoms, False, descriptors=True)["descriptors"]
+    generator, stride = np.random.default_rng(0), 1
+    for place, frame in enumerate(frames):
+        if place == stride * MOST_SAMPLED_FRAMES:  # from here on, half as many frames count
+            samples.update({number: rows[::2] for number, rows in samples.items()})
+            stride *= 2
+        if place % stride and samples.keys() >= set(frame.atoms.numbers.tolist()):
+            continue
+        with naming(frame):
+            descriptors = model.predict(frame.atoms, False, descriptors=True)["descriptors"]
         columns = np.arange(0, descriptors.shape[1], -(descriptors.shape[1] // -WIDTH))
-        for number in np.unique(atoms.numbers).tolist():
-            rows = generator.permutation(np.flatnonzero(atoms.numbers == number))[:KEPT_ATOMS]
+        for number in np.unique(numbers := frame.atoms.numbers).tolist():
+            rows = generator.permutation(np.flatnonzero(numbers == number))[:KEPT_ATOMS]
             samples[number].append(descriptors[rows][:, columns].astype(np.float32))
     joined = {number: np.concatenate(rows) for number, rows in samples.items()}
     return Ellipsoids.around(joined, columns)
@@ -98,7 +105,7 @@ class SoundFrames:
         self.metadata, self.files, self.options = model.metadata, files, options
         self.count, self.broken = 0, Counter[str]()
 
-    def __iter__(self) -> Iterator[tuple[int, Atoms]]:
+    def __iter__(self) -> Iterator[tuple[int, Frame]]:
         """With their places among all frames."""
         self.count, self.broken = 0, Counter[str]()
         soundness = Soundness.of_model(self.metadata)
@@ -112,7 +119,7 @@ class SoundFrames:
                     else:
                         if not soundness.lowest_density:  # the model does not know its own
                             soundness = Soundness.of_model(self.metadata, [frame.atoms])
-                        yield self.count, frame.atoms
+                        yield self.count, frame
                     self.count += 1
                     show(done / len(self.files), 1)
         if self.broken.total() == self.count:
@@ -132,9 +139,11 @@ def select(
             "The model has no record of its training data, so it cannot say what is uncertain. "
             "The frames are picked only for being unlike each other."
         )
-        stand_in = ellipsoids_around((atoms for _, atoms in frames), model)
-    candidates = Candidates[int](model, stand_in)
-    outside = sum(candidates.add(index, atoms)[0] > 1 for index, atoms in frames)
+        stand_in = ellipsoids_around((frame for _, frame in frames), model)
+    candidates, outside = Candidates[int](model, stand_in), 0
+    for index, frame in frames:
+        with naming(frame):
+            outside += candidates.add(index, frame.atoms)[0] > 1
     picked = {x.key: x.extrapolation if has_record else None for x in candidates.pick(count)}
     found = {n: x for n, x in enumerate(read_structures(files, options)) if n in picked}
     for index, largest in picked.items():

@@ -93,6 +93,10 @@ class ModelOptions(Schema):
         """Keys of the `training` section that need another default for this model."""
         return {}
 
+    def former_training_defaults(self, version: float) -> dict[str, Any]:
+        """Those of them that a configuration of that format version meant otherwise."""
+        return {}
+
     def paper_recipe(self) -> dict[str, Any]:
         """The keys of the `training` section that its paper trained with."""
         raise MLIPError(f"{self.architecture} has no `paper` recipe. Remove training.recipe.")

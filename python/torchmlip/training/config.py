@@ -19,7 +19,7 @@ from torchmlip.training.fine_tuning import (
 from torchmlip.training.recipes import with_defaults
 from torchmlip.training.settings import DataConfig, TrainingConfig
 
-CONFIG_VERSION = 4
+CONFIG_VERSION = 5
 # The keys that version 1 lacks, with the values that it meant.
 VERSION_1: dict[str, dict[str, Any]] = {
     "data": {"lone_atoms": "fitted", "frame_weights": False, "all_formats": False},
@@ -50,7 +50,8 @@ class Config:
     model: ModelOptions
     training: TrainingConfig
     output: Path
-    start: TrainedModel | None = None  # what training.start_from names
+    start: TrainedModel | None  # what training.start_from names
+    given_training: TrainingConfig  # without the defaults that depend on the model
 
     def with_training(self, **changes: Any) -> Self:
         return replace(self, training=self.training.model_copy(update=changes))
@@ -95,18 +96,24 @@ def resolve_config(values: Mapping[str, Any]) -> Config:
             f"training.{key} is for fine-tuning. Give training.start_from, or remove it."
         )
     model = resolve_options(sections["model"], version) if start is None else start.options
-    training = with_defaults(given, model)
+    training = with_defaults(given, model, version)
     output = values.get("output")
     if not isinstance(output, str | int | Path | None):
         raise MLIPError(f"'output' must be the path of a folder, not {output!r}.")
     folder = Path(f"runs/{model.architecture}" if output is None else str(output)).expanduser()
     if training.start_from is not None:
         require_outside(training.start_from, folder, training.committee)
-    return Config(parse(DataConfig, sections["data"], "data"), model, training, folder, start)
+    data = parse(DataConfig, sections["data"], "data")
+    return Config(data, model, training, folder, start, given)
 
 
-def as_in_version_3(config: Config) -> Config:
+def as_in_version(config: Config, version: int) -> Config:
     """For resuming a run of that time, whose configuration may state no version."""
+    if changed := config.model.former_training_defaults(version):
+        former = with_defaults(config.given_training, config.model, version)
+        config = config.with_training(**former.model_dump(include={*changed, "start_pull"}))
+    if version > 3:
+        return config
     config = config.with_training(**VERSION_3["training"])
     if config.training.start_from is None:
         return config

@@ -16,7 +16,7 @@ from torchmlip.deployment.metadata import FORMAT_VERSION
 from torchmlip.deployment.trained import TrainedModel, read_checkpoint
 from torchmlip.errors import MLIPError
 from torchmlip.files import replacing
-from torchmlip.training.config import Config, as_in_version_3
+from torchmlip.training.config import Config, as_in_version
 from torchmlip.training.settings import MEMBER_PREFIX
 from torchmlip.training.trainer import HISTORY_COLUMNS, Trainer
 
@@ -92,8 +92,7 @@ class RunFolder:
         before = checkpoint["description"]["provenance"]["config"]
         if config.training.batch_size is None:
             config = config.with_training(batch_size=before["training"]["batch_size"])
-        if before.get("format_version", 1) <= 3:
-            config = as_in_version_3(config)
+        config = as_in_version(config, before.get("format_version", 1))
         before, now = (
             before | {"model": config.model.without_aliases(before["model"])},
             config.as_dict(),

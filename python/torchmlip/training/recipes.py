@@ -33,12 +33,12 @@ PLAIN_RECIPE = {
 }
 
 
-def with_defaults(given: TrainingConfig, model: ModelOptions) -> TrainingConfig:
-    """Fill in the defaults that depend on the model or on other keys."""
+def with_defaults(given: TrainingConfig, model: ModelOptions, version: float) -> TrainingConfig:
+    """Fill in the defaults that depend on the model, the format version or other keys."""
     chosen: dict[str, Any] = (
         PLAIN_RECIPE | model.paper_recipe()
         if given.recipe == "paper"
-        else model.training_defaults()
+        else model.training_defaults() | model.former_training_defaults(version)
     )
     defaults = TrainingConfig(**chosen).model_dump()
     if given.start_from is not None:

@@ -100,9 +100,9 @@ class TrainingConfig(Schema):
     """`soap` is Adam, applied along the principal axes of each weight matrix's gradients. Ours adds
     a look-ahead and a second, slower average of the gradient."""
     learning_rate: float = Field(0.02, gt=0)
-    """The [size of the steps](training.md#the-recipe). For LEIGNN, GemNet and MABNet the default is
-    0.025/√`channels`. Fine-tuning multiplies the default by 0.15, or by 0.5 for NequIP, or by 0.1
-    with `replay`."""
+    """The [size of the steps](training.md#the-recipe). The default is 0.025/√`channels` for LEIGNN
+    and MABNet, and 0.017/√`channels` for GemNet. Fine-tuning multiplies the default by 0.15, or by
+    0.5 for NequIP, or by 0.1 with `replay`."""
     warmup_steps: int = Field(30, ge=0)
     """The number of steps over which the learning rate rises at the start"""
     schedule: Literal["linear", "constant", "plateau"] = "linear"
@@ -119,9 +119,10 @@ class TrainingConfig(Schema):
     epoch_factor: float = Field(1.0, gt=0, le=1)
     """Each epoch multiplies the learning rate by this"""
     weight_decay: float = Field(0.0, ge=0)
-    """Each step shrinks the weights by this number times the learning rate"""
+    """Each step shrinks the weights by this number times the learning rate. GemNet's default is
+    0.03."""
     weight_decay_on: Literal["all", "paper"] = "all"
-    """`paper` shrinks only the weights that the architecture's authors do"""
+    """`paper` shrinks only the weights that the architecture's authors do (GemNet's default)"""
     gradient_clip: float | None = Field(1.0, gt=0)
     """A gradient with a larger norm is scaled down to this"""
     average_decay: float = Field(0.99, ge=0, lt=1)

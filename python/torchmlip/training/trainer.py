@@ -29,6 +29,7 @@ from torchmlip.training.synthetic import SyntheticFrames
 
 MOST_STEPS_PER_VALIDATION = 2000
 MOST_VALIDATED_FRAMES = 1000
+EXPLODED = 1000  # times the lowest loss
 OFFSET_TIMES = (0.1, 0.2, 0.35, 0.5, 0.7)  # shares of the budget at which it is estimated
 OFFSET_ATOMS = 10_000
 READOUT_BATCH_ATOMS = 4000  # the readout's fit gets the synthetic frames of such a batch
@@ -247,6 +248,23 @@ class Trainer:
         if is_best := row.get("valid_loss", 0.0) <= self.best_loss:
             self.best_loss, self.best_weights = row.get("valid_loss", 0.0), self.averaged_weights()
         schedule.note_validation(is_best)
+        if self.has_exploded():
+            self.has_diverged = True
+            raise Divergence(
+                f"By step {schedule.clock.step}, the loss has grown to over {EXPLODED:,} times its "
+                "lowest value. Train again with a lower training.learning_rate."
+            )
+
+    def has_exploded(self) -> bool:
+        """A loss may stay finite for thousands of steps after the weights have run away.
+
+        One wild frame can spoil either loss for a while, so both must have grown.
+        """
+        return all(
+            self.history[-1][name] > EXPLODED * min(row[name] for row in self.history)
+            for name in ("train_loss", "valid_loss")
+            if name in self.history[-1]
+        )
 
     def weights_if_stopped(self) -> dict[str, Tensor]:
         """The best, the latest included. Unlike a validation, this leaves the run as it is."""

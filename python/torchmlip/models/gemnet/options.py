@@ -124,8 +124,17 @@ class GemNetOptions(ModelOptions):
         return not self.quadruplets  # those tell atoms apart by sums of edge vectors
 
     def training_defaults(self) -> dict[str, Any]:
-        is_published = self.preset in ("paper", "oc20")
-        return unscaled_learning_rate(self.channels) | (PAPER_LOSS if is_published else {})
+        """At a higher rate or without decay, the weights run away after some thousand steps."""
+        steady = {
+            "learning_rate": round(0.017 / self.channels**0.5, 5),
+            "weight_decay": 0.03,
+            "weight_decay_on": "paper",
+        }
+        return steady | (PAPER_LOSS if self.preset in ("paper", "oc20") else {})
+
+    def former_training_defaults(self, version: float) -> dict[str, Any]:
+        undecayed = {"weight_decay": 0.0, "weight_decay_on": "all"}
+        return unscaled_learning_rate(self.channels) | undecayed if version <= 4 else {}
 
     def paper_recipe(self) -> dict[str, Any]:
         """For OC20 or for MD17. The latter's decay of 2e-6 for each step is ours times the rate."""

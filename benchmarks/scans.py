@@ -1,6 +1,5 @@
-"""The two figures of docs/accuracy.md."""
+"""Acetylacetone's energy along its dihedral and its hydrogen transfer, for docs/accuracy.md."""
 
-from itertools import cycle
 from pathlib import Path
 
 import ase.io
@@ -8,26 +7,7 @@ import numpy as np
 import torchmlip
 from ase import Atoms
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 from workloads import DATA
-
-
-def error_against_time(points: dict[str, tuple[float, ...]], path: Path) -> None:
-    """Each point is µs per atom-step, then the force RMSE at 300 and at 600 K."""
-    figure = Figure(figsize=(8, 3.4), layout="constrained")
-    titles = ("At 300 K, as in training", "At 600 K")
-    for column, (axes, title) in enumerate(zip(figure.subplots(1, 2), titles, strict=True)):
-        for (name, (time, *errors)), marker in zip(points.items(), cycle("oxs^Dv")):
-            style = {"markersize": 9, "markeredgewidth": 2, "fillstyle": "none"}  # some coincide
-            axes.plot(time, errors[column], marker, label=None if column else name, **style)
-        axes.set(title=title, xscale="log", xlabel="µs per atom-step, one core")
-        axes.set(ylabel="Force RMSE, meV/Å", ylim=(0, 1.1 * axes.get_ylim()[1]))
-        low, high = axes.get_xlim()
-        axes.set_xticks([x for x in (10, 20, 50, 100, 200, 500, 1000) if low < x < high])
-        axes.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-        axes.grid(alpha=0.3)
-    figure.legend(loc="outside lower center", ncols=len(points), frameon=False, handletextpad=0)
-    figure.savefig(path, dpi=110)
 
 
 def transfer_coordinate(atoms: Atoms) -> float:
