@@ -36,6 +36,12 @@ add_library(torchmlip_engine SHARED
   cpp/engine/array_math.cpp
   cpp/engine/backend.cpp
   cpp/engine/cell_list.cpp
+  cpp/engine/codegen/compiler.cpp
+  cpp/engine/codegen/convolution.cpp
+  cpp/engine/codegen/instructions.cpp
+  cpp/engine/codegen/polynomial.cpp
+  cpp/engine/codegen/trace.cpp
+  cpp/engine/codegen/x86.cpp
   cpp/engine/derivation.cpp
   cpp/engine/gpu/backend.cpp
   cpp/engine/gpu/driver.cpp
@@ -76,9 +82,9 @@ function(add_cpu_kernels name)
 endfunction()
 add_cpu_kernels(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_cpu_kernels(avx2 -mavx2 -mfma -mtune=skylake)
-  add_cpu_kernels(avx512 -mavx512f -mavx512dq -mavx512vl -mfma -mtune=skylake-avx512
-                  -mprefer-vector-width=512)
+  add_cpu_kernels(avx2 -DMLIP_CALLS_ROUTINES -mavx2 -mfma -mtune=skylake)
+  add_cpu_kernels(avx512 -DMLIP_CALLS_ROUTINES -mavx512f -mavx512dq -mavx512vl -mfma
+                  -mtune=skylake-avx512 -mprefer-vector-width=512)
   set_source_files_properties(cpp/engine/instruction_set.cpp PROPERTIES
     COMPILE_DEFINITIONS MLIP_X86_KERNELS)
 endif()

@@ -5,6 +5,8 @@
 #include <deque>
 #include <stdexcept>
 
+#include "engine/codegen/x86.h"
+
 namespace torchmlip {
 
 namespace baseline {
@@ -28,7 +30,8 @@ std::deque<Target>& targets() {
   static std::deque<Target> found = [] {
     std::deque<Target> list;
 #ifdef MLIP_X86_KERNELS
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
+        codegen::may_run_written_code()) {
       if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
           __builtin_cpu_supports("avx512vl")) {
         list.push_back({"avx512", &avx512::kKernels});

@@ -13,6 +13,8 @@ inline constexpr int kMaxHarmonics = (kMaxDegree + 1) * (kMaxDegree + 1);
 // Table rows that one distance reads: the spline is quintic.
 inline constexpr int kSplineTaps = 6;
 
+class Routines;  // kernels/routines.h
+
 // An array, and the direction along which a pass on dual numbers differentiates (null: zero).
 template <class T>
 struct Input {
@@ -69,6 +71,7 @@ struct Convolution {
   int path_count;
   const ConvolutionPath* paths;
   const CouplingTerm<T>* terms;
+  const Routines* routines;  // of those paths and terms, for a CPU; or null
 
   const int64_t* centers;    // the atom of each row of the output; null if row a is atom a
   const int64_t* offsets;    // [owned + 1], the edges of atom a are offsets[a] .. offsets[a + 1]
@@ -171,6 +174,7 @@ struct PolynomialTerms {
   const PolynomialSlot* slots;
   const int32_t* term_slots;  // [terms]
   GatheredTerms gathered;     // on a GPU, in place of those three
+  const Routines* routines;   // of these terms, for a CPU; or null
 };
 
 // y[a, o, c] = sum over terms t with output o of coefficient[element(a), t, c] * three factors of x
@@ -185,7 +189,6 @@ struct Polynomial {
 };
 
 // Shaped like the inputs; null where not wanted. `input` is assigned, `coefficients` is added to.
-// `input` may be the job's own input.
 template <class T>
 struct PolynomialGradients {
   T* input;

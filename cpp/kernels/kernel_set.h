@@ -38,7 +38,7 @@ struct Kernels {
   Passes<T> dual;
   int64_t (*convolution_scratch_bytes)(const Convolution<T>&, int64_t atoms);
   int64_t (*polynomial_scratch_bytes)(const Polynomial<T>&, int64_t atoms);
-  // A polynomial of one output, with its derivative by each input. `slopes` may be the input.
+  // A polynomial of one output, with its derivative by each input.
   void (*polynomial_with_slopes)(const Polynomial<T>&, const Launch&, T* output, T* slopes);
   void (*linear_product)(const Linear&, const Launch&, const T* input, const T* matrices, T* output,
                          bool add);

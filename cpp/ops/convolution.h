@@ -1,6 +1,7 @@
 // A convolution's job, from the tensors that python/torchmlip/ops/convolution.py describes.
 #pragma once
 
+#include "engine/codegen/routines.h"
 #include "engine/kernel_jobs.h"
 #include "ops/graph.h"
 #include "ops/memo.h"
@@ -68,10 +69,13 @@ class ConvolutionPlan {
       }
       job.paths = check.upload(tables.paths, kept);
       job.terms = check.upload(tables.terms, kept);
+      routines = convolution_routines(tables.paths, tables.terms, job.output_width, false);
+      job.routines = routines.get();
     }
 
     Convolution<T> job{};
     std::vector<at::Tensor> kept;
+    std::shared_ptr<const Routines> routines;
   };
 
   ConvolutionPlan() = default;

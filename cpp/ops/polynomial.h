@@ -1,6 +1,7 @@
 // A polynomial's terms, from the tensors that python/torchmlip/ops/polynomial.py describes.
 #pragma once
 
+#include "engine/codegen/routines.h"
 #include "engine/kernel_jobs.h"
 #include "ops/checks.h"
 
@@ -18,10 +19,19 @@ class PolynomialPlan {
     const auto own_pairs = copy(PolynomialPair{}, check.typed(pairs, "pairs", at::kInt, {-1, 3}));
     const auto own_slots = copy(PolynomialSlot{}, check.typed(slots, "slots", at::kInt, {-1, 2}));
     const auto places = copy(int32_t{}, check.typed(term_slots, "term_slots", at::kInt, {-1}));
-    terms = {int(input_width),      int(output_width),  int(own_pairs.size()),
-             int(own_slots.size()), int(places.size()), own_pairs.data(),
-             own_slots.data(),      places.data(),      {}};
+    terms = {int(input_width),
+             int(output_width),
+             int(own_pairs.size()),
+             int(own_slots.size()),
+             int(places.size()),
+             own_pairs.data(),
+             own_slots.data(),
+             places.data(),
+             {},
+             nullptr};
     check_terms(terms.pairs, terms.slots);
+    routines_ = polynomial_routines(terms);
+    terms.routines = routines_.get();
     const auto upload = [&](const auto& values) { return check.upload(values, kept_); };
     if (!check.device().is_cpu()) terms.gathered = GatheredTables(terms).placed(upload);
     terms.pairs = upload(own_pairs), terms.slots = upload(own_slots);
@@ -58,6 +68,7 @@ class PolynomialPlan {
   }
 
   std::vector<at::Tensor> kept_;
+  std::shared_ptr<const Routines> routines_;
 };
 
 }  // namespace torchmlip

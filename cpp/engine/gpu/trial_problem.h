@@ -113,7 +113,7 @@ class TrialProblem {
     for (int t = 0; t < kPairs * kTermsOfPair; ++t) term_slots.push_back(draw_() % kSlots);
     PolynomialTerms terms{
         kInputs,      outputs,           kPairs, kSlots, kPairs * kTermsOfPair, pairs.data(),
-        slots.data(), term_slots.data(), {}};
+        slots.data(), term_slots.data(), {},     nullptr};
     terms.gathered = GatheredTables(terms).placed([&](const auto& x) { return constant(x); });
     terms.pairs = constant(pairs), terms.slots = constant(slots);
     terms.term_slots = constant(term_slots);

@@ -6,6 +6,7 @@
 
 #include "engine/array_math.h"
 #include "engine/assembly.h"
+#include "engine/codegen/routines.h"
 #include "engine/kernel_jobs.h"
 #include "engine/radial.h"
 
@@ -71,7 +72,7 @@ class ConvolutionStep final : public Step<T> {
       describe_message(components, job_);
       require(job_.path_count == weights.splines().shape[2], "the tables do not fit the source");
     } else {
-      index_paths(assembly, fields, components);
+      index_paths(assembly, fields, components, !fields.has("source") && by_element.values.empty());
     }
     take_weights(assembly, weights);
     if (fields.has("joint")) {
@@ -137,7 +138,8 @@ class ConvolutionStep final : public Step<T> {
     return rows.shape[1];
   }
 
-  void index_paths(Assembly<T>& assembly, const Json& fields, int64_t components) {
+  void index_paths(Assembly<T>& assembly, const Json& fields, int64_t components,
+                   bool has_unit_source) {
     const std::vector<int64_t> rows =
         assembly.array(fields, "paths", {kAny, 6}).indices(0, 1 << 12);
     const int64_t paths = std::ssize(rows) / 6;
@@ -152,6 +154,9 @@ class ConvolutionStep final : public Step<T> {
     require(components_read == components, "the paths leave a part of the source unread");
     job_.paths = assembly.upload(tables.paths);
     job_.terms = assembly.upload(tables.terms);
+    routines_ =
+        convolution_routines(tables.paths, tables.terms, job_.output_width, has_unit_source);
+    job_.routines = routines_.get();
   }
 
   void take_weights(Assembly<T>& assembly, const RadialWeights<T>& weights) {
@@ -197,6 +202,7 @@ class ConvolutionStep final : public Step<T> {
   int64_t source_first_ = 0;
   Convolution<T> job_{};
   PairFactors<T> factors_{};
+  std::shared_ptr<const Routines> routines_;
 };
 
 template <class T>

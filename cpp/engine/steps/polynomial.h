@@ -5,6 +5,7 @@
 
 #include "engine/array_math.h"
 #include "engine/assembly.h"
+#include "engine/codegen/routines.h"
 #include "engine/kernel_jobs.h"
 
 namespace torchmlip {
@@ -105,6 +106,8 @@ class PolynomialStep final : public Step<T> {
     };
     if (assembly.is_for_host()) {
       job_.terms = with_tables(upload);
+      routines_ = polynomial_routines(job_.terms);
+      job_.terms.routines = routines_.get();
     } else {
       const auto in_place = [](const auto& values) { return values.data(); };
       job_.terms.gathered = GatheredTables(with_tables(in_place)).placed(upload);
@@ -120,6 +123,7 @@ class PolynomialStep final : public Step<T> {
   }
 
   Polynomial<T> job_{};
+  std::shared_ptr<const Routines> routines_;
 };
 
 }  // namespace torchmlip

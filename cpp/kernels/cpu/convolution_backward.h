@@ -57,7 +57,7 @@ class ConvolutionBackward {
     const int64_t block = blocked_index(channel, job_.weight_rows * job_.path_count);
     const ConvolutionPath* const end = job_.paths + job_.path_count;
     for (int n = 0; n < chunk_.count; ++n) {
-      const int e = chunk_.by_row[n];
+      const int e = chunk_.by_row[n].edge;
       Cursor at{job_.paths, grad_moments_, block + chunk_.weight_index[e]};
       while (at.path < end) {
         with_degree(at.path->edge_degree, [&](auto degree) __attribute__((always_inline)) {

@@ -58,7 +58,7 @@ class ConvolutionForward {
     const Input<T> table = job_.weights;
     const int64_t row_numbers = job_.path_count * kChannelBlock;
     for (int n = 0, count = chunk_.count; n < count; ++n) {
-      const int e = chunk_.by_row[n];
+      const int e = chunk_.by_row[n].edge;
       S taps[kSplineTaps];
       MLIP_UNROLL
       for (int k = 0; k < kSplineTaps; ++k) taps[k] = chunk_.taps[k][e];

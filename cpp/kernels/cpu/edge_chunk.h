@@ -2,13 +2,13 @@
 // edges and kept only while that atom is worked on.
 #pragma once
 
+#include "kernels/convolution.h"
 #include "kernels/cpu/pack.h"
 #include "kernels/harmonics.h"
+#include "kernels/routines.h"
 #include "kernels/spline.h"
 
 namespace torchmlip::MLIP_TARGET {
-
-inline constexpr int kChunkEdges = 64;
 
 // The channels that a convolution works on at once. With two vectors, each of an edge's scalars
 // is loaded once for two multiply-adds; duals get that from their two halves.
@@ -46,7 +46,7 @@ struct EdgeChunk {
   int64_t first_edge;
   int count;
   // The edges by rising weight_index, so that each finds some of its table rows in cache.
-  int by_row[kChunkEdges];
+  EdgeRecord by_row[kChunkEdges];
   int64_t source_index[kChunkEdges];  // of the neighbour's first number in the source
   int64_t weight_index[kChunkEdges];  // of the edge's first row in a block of weights
   PerEdge<T, IsDual> unit[3];
@@ -71,15 +71,39 @@ struct EdgeChunk {
   }
 
  private:
-  void prepare(const Convolution<T>& job, int64_t atom) {
-    const int64_t table_rows = job.intervals + kSplineTaps - 1;
-    for (int e = 0; e < count; ++e) {
-      const int64_t edge = first_edge + e;
-      const int64_t neighbor = job.neighbors[edge];
-      const int64_t pair = job.species[atom] * job.element_count + job.species[neighbor];
-      source_index[e] =
-          (job.source_by_element ? job.species[neighbor] : neighbor) * job.source_stride;
-      weight_index[e] = job.intervals ? job.pair_tables[pair] * table_rows : edge;
+  typedef int32_t Knots __attribute__((vector_size(4 * kLanes<T>), may_alias));
+
+  void prepare(const Convolution<T>& given, int64_t atom) {
+    const Convolution<T> job = given;  // which no store below can change
+    const int edges = count;
+    gather(job, atom);
+    alignas(kVectorBytes) int32_t knots[kChunkEdges], ranks[kChunkEdges];
+    for (int e = 0; e < edges; e += kLanes<T>) prepare_lanes(job, e, knots);
+    if (job.intervals) {
+      for (int e = 0; e < edges; ++e) weight_index[e] += knots[e];
+    }
+    rank_by_row(ranks);
+    for (int e = 0; e < edges; ++e) {
+      weight_index[e] *= job.path_count * kChannelBlock;
+      by_row[ranks[e]] = {e, source_index[e], weight_index[e]};
+    }
+  }
+
+  // It leaves the vectors in `unit`, and the first row of each edge's table in `weight_index`.
+  MLIP_INLINE void gather(const Convolution<T>& job, int64_t atom) {
+    const int edges = count;
+    const int64_t first = first_edge, table_rows = job.intervals + kSplineTaps - 1;
+    const int64_t first_pair = job.species[atom] * job.element_count;
+    for (auto& component : unit) {  // harmless numbers in the idle lanes
+      for (auto& part : component.parts)
+        store(part + (edges - 1) / kLanes<T> * kLanes<T>, V{} + T(1));
+    }
+    for (int e = 0; e < edges; ++e) {
+      const int64_t edge = first + e, neighbor = job.neighbors[edge],
+                    element = job.species[neighbor];
+      source_index[e] = (job.source_by_element ? element : neighbor) * job.source_stride;
+      weight_index[e] = job.intervals ? job.pair_tables[first_pair + element] * table_rows : edge;
+      MLIP_UNROLL
       for (int axis = 0; axis < 3; ++axis) {
         unit[axis].parts[0][e] = job.vectors.value[3 * edge + axis];
         if constexpr (IsDual) {
@@ -87,52 +111,49 @@ struct EdgeChunk {
         }
       }
     }
-    for (int e = count; e % kLanes<T> != 0; ++e) {  // harmless numbers in the idle lanes
-      weight_index[e] = 0;
-      for (auto& component : unit) {
-        for (auto& part : component.parts) part[e] = 1;
-      }
-    }
-    for (int e = 0; e < count; e += kLanes<T>) prepare_lanes(job, e);
-    sort_by_row();
-    for (int e = 0; e < count; ++e) weight_index[e] *= job.path_count * kChannelBlock;
   }
 
   // Counts the smaller keys for each edge: quadratic, but in SIMD and without branches.
-  void sort_by_row() {
-    using Keys = decltype(Vector<float>{} < Vector<float>{});
+  MLIP_INLINE void rank_by_row(int32_t* ranks) const {
+    typedef int32_t Keys __attribute__((vector_size(kVectorBytes), may_alias));
     constexpr int lanes = kLanes<float>;
-    Keys keys[kChunkEdges / lanes] = {};
-    for (int e = 0; e < count;
-         ++e) {  // rows that overflow cost only the order, as keys still differ
-      keys[e / lanes][e % lanes] = int((weight_index[e] & 0xffffff) * kChunkEdges + e);
-    }
-    for (int first = 0; first < count; first += lanes) {
-      Keys ranks{};
-      for (int e = 0; e < count; ++e) ranks -= keys[first / lanes] > keys[e / lanes][e % lanes];
-      for (int lane = 0; lane < lanes && first + lane < count; ++lane) {
-        by_row[ranks[lane]] = first + lane;
-      }
+    const int edges = count;
+    alignas(kVectorBytes) int32_t keys[kChunkEdges];
+    *reinterpret_cast<Keys*>(keys + (edges - 1) / lanes * lanes) = Keys{};
+    // Rows that overflow cost only the order, as the keys still differ.
+    for (int e = 0; e < edges; ++e)
+      keys[e] = int32_t((weight_index[e] & 0xffffff) * kChunkEdges + e);
+    for (int first = 0; first < edges; first += lanes) {
+      const Keys own = *reinterpret_cast<const Keys*>(keys + first);
+      Keys smaller{};
+      for (int e = 0; e < edges; ++e) smaller = own > keys[e] ? smaller + 1 : smaller;
+      *reinterpret_cast<Keys*>(ranks + first) = smaller;
     }
   }
 
-  MLIP_INLINE void prepare_lanes(const Convolution<T>& job, int e) {
+  MLIP_INLINE void prepare_lanes(const Convolution<T>& job, int e, int32_t* knots) {
     N vector[3] = {unit[0].lanes(e), unit[1].lanes(e), unit[2].lanes(e)};
     const N squared = vector[0] * vector[0] + vector[1] * vector[1] + vector[2] * vector[2];
     const N inverse = inverse_root_from(squared, T(1) / square_root<T>(value_of(squared)));
     inverse_length.set_lanes(e, inverse);
+    MLIP_UNROLL
     for (int axis = 0; axis < 3; ++axis) {
       vector[axis] = vector[axis] * inverse;
       unit[axis].set_lanes(e, vector[axis]);
     }
-    N values[kMaxHarmonics] = {};
-    Harmonics<T, N>(vector).evaluate(job.max_degree, values);
-    const int harmonic_count = (job.max_degree + 1) * (job.max_degree + 1);
-    for (int j = 0; j < harmonic_count; ++j) harmonics[j].set_lanes(e, values[j]);
-    if (job.intervals) prepare_spline(job, e, squared * inverse);
+    with_degree(job.max_degree, [&](auto degree) __attribute__((always_inline)) {
+      constexpr int harmonic_count = first_harmonic(degree + 1);
+      N values[harmonic_count];
+      Harmonics<T, N, degree>(vector).evaluate(degree, values);
+      _Pragma("GCC unroll 25") for (int j = 0; j < harmonic_count; ++j) {
+        harmonics[j].set_lanes(e, values[j]);
+      }
+    });
+    if (job.intervals) prepare_spline(job, e, squared * inverse, knots);
   }
 
-  MLIP_INLINE void prepare_spline(const Convolution<T>& job, int e, const N& length) {
+  MLIP_INLINE void prepare_spline(const Convolution<T>& job, int e, const N& length,
+                                  int32_t* knots) {
     using Integers = decltype(V{} < V{});
     const SplinePiece<T> inner = inner_piece(job), outer = outer_piece(job);
     const Integers is_inner = value_of(length) < outer.start;
@@ -146,10 +167,11 @@ struct EdgeChunk {
     const Integers inside = value_of(position) < T(job.intervals);
     const V mask = inside ? V{} + T(1) : V{};
     const Integers knot = __builtin_convertvector(inside ? value_of(position) : V{}, Integers);
-    for (int lane = 0; lane < kLanes<T>; ++lane) weight_index[e + lane] += knot[lane];
+    *reinterpret_cast<Knots*>(knots + e) = __builtin_convertvector(knot, Knots);
     N tap[kSplineTaps];
     N slope[kSplineTaps];
     spline_taps<T>((position + -__builtin_convertvector(knot, V)) * mask, tap, slope);
+    MLIP_UNROLL
     for (int k = 0; k < kSplineTaps; ++k) {
       taps[k].set_lanes(e, tap[k] * mask);
       slopes[k].set_lanes(e, slope[k] * (mask * per_length));

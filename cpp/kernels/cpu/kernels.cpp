@@ -1,11 +1,16 @@
 // Compiled once for each instruction set, with MLIP_TARGET naming it.
 #include "kernels/cpu/activation.h"
-#include "kernels/cpu/convolution_backward.h"
-#include "kernels/cpu/convolution_forward.h"
 #include "kernels/cpu/linear.h"
 #include "kernels/cpu/message.h"
-#include "kernels/cpu/polynomial.h"
 #include "kernels/kernel_set.h"
+
+#ifdef MLIP_CALLS_ROUTINES
+#include "kernels/cpu/routine_calls.h"
+#else
+#include "kernels/cpu/convolution_backward.h"
+#include "kernels/cpu/convolution_forward.h"
+#include "kernels/cpu/polynomial.h"
+#endif
 
 namespace torchmlip::MLIP_TARGET {
 

@@ -55,7 +55,7 @@ __attribute__((flatten)) void add_messages(const Convolution<T> job,
   for (int64_t channel = 0; channel < job.channels; channel += V::kNumbers) {
     V sums[kMessageWidth] = {};
     for (int n = 0; n < chunk.count; ++n) {
-      const Edge edge(job, chunk, chunk.by_row[n], channel);
+      const Edge edge(job, chunk, chunk.by_row[n].edge, channel);
       const auto filter = [&](int p) {
         typename Edge::N value, slope;
         edge.template load_filter<false>(p, value, slope);
@@ -77,7 +77,7 @@ __attribute__((flatten)) void pull_back_messages(const Convolution<T> job,
   using V = typename Edge::V;
   GeometryGradient<T, IsDual, kMessageWidth> geometry;
   for (int n = 0; n < chunk.count; ++n) {
-    const int e = chunk.by_row[n];
+    const int e = chunk.by_row[n].edge;
     Number<Vector<T>, IsDual> sums[kMessageWidth] = {};
     for (int64_t channel = 0; channel < job.channels; channel += V::kNumbers) {
       const Edge edge(job, chunk, e, channel, gradients);

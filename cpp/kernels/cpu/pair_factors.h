@@ -83,11 +83,11 @@ class FactoredWeights {
     const T* const of_center = factors.values + center_offset(center, channel, elements);
     const auto values_of = [&](int n) {
       return of_center +
-             job_.species[job_.neighbors[chunk_.first_edge + chunk_.by_row[n]]] * pair_numbers;
+             job_.species[job_.neighbors[chunk_.first_edge + chunk_.by_row[n].edge]] * pair_numbers;
     };
     const int64_t block = blocked_index(channel, offsets_[1] * paths);
     for (int n = 0; n < chunk_.count; ++n) {
-      const int e = chunk_.by_row[n];
+      const int e = chunk_.by_row[n].edge;
       const T *const pair = values_of(n), *const later =
                                               values_of(n + 2 < chunk_.count ? n + 2 : n);
       const auto value = [&](int64_t index) {
