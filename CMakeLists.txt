@@ -75,7 +75,8 @@ install(FILES cpp/engine/torchmlip.h DESTINATION ${HEADER_FOLDER})
 # The kernels, once for each instruction set. The choice between them is made at run time.
 function(add_cpu_kernels name)
   add_library(kernels_${name} OBJECT
-    cpp/kernels/cpu/atom_kernels.cpp cpp/kernels/cpu/kernels.cpp cpp/kernels/cpu/step_kernels.cpp)
+    cpp/kernels/cpu/atom_kernels.cpp cpp/kernels/cpu/kernels.cpp cpp/kernels/cpu/step_kernels.cpp
+    cpp/kernels/cpu/training_kernels.cpp)
   target_compile_definitions(kernels_${name} PRIVATE MLIP_TARGET=${name})
   target_compile_options(kernels_${name} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})
   target_link_libraries(torchmlip_engine PRIVATE kernels_${name})

@@ -76,6 +76,7 @@ docs: install
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
 	"$(BIN)/python" benchmarks/engine.py
+	"$(BIN)/python" benchmarks/error_and_time.py
 	"$(BIN)/python" benchmarks/pretrained.py --only speed
 	"$(BIN)/python" benchmarks/kernels.py
 	"$(BIN)/python" benchmarks/references.py

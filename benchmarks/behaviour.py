@@ -67,15 +67,15 @@ def vapour_jump(model: Model, structure: Atoms) -> float:
     return float(np.abs(np.diff(np.median(totals.reshape(-1, WINDOW), axis=1))).max())
 
 
-def row(architecture: str, system: str, seed: int, minutes: float, output: Path) -> list[str]:
-    folder = output / f"{architecture}-{system}-{seed}"
+def row(architecture: str, system: str, seed: int, options: argparse.Namespace) -> list[str]:
+    folder = options.output / f"{architecture}-{options.preset}-{system}-{seed}"
     if (folder / "row.json").exists():
         return json.loads((folder / "row.json").read_text())
     if not (folder / "report.html").exists():
         config = {
             "data": {"train": DATA / FRAMES[system]},
-            "model": {"architecture": architecture},
-            "training": {"max_minutes": minutes, "seed": seed},
+            "model": {"architecture": architecture, "preset": options.preset},
+            "training": {"max_minutes": options.minutes, "seed": seed},
             "output": folder,
         }
         torchmlip.train(config, overwrite=True)
@@ -98,6 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--architectures", nargs="+", default=list(SEEDS), choices=SEEDS)
     parser.add_argument("--systems", nargs="+", default=list(FRAMES), choices=FRAMES)
+    parser.add_argument("--preset", default="small")
     parser.add_argument("--minutes", type=float, default=1.0, help="of each training")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     parser.add_argument("--output", type=Path, default=Path("runs/behaviour"))
@@ -108,7 +109,7 @@ def main() -> None:
     print(f"| {' | '.join(titles)} |", "|---" * len(titles) + "|", sep="\n")
     with ProcessPoolExecutor(options.jobs, get_context("spawn")) as pool:
         rows = [
-            pool.submit(row, name, system, seed, options.minutes, options.output)
+            pool.submit(row, name, system, seed, options)
             for name in options.architectures
             for system in options.systems
             for seed in range(SEEDS[name])

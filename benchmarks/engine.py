@@ -1,4 +1,4 @@
-"""The engine beside the first release, and against depth and elements. Prints Markdown tables.
+"""Our speed beside the first release, and by engine, model and size. Prints Markdown tables.
 
 Run it on a quiet machine, in a git clone. docs/performance.md gives the method and the figures.
 """
@@ -7,6 +7,8 @@ import argparse
 import functools
 import importlib.metadata
 import io
+import itertools
+import json
 import logging
 import os
 import re
@@ -21,11 +23,22 @@ from pathlib import Path
 
 import ase.io
 import numpy as np
+import speed
 import torchmlip
 from ase import Atoms
 from speed import Row, Timer, in_turns, print_table
 from torchmlip.installation import library_folder
-from workloads import DATA, FOLDER, HERE, five_frames, output_of, silicon, structure
+from workloads import (
+    DATA,
+    FOLDER,
+    HERE,
+    Size,
+    five_frames,
+    output_of,
+    silicon,
+    structure,
+    training_config,
+)
 
 RELEASE = "8ecf8bd"
 RELEASE_SITE = FOLDER / "release"
@@ -37,18 +50,10 @@ MODELS = {
     "LEIGNN": "architecture=leignn",
 }
 BESIDE_THE_RELEASE = [
-    *(("silicon", name, options) for name, options in MODELS.items()),
-    ("silicon", "PACE, L=0", "architecture=pace hidden_l=0"),
-    ("silicon", "MACE, 128 channels", "architecture=mace channels=128"),
-    ("silicon", "ICTP, three layers", "architecture=ictp layers=3"),
-    ("silicon", "LEIGNN, direct", "architecture=leignn forces=direct"),
-    ("silicon", "LEIGNN, 128 channels", "architecture=leignn preset=medium"),
-    ("silicon", "GemNet-T", "architecture=gemnet"),
-    ("silicon", "GemNet-Q", "architecture=gemnet variant=Q"),
-    ("silicon", "MABNet, two layers", "architecture=mabnet"),
-    ("water", "PACE", "architecture=pace"),
-    ("water", "MACE, 64 channels, L=2", "architecture=mace channels=64 hidden_l=2"),
-    ("water", "LEIGNN, 20 neighbours", "architecture=leignn max_neighbors=20"),
+    ("silicon", "MACE, 32 channels, L=1", "architecture=mace"),
+    ("silicon", "MACE, 128 channels, L=1", "architecture=mace channels=128"),
+    ("Li-P-S", "MACE, 64 channels, L=2", "architecture=mace channels=64 hidden_l=2"),
+    *(("silicon", name, MODELS[name]) for name in ("PACE", "ICTP", "LEIGNN")),
 ]
 ON_EDGES = {
     "GemNet-T": "architecture=gemnet",
@@ -56,6 +61,7 @@ ON_EDGES = {
     "MABNet": "architecture=mabnet",
     "MABNet, two layers": "architecture=mabnet layers=2",
 }
+IN_TRAINING = [Size("silicon", 16, 1), *speed.IN_TRAINING]
 
 
 def python_of(is_release: bool) -> tuple[list[str], dict[str, str]]:
@@ -116,7 +122,7 @@ def lammps_log(model: Path, atoms: Atoms, commands: str, is_release: bool = Fals
 
 def lammps_timer(model: Path, atoms: Atoms, is_release: bool = False) -> Timer:
     """The fastest of several short runs, which is the one that other work disturbed least."""
-    steps = 1 if re.search("gemnet|mabnet", str(model)) else 10
+    steps = 1 if re.search("gemnet|mabnet", str(model)) else 1 + 2000 // len(atoms)
 
     def timer() -> float:
         log = lammps_log(model, atoms, f"run {steps} post no\n" * 12, is_release)
@@ -141,21 +147,44 @@ def release(rounds: int) -> Iterator[Row]:
         yield f"{name}, {system}", in_turns(timers, rounds, 1e-6 * len(atoms))
 
 
-def python_timer(model: Path, engine: str, frames: Path, is_release: bool = False) -> Timer:
+def training_timer(size: Size, is_release: bool = False, threads: int = 1) -> Timer:
     python, variables = python_of(is_release)
-    return lambda: float(
-        output_of(*python, HERE / "one_step.py", engine, model, frames, **variables)
-    )
+    config = json.dumps(training_config(size, "pace"), default=str)
+    command = [*python, HERE / "training_step.py", config, threads]
+    return lambda: float(output_of(*command, cores=threads, **variables))
 
 
-def molecule(rounds: int) -> Iterator[Row]:
-    """µs per step, acetylacetone"""
-    frames = five_frames("acetylacetone")
-    for name in ("PACE", "LEIGNN"):
-        for engine in ("ASE", "OpenMM", "TorchScript"):
-            timer_of = functools.partial(python_timer, engine=engine, frames=frames)
-            timers = three_ways(trained(frames, MODELS[name], by_release=True), timer_of)
-            yield f"{name}, {engine}", in_turns(timers, rounds, 1e-6)
+def training(rounds: int) -> Iterator[Row]:
+    """ms per step of five frames, PACE"""
+    for size in IN_TRAINING:
+        timers = {"Release": training_timer(size, is_release=True), "Today": training_timer(size)}
+        timers["Today, two threads"] = training_timer(size, threads=2)
+        yield str(size), in_turns(timers, rounds, 1e-3)
+
+
+def python_timer(engine: str, model: Path, frames: Path) -> Timer:
+    return lambda: float(output_of(sys.executable, HERE / "one_step.py", engine, model, frames))
+
+
+def engines(rounds: int) -> Iterator[Row]:
+    """µs per atom-step, PACE"""
+    for system, preset in itertools.product(("acetylacetone", "water"), ("small", "tiny")):
+        frames, atoms = five_frames(system), structure(system)
+        if not atoms.pbc.any():
+            atoms.center(vacuum=10)  # LAMMPS needs a box
+        model = trained(frames, f"preset={preset}")
+        timers = {"LAMMPS": lammps_timer(model, atoms)}
+        timers |= {name: python_timer(name, model, frames) for name in ("ASE", "OpenMM")}
+        yield f"{preset}, {len(atoms)} atoms", in_turns(timers, rounds, 1e-6 * len(atoms))
+
+
+def architectures(rounds: int) -> Iterator[Row]:
+    """µs per atom-step, preset small"""
+    kinds = MODELS | {"LEIGNN, direct": "architecture=leignn forces=direct"}
+    for system in ("silicon", "water"):
+        frames, atoms = five_frames(system), structure(system)
+        timers = {name: lammps_timer(trained(frames, x), atoms) for name, x in kinds.items()}
+        yield system, in_turns(timers, rounds, 1e-6 * len(atoms))
 
 
 def depth(rounds: int) -> Iterator[Row]:
@@ -249,8 +278,20 @@ def print_edge_models(rounds: int) -> None:
         print(f"| {name} |", " | ".join(f"{x:.1f}" for x in cells), "|", flush=True)
 
 
-OTHERS = {"footprints": print_footprints, "edges": print_edge_models}
-TABLES = {table.__name__: table for table in (release, molecule, depth, elements)}
+def print_millions(_: int) -> None:
+    """Five million atoms of silicon, with the preset tiny. The memory is all that LAMMPS takes."""
+    model = trained(five_frames("silicon"), "preset=tiny")
+    commands = "replicate 86 86 85\nvelocity all create 1000 1\nfix md all nve\nrun 3"
+    log = lammps_log(model, silicon((1, 1, 1)), commands)
+    seconds, atoms = map(float, re.findall(r"Loop time of (\S+) .* (\d+) atoms", log)[0])
+    peak = 1024 * int(re.findall(r"VmHWM:\s+(\d+)", log)[-1])
+    print(f"{atoms:,.0f} atoms: {seconds / 3:.1f} s for a step, {peak / atoms:,.0f} bytes for each")
+
+
+OTHERS = {"footprints": print_footprints, "edges": print_edge_models, "millions": print_millions}
+TABLES = {
+    table.__name__: table for table in (release, training, engines, architectures, depth, elements)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,4 @@
-"""Prints the seconds of one step: `one_step.py ASE|OpenMM|TorchScript MODEL FRAMES`.
-
-It uses the public interface alone, so that engine.py can run it with an earlier release.
-"""
+"""Prints the seconds of one step: `one_step.py ASE|OpenMM MODEL FRAMES`."""
 
 import sys
 import timeit
@@ -43,18 +40,7 @@ def in_openmm(model: str, atoms: Atoms) -> Callable[[], object]:
     return lambda: context.getIntegrator().step(1)
 
 
-def in_torchscript(model: str, atoms: Atoms) -> Callable[[], object]:
-    import torch
-    import torchmlip
-
-    module = torchmlip.load(model, "cpu").module
-    tensors = [
-        torch.tensor(x) for x in (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc)
-    ]
-    return lambda: module(*tensors)
-
-
 if __name__ == "__main__":
     engine, model_file, frames = sys.argv[1:]
-    make = {"ASE": in_ase, "OpenMM": in_openmm, "TorchScript": in_torchscript}[engine]
+    make = {"ASE": in_ase, "OpenMM": in_openmm}[engine]
     print(min(timeit.repeat(make(model_file, ase.io.read(frames, 0)), number=100, repeat=10)) / 100)

@@ -57,10 +57,10 @@ EXPERIMENTS = {
         },
     ),
     "rmd17-short": Experiment(
-        "rMD17, 950 frames, ten minutes",
+        "rMD17, 950 frames, five minutes",
         "force_mae",
         MOLECULES,
-        {"max_minutes": 10},
+        {"max_minutes": 5},
         1,
         {"mabnet": row("MABNet", "mabnet"), "leignn": row("LEIGNN", "leignn")},
     ),

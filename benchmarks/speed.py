@@ -14,19 +14,23 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import ase.io
-import ase.units
 import torch
 import workloads
-from ase.md.verlet import VelocityVerlet
-from one_step import in_openmm
 from torchmlip.ase import MLIPCalculator
-from torchmlip.training.config import resolve_config
-from torchmlip.training.dataset import load_dataset
-from torchmlip.training.trainer import Trainer
-from workloads import FOLDER, Size, five_frames, our_model, peer_timer, run_lammps, silicon
+from training_step import training_timer
+from workloads import (
+    FOLDER,
+    Size,
+    five_frames,
+    our_model,
+    peer_timer,
+    run_lammps,
+    silicon,
+    training_config,
+)
 
 SMALL = Size("silicon", 32, 1)
-IN_DYNAMICS = [SMALL, Size("silicon", 128, 0), Size("silicon", 128, 1), Size("water", 64, 2)]
+IN_DYNAMICS = [SMALL, Size("silicon", 128, 1), Size("Li-P-S", 64, 2)]
 IN_TRAINING = [Size(system, n, 1) for system in ("acetylacetone", "silicon") for n in (32, 128)]
 ARCHITECTURES = ["mace", "pace", "ictp"]  # those that have the peer's sizes
 SCALED = ["mace", "pace"]
@@ -55,19 +59,6 @@ def dynamics(rounds: int) -> Iterator[Row]:
             yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6 * len(atoms))
 
 
-def presets(rounds: int) -> Iterator[Row]:
-    """µs per atom-step, preset small"""
-    for system in ("silicon", "water"):
-        atoms = workloads.structure(system)
-        timers = {
-            name: lammps_timer(
-                workloads.small_model(system, name), atoms, 20 if name == "GemNet-Q" else 200
-            )
-            for name in workloads.SMALL_MODELS
-        }
-        yield system, in_turns(timers, rounds, 1e-6 * len(atoms))
-
-
 def burst_timer(step: Callable[[], object], count: int) -> Timer:
     step()
     return lambda: timeit.timeit(step, "gc.enable()", number=count, globals={"gc": gc}) / count
@@ -87,33 +78,10 @@ def molecule(rounds: int) -> Iterator[Row]:
         yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-6)
 
 
-def engines(rounds: int) -> Iterator[Row]:
-    """µs per atom-step, 1,536 atoms of water"""
-    for name in ("PACE", "LEIGNN"):
-        model, atoms = workloads.small_model("water", name), workloads.structure("water").repeat(2)
-        moving = atoms.copy()
-        moving.calc = MLIPCalculator(model, "cpu")
-        steps = VelocityVerlet(moving, 0.1 * ase.units.fs)
-        timers = {
-            "LAMMPS": lammps_timer(model, atoms, 10),
-            "OpenMM": burst_timer(in_openmm(str(model), atoms), 10),
-            "ASE": burst_timer(steps.step, 10),
-        }
-        yield f"{name} small", in_turns(timers, rounds, 1e-6 * len(atoms))
-
-
-def training_timer(size: Size, architecture: str, optimizer: str) -> Timer:
-    values = workloads.training_config(size, architecture, optimizer=optimizer, epochs=10**6)
-    config = resolve_config(values)
-    trainer = Trainer(config, load_dataset(config))
-    return burst_timer(trainer.train_step, 10)  # SOAP renews its bases once in ten steps
-
-
 def training(rounds: int) -> Iterator[Row]:
     """ms per step of five frames"""
     for size in IN_TRAINING:
-        ours = {a.upper(): training_timer(size, a, "amsgrad") for a in ARCHITECTURES}
-        ours |= {f"{a.upper()}, SOAP": training_timer(size, a, "soap") for a in ARCHITECTURES}
+        ours = {a.upper(): training_timer(training_config(size, a)) for a in ARCHITECTURES}
         with peer_timer("train", five_frames(size.system), size) as peer:
             yield str(size), in_turns({"mace-torch": peer, **ours}, rounds, 1e-3)
 
@@ -124,7 +92,7 @@ def cores(rounds: int) -> Iterator[Row]:
     ways = {"one core": {}, "two ranks": {"ranks": 2}, "two threads": {"threads": 2}}
     for architecture in SCALED:
         model = our_model(SMALL, architecture)
-        timers = {name: lammps_timer(model, atoms, 10, **way) for name, way in ways.items()}
+        timers = {name: lammps_timer(model, atoms, 30, **way) for name, way in ways.items()}
         yield f"{architecture.upper()}, {SMALL}", in_turns(timers, rounds, 1e-6 * len(atoms))
 
 
@@ -171,16 +139,14 @@ def plot(rows: list[Row], path: Path) -> None:
         bars = axes.barh([n + 0.22 * place for n in range(len(rows))], times, 0.2, label=label)
         axes.bar_label(bars, fmt="{:,.0f}", padding=2, fontsize=8)
     axes.set_yticks([n + 0.33 for n in range(len(rows))], [work for work, _ in rows])
-    axes.set(xscale="log", xlabel="µs per atom-step, one core", xlim=(10, 3 * axes.get_xlim()[1]))
+    axes.set(xscale="log", xlabel="µs per atom-step, one core", xlim=(3, 3 * axes.get_xlim()[1]))
     axes.invert_yaxis()
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    sections = {
-        f.__name__: f for f in (dynamics, presets, molecule, engines, training, cores, sizes)
-    }
+    sections = {f.__name__: f for f in (dynamics, molecule, training, cores, sizes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--rounds", type=int, default=5)

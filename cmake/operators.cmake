@@ -9,7 +9,9 @@ set(AUTOGRAD_SOURCES
   cpp/ops/exchange.cpp
   cpp/ops/library.cpp
   cpp/ops/linear.cpp
+  cpp/ops/matrix_product.cpp
   cpp/ops/polynomial.cpp
+  cpp/ops/soap.cpp
   cpp/ops/survey.cpp)
 set(ENGINE_CALLERS
   cpp/ops/older_files/former_names.cpp

@@ -24,7 +24,8 @@ void PairMLIP::compute(int eflag, int vflag) {
     if (has_new_list) choose_ghosts();
     select_atoms();
     gpu_edges_ ? send_to_gpu(has_new_list) : build_edges();
-    member_forces_.assign(3 * atom_of_row_.size() * members_.size(), 0);
+    member_forces_.assign(members_.size() > 1 ? 3 * atom_of_row_.size() * members_.size() : 0, 0);
+    checksum_ = 0;
     member_energies_.assign(members_.size(), 0);
     for (size_t index = 0; index < members_.size(); ++index) evaluate(index);
   } catch (const std::bad_alloc&) {
@@ -32,7 +33,7 @@ void PairMLIP::compute(int eflag, int vflag) {
   } catch (const std::exception& cause) {
     stop_all_ranks(lmp, fmt::format("pair_style mlip: {}", cause.what()));
   }
-  review_step(add_mean_forces());
+  review_step(std::isfinite(checksum_));
   tally_deviations();
 }
 
@@ -79,21 +80,11 @@ void PairMLIP::select_atoms() {
 
 // The one walk over LAMMPS's list, for all members.
 void PairMLIP::build_edges() {
-  edges_.clear();
-  const double reach_squared = reach_ * reach_;
-  double** x = atom->x;
-  for (int64_t row = 0; row < owned_; ++row) {
-    const int i = atom_of_row_[row];
-    const int* jlist = list->firstneigh[i];
-    for (int jj = 0, jnum = list->numneigh[i]; jj < jnum; ++jj) {
-      const int j = jlist[jj] & NEIGHMASK;
-      const torchmlip::Vector3 d{x[j][0] - x[i][0], x[j][1] - x[i][1], x[j][2] - x[i][2]};
-      const double squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
-      if (squared >= reach_squared || row_of_atom_[j] < 0) continue;
-      edges_.add(row_of_atom_[j], d);
-    }
-    edges_.finish_atom();
-  }
+  const auto* positions =
+      reinterpret_cast<const torchmlip::Vector3*>(atom->x ? atom->x[0] : nullptr);
+  torchmlip::select_listed_edges({positions, list->numneigh, list->firstneigh, NEIGHMASK, owned_,
+                                  atom_of_row_.data(), row_of_atom_.data()},
+                                 reach_, members_[0].info().threads, edges_);
 }
 
 torchmlip::Extent PairMLIP::run_model(Member& member) {
@@ -136,9 +127,8 @@ void PairMLIP::evaluate(size_t index) {
     if (eflag_atom) eatom[atom_of_row_[row]] += energy * weight;
   }
   if (eflag_global) eng_vdwl += member_energies_[index] / members_.size();
-  for (size_t row = 0; row < results_.forces.size(); ++row) {
-    std::copy_n(results_.forces[row].begin(), 3, member_force(row, index));
-  }
+  checksum_ += member_energies_[index];
+  tally_forces(index, weight);
   tally_virial(weight);
   // Direct forces have no virial. NaN keeps a pressure from being silently wrong.
   for (int k = 0; !member.info().conservative && vflag_global && k < 6; ++k) virial[k] = NAN;
@@ -164,19 +154,15 @@ void PairMLIP::tally_virial(double weight) {
   }
 }
 
-// Returns whether all forces and energies are finite.
-bool PairMLIP::add_mean_forces() {
-  const double weight = per_electronvolt_ / members_.size();
+void PairMLIP::tally_forces(size_t index, double weight) {
   double total = 0;
-  for (size_t index = 0; index < members_.size(); ++index) {
-    total += member_energies_[index];
-    for (size_t row = 0; row < atom_of_row_.size(); ++row) {
-      const double* force = member_force(row, index);
-      for (int axis = 0; axis < 3; ++axis) atom->f[atom_of_row_[row]][axis] += weight * force[axis];
-      total += force[0] + force[1] + force[2];
-    }
+  for (size_t row = 0; row < results_.forces.size(); ++row) {
+    const torchmlip::Vector3& force = results_.forces[row];
+    for (int axis = 0; axis < 3; ++axis) atom->f[atom_of_row_[row]][axis] += weight * force[axis];
+    if (members_.size() > 1) std::copy_n(force.begin(), 3, member_force(row, index));
+    total += force[0] + force[1] + force[2];
   }
-  return std::isfinite(total);
+  checksum_ += total;
 }
 
 void PairMLIP::finish() {

@@ -76,7 +76,7 @@ class PairMLIP final : public Pair {
   torchmlip::Extent run_model(Member& member);
   void evaluate(size_t index);
   void tally_virial(double weight);
-  bool add_mean_forces();
+  void tally_forces(size_t index, double weight);
   double* member_force(int64_t row, size_t index) {
     return &member_forces_[3 * (row * members_.size() + index)];
   }
@@ -126,8 +126,9 @@ class PairMLIP final : public Pair {
   std::vector<int> atom_of_row_;
   MLIPHalo halo_;
   bigint chosen_at_ = -1;  // the neighbour list's build for which the halo has its ghosts
-  std::vector<double> member_forces_;    // [rows, members, 3]
+  std::vector<double> member_forces_;    // [rows, members, 3], for a committee
   std::vector<double> member_energies_;  // [members], of the owned atoms
+  double checksum_ = 0;                  // finite if all energies and forces are
 
   // Where the engine runs all members on a GPU, that builds the edges.
   std::unique_ptr<torchmlip::GpuEdges> gpu_edges_;

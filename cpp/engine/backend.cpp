@@ -1,5 +1,8 @@
 #include "engine/backend.h"
 
+#include <sys/mman.h>
+#include <unistd.h>
+
 #include <cstdlib>
 #include <cstring>
 
@@ -66,6 +69,11 @@ void* Workspace::take_bytes(size_t bytes) {
     buffer = {Allocation(memory_.allocate(generous), {&memory_}), generous};
   }
   return buffer.memory.get();
+}
+
+void Workspace::give_pages_back(void* first, size_t bytes) {
+  const size_t page = sysconf(_SC_PAGESIZE);
+  if (std::align(page, page, first, bytes)) madvise(first, bytes / page * page, MADV_DONTNEED);
 }
 
 }  // namespace torchmlip

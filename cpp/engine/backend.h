@@ -30,12 +30,21 @@ class Workspace {
  public:
   explicit Workspace(Memory& memory) : memory_(memory) {}
 
-  void rewind() { taken_ = 0; }
+  void rewind() { taken_ = 0, ++rewinds_; }
 
   // Not cleared.
   template <class T>
   T* take(int64_t count) {
     return static_cast<T*>(take_bytes(count * sizeof(T)));
+  }
+
+  // On the host, for a buffer of which only parts are used. The parts move as the atoms do, so now
+  // and then its pages go back to the system.
+  template <class T>
+  T* take_sparse(int64_t count) {
+    T* const first = take<T>(count);
+    if (rewinds_ % 256 == 0) give_pages_back(first, count * sizeof(T));
+    return first;
   }
 
  private:
@@ -45,10 +54,11 @@ class Workspace {
   };
 
   void* take_bytes(size_t bytes);
+  static void give_pages_back(void* first, size_t bytes);
 
   Memory& memory_;
   std::vector<Buffer> buffers_;
-  size_t taken_ = 0;
+  size_t taken_ = 0, rewinds_ = 0;
 };
 
 struct Bytes {

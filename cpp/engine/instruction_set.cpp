@@ -1,6 +1,7 @@
 #include "engine/instruction_set.h"
 
 #include <atomic>
+#include <cstdio>
 #include <cstdlib>
 #include <deque>
 #include <stdexcept>
@@ -30,8 +31,13 @@ std::deque<Target>& targets() {
   static std::deque<Target> found = [] {
     std::deque<Target> list;
 #ifdef MLIP_X86_KERNELS
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") &&
-        codegen::may_run_written_code()) {
+    const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (has_avx2 && !codegen::may_run_written_code()) {
+      std::fputs(
+          "Warning: this system forbids torchmlip to write machine code, so it uses kernels that "
+          "are several times slower. Ask for executable memory to be allowed.\n",
+          stderr);
+    } else if (has_avx2) {
       if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
           __builtin_cpu_supports("avx512vl")) {
         list.push_back({"avx512", &avx512::kKernels});

@@ -4,6 +4,8 @@
 #include <numeric>
 
 #include "engine/cell_list.h"
+#include "engine/edge_selection.h"
+#include "engine/machine.h"
 
 namespace torchmlip {
 namespace {
@@ -15,13 +17,14 @@ double longest_move(const Vector3* positions, const std::vector<Vector3>& before
   double longest = 0;
   for (const Vector3& old : before) {
     const Vector3& now = *positions++;
-    const double move = std::hypot(now[0] - old[0], now[1] - old[1], now[2] - old[2]);
-    longest = std::isfinite(now[0] + now[1] + now[2]) ? std::max(longest, move) : INFINITY;
+    const Vector3 d{now[0] - old[0], now[1] - old[1], now[2] - old[2]};
+    const double squared = d[0] * d[0] + d[1] * d[1] + d[2] * d[2];
+    longest = std::isfinite(squared) ? std::max(longest, squared) : INFINITY;
   }
-  return longest;
+  return std::sqrt(longest);
 }
 
-struct Candidate {
+struct Image {
   int64_t neighbor;
   Vector3 shift;  // from the neighbour's given position to its image
 };
@@ -45,8 +48,9 @@ struct __attribute__((visibility("hidden"))) NeighborList::Candidates {
   int64_t searches_ = 0;
   std::vector<Vector3> searched_;  // the positions at the last search
   std::vector<int64_t> starts_;    // [atoms + 1], into candidates_
-  std::vector<Candidate> candidates_;
+  std::vector<Image> candidates_;
   Edges edges_;
+  int threads_ = 1;
 };
 
 void NeighborList::Candidates::search(const Vector3* positions, const Setting& setting,
@@ -65,7 +69,7 @@ void NeighborList::Candidates::search(const Vector3* positions, const Setting& s
   }
   std::partial_sum(starts_.begin(), starts_.end(), starts_.begin());
   // Images of one atom are ordered along a direction that is normal to no lattice vector.
-  const auto key = [](const Candidate& c) {
+  const auto key = [](const Image& c) {
     return std::pair(c.neighbor, c.shift[0] + 0.7548776662 * c.shift[1] + 0.569840291 * c.shift[2]);
   };
   for (int64_t atom = 0; atom < setting.atoms; ++atom) {
@@ -84,17 +88,17 @@ const Edges& NeighborList::Candidates::edges(const Vector3* positions, const Set
   // A skin pays only in dynamics, not for a new cell or an unrelated structure.
   if (2 * move >= skin_) search(positions, setting, move < kSkin ? kSkin : 0);
 
-  edges_.clear();
-  for (int64_t center = 0; center < setting.atoms; ++center) {
-    for (int64_t place = starts_[center]; place < starts_[center + 1]; ++place) {
-      const auto& [neighbor, shift] = candidates_[place];
-      Vector3 d;
-      for (int k = 0; k < 3; ++k) d[k] = positions[neighbor][k] - positions[center][k] + shift[k];
-      if (d[0] * d[0] + d[1] * d[1] + d[2] * d[2] >= setting.cutoff * setting.cutoff) continue;
-      edges_.add(neighbor, d);
-    }
-    edges_.finish_atom();
-  }
+  const auto count_of = [&](int64_t center) { return starts_[center + 1] - starts_[center]; };
+  const auto candidates_of = [&](int64_t center) {
+    return [positions, own = positions[center],
+            images = candidates_.data() + starts_[center]](int64_t k) {
+      const auto& [neighbor, shift] = images[k];
+      const Vector3& x = positions[neighbor];
+      return Candidate{
+          neighbor, {x[0] - own[0] + shift[0], x[1] - own[1] + shift[1], x[2] - own[2] + shift[2]}};
+    };
+  };
+  select_edges(setting.atoms, setting.cutoff, threads_, count_of, candidates_of, edges_);
   return edges_;
 }
 
@@ -105,6 +109,8 @@ const Edges& NeighborList::update(const Vector3* positions, int64_t atoms, const
                                   const std::array<bool, 3>& periodic, double reach) {
   return candidates_->edges(positions, {atoms, cell, periodic, reach});
 }
+
+void NeighborList::set_threads(int threads) { candidates_->threads_ = granted_threads(threads); }
 
 int64_t NeighborList::searches() const { return candidates_->searches_; }
 

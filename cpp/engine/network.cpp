@@ -96,8 +96,9 @@ class Runner final : public Network {
                 std::move(assembly.steps),
                 assembly.buffers,
                 assembly.lists,
-                make_schedule(assembly.buffers, signatures, lists, conservative, false),
-                make_schedule(assembly.buffers, signatures, lists, conservative, true),
+                make_schedule(assembly.buffers, signatures, lists, conservative, Repeats::kNone),
+                make_schedule(assembly.buffers, signatures, lists, conservative, Repeats::kCheap),
+                make_schedule(assembly.buffers, signatures, lists, conservative, Repeats::kAll),
                 element_count};
     const bool is_by_element = std::ranges::any_of(signatures, &Signature::depends_on_element);
     order_.emplace(backend, is_by_element ? std::max<int64_t>(512, 96 * element_count) : 0);
@@ -138,10 +139,9 @@ class Runner final : public Network {
       system.edges.grad_vectors = system.memory.template take<T>(3 * system.edge_count);
     }
 
-    Sweep<T>(program_, system, call, std::move(bounds), *order_).run();
-    if (!call.stops_at_edges) {
-      system.step_kernels.sum_forces(system.edges, system.launch(system.owned), sums);
-    }
+    Sweep<T> sweep(program_, system, call, std::move(bounds), *order_);
+    sweep.run();
+    if (!call.stops_at_edges) sweep.sum_forces(sums);
     returned.fetch();
     results.extrapolation.resize(squares_.size() / kChannelBlock);
     for (size_t atom = 0; atom < results.extrapolation.size(); ++atom) {

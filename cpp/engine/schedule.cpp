@@ -24,8 +24,8 @@ void extend(std::map<Item, Interval>& intervals, const Item& item, int time) {
 class Scheduler {
  public:
   Scheduler(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-            bool saves_memory)
-      : buffers_(buffers), steps_(steps), saves_memory_(saves_memory), facts_(buffers.size()) {}
+            Repeats repeats)
+      : buffers_(buffers), steps_(steps), repeats_(repeats), facts_(buffers.size()) {}
 
   Schedule make(int lists, bool conservative) {
     schedule_.tile_numbers.resize(1 + lists);
@@ -117,6 +117,11 @@ class Scheduler {
            !buffers_[buffer].rows.is_tiled();
   }
 
+  bool may_repeat(const Signature& step) const {
+    return (step.is_cheap && repeats_ != Repeats::kNone) ||
+           (step.is_repeatable && repeats_ == Repeats::kAll);
+  }
+
   // By buffer: the further numbers that an atom must keep for it, and whether to recompute it.
   std::vector<std::pair<int64_t, bool>> prices(int stage, int last_buffer) const {
     std::vector<std::pair<int64_t, bool>> found(last_buffer + 1);
@@ -131,7 +136,7 @@ class Scheduler {
       }
       const bool is_listed = buffers_[buffer].rows.kind == RowsFor::kListed;
       const int64_t width = buffers_[buffer].width * (is_listed ? kTypicalRows : 1);
-      const bool pays = saves_memory_ && producer.is_cheap && of_inputs < width + serves_others;
+      const bool pays = may_repeat(producer) && of_inputs < width + serves_others;
       found[buffer] = {pays ? of_inputs : width, pays};
     }
     return found;
@@ -145,9 +150,11 @@ class Scheduler {
       if (!is_needed[buffer] || is_at_hand(buffer, stage)) continue;
       Facts& facts = facts_[buffer];
       (price[buffer].second ? facts.is_recomputed : facts.is_kept) = true;
-      for (const Signature::Input& input : steps_[facts.producer]->inputs) {
-        is_needed[input.buffer] |= facts.is_recomputed;
-      }
+      if (!facts.is_recomputed) continue;
+      const Signature& producer = *steps_[facts.producer];
+      for (const Signature::Input& input : producer.inputs) is_needed[input.buffer] = true;
+      for (const int output : producer.outputs)
+        facts_[output].is_recomputed |= !facts_[output].is_kept;
     }
   }
 
@@ -155,9 +162,11 @@ class Scheduler {
     for (auto action = backward.rbegin(); action != backward.rend(); ++action) {
       for (const int buffer : steps_[action->step]->saved) provide(buffer, stage);
     }
-    for (const Facts& facts : facts_) {
-      if (!facts.is_recomputed || stage_of_[facts.producer] != stage) continue;
-      schedule_.passes.back().actions.push_back({facts.producer, false, {}});
+    const auto is_recomputed = [&](int buffer) { return facts_[buffer].is_recomputed; };
+    for (int step = 0; step < std::ssize(steps_); ++step) {
+      if (stage_of_[step] != stage || std::ranges::none_of(steps_[step]->outputs, is_recomputed))
+        continue;
+      schedule_.passes.back().actions.push_back({step, false, {}});
     }
   }
 
@@ -255,7 +264,7 @@ class Scheduler {
 
   const std::vector<Buffer>& buffers_;
   const std::vector<Signature*>& steps_;
-  const bool saves_memory_;
+  const Repeats repeats_;
   std::vector<Facts> facts_;   // by buffer
   std::vector<int> stage_of_;  // by step
   std::vector<char> varies_;   // by step
@@ -265,8 +274,8 @@ class Scheduler {
 }  // namespace
 
 Schedule make_schedule(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-                       int lists, bool conservative, bool saves_memory) {
-  return Scheduler(buffers, steps, saves_memory).make(lists, conservative);
+                       int lists, bool conservative, Repeats repeats) {
+  return Scheduler(buffers, steps, repeats).make(lists, conservative);
 }
 
 }  // namespace torchmlip

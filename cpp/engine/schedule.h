@@ -55,6 +55,7 @@ struct Signature {
   bool adds_energy = false;      // its backward pass starts the gradient
   bool always_backward = false;  // also in a model with direct forces
   bool is_cheap = false;         // it may run again, if that keeps less for the backward pass
+  bool is_repeatable = false;    // it may too, in a very large system
   bool begins_stage = false;
   bool ends_stage = false;          // its output is whole only after all atoms
   bool sums_over_atoms = false;     // into memory of its thread
@@ -97,9 +98,11 @@ struct Schedule {
   std::vector<int64_t> tile_numbers;  // for each atom, and then for each row of each list
 };
 
+// Which steps run again in the backward pass, where that keeps less.
+enum class Repeats { kNone, kCheap, kAll };
+
 // Each buffer must be the output of one step, before it is read. Sets the inputs' `write`.
-// With `saves_memory`, cheap steps run again where that keeps less.
 Schedule make_schedule(const std::vector<Buffer>& buffers, const std::vector<Signature*>& steps,
-                       int lists, bool conservative, bool saves_memory);
+                       int lists, bool conservative, Repeats repeats);
 
 }  // namespace torchmlip

@@ -9,7 +9,7 @@
 namespace torchmlip {
 
 // Puts rows with ghosts an odd number of cache lines apart: else neighbours would compete for a few
-// cache sets. Each thread's copy of their gradients follows the previous thread's.
+// cache sets.
 template <class T>
 int64_t halo_stride(int64_t width) {
   constexpr int64_t kLine = 64 / sizeof(T);

@@ -35,6 +35,18 @@ struct Extent {
 Extent measure_extent(const ModelInfo& info, const Edges& edges,
                       const std::vector<int64_t>& species);
 
+// An MD code's full neighbour list, over its own numbers for the atoms.
+struct ListedNeighbors {
+  const Vector3* positions;
+  const int* counts;
+  const int* const* neighbors;
+  int index_mask;  // the other bits of a neighbour are the code's own
+  int64_t owned;
+  const int *atom_of_row, *row_of_atom;  // -1 for an atom that has no row
+};
+
+void select_listed_edges(const ListedNeighbors& listed, double reach, int threads, Edges& edges);
+
 // For a member of a committee that reaches less far than another. Returns `edges`, or `space`.
 const Edges& edges_within(double reach, double listed_reach, const Edges& edges, Edges& space);
 

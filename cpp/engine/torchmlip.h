@@ -40,6 +40,7 @@ class NeighborList {
   const Edges& update(const Vector3* positions, int64_t atoms, const Cell& cell,
                       const std::array<bool, 3>& periodic, double reach);
   int64_t searches() const;
+  void set_threads(int threads);  // as for a Model
 
  private:
   struct Candidates;

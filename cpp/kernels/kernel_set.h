@@ -33,6 +33,9 @@ struct Passes {
 };
 
 template <class T>
+struct TrainingKernels;
+
+template <class T>
 struct Kernels {
   Passes<T> plain;
   Passes<T> dual;
@@ -49,6 +52,7 @@ struct Kernels {
                           T* result);
   const StepKernels<T>* steps;
   const KernelsOverAtoms<T>* over_atoms;
+  const TrainingKernels<T>* training = nullptr;  // on the CPU
 
   const Passes<T>& passes(bool is_dual) const { return is_dual ? dual : plain; }
 };

@@ -22,6 +22,7 @@ std::tuple<at::Tensor, at::Tensor, at::Tensor> neighbors(const at::Tensor& posit
   const at::Tensor points = check.typed(positions, "positions", at::kDouble, {-1, 3});
   const at::Tensor rows = check.typed(cell, "cell", at::kDouble, {3, 3});
   const at::Tensor flags = check.typed(periodic, "periodic", at::kBool, {3});
+  shared_neighbor_list().set_threads(1);  // the caller may be a forked loader of data
   const Edges& edges = shared_neighbor_list().update(
       static_cast<const Vector3*>(points.const_data_ptr()), points.size(0),
       *static_cast<const std::array<Vector3, 3>*>(rows.const_data_ptr()),

@@ -3,6 +3,8 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <numeric>
+
 #include "engine/cell_list.h"
 #include "engine/gpu/gpu.h"
 #include "engine/gpu/trials.h"
@@ -46,7 +48,11 @@ struct Member {
 
   py::dict as_arrays() const {
     const py::ssize_t atoms = std::ssize(species), three = 3;
-    py::dict found("energies"_a = Numbers<double>(atoms, results.energies.data()),
+    const double energy = std::reduce(results.energies.begin(), results.energies.end());
+    double checksum = energy;
+    for (const Vector3& force : results.forces) checksum += force[0] + force[1] + force[2];
+    py::dict found("energy"_a = energy, "is_finite"_a = bool(std::isfinite(checksum)),
+                   "energies"_a = Numbers<double>(atoms, results.energies.data()),
                    "forces"_a = Numbers<double>(
                        {atoms, three}, reinterpret_cast<const double*>(results.forces.data())),
                    "extent"_a = extent.numbers(atoms));

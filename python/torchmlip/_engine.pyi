@@ -32,8 +32,9 @@ def evaluate(
 ) -> list[dict[str, Any]]:
     """Each member comes with the atoms' places among its elements. All share one set of edges.
 
-    Returns `energies`, `forces`, `extent`, and if asked `strain_gradients` and `descriptors`.
-    A member that has an `extrapolation` gives that too, if asked.
+    Returns `energy`, `energies`, `forces`, whether all that `is_finite`, the `extent`, and if asked
+    `strain_gradients` and `descriptors`. A member that has an `extrapolation` gives that too,
+    if asked.
     """
 
 def pairs_within(

@@ -16,14 +16,19 @@ def require_argument(name: str, value: object, is_right: bool, expected: str) ->
         raise MLIPError(f"'{name}' must be {expected}, not {reprlib.repr(value)}.")
 
 
+def is_out_of_memory(error: Exception) -> bool:
+    signs = ("can't allocate memory", "out of memory", "bad_alloc")
+    says_so = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return says_so or isinstance(error, MemoryError)
+
+
 @contextmanager
 def explaining_shortages(fix: str) -> Iterator[None]:
     """A full memory or disk is no fault of the program, and gets a message too."""
     try:
         yield
     except (MemoryError, RuntimeError) as error:
-        signs = ("can't allocate memory", "out of memory", "bad_alloc")
-        if isinstance(error, RuntimeError) and not any(sign in str(error) for sign in signs):
+        if not is_out_of_memory(error):
             raise
         raise MLIPError(f"The memory ran out. {fix}") from None
     except OSError as error:

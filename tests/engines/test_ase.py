@@ -69,6 +69,20 @@ def test_results_are_kept_until_the_structure_changes(model_file, change, is_new
     np.testing.assert_allclose(atoms.get_forces(), expected, rtol=0, atol=1e-12)
 
 
+def test_each_step_leaves_its_own_copy_of_the_atoms(model_file):
+    atoms, seen, kept = triclinic(), [], []
+    atoms.calc = MLIPCalculator(model_file())
+    for step in range(3):
+        atoms.positions[0] += 0.01
+        atoms.info["step"] = step
+        atoms.set_momenta(np.full((12, 3), step))
+        atoms.get_forces()
+        seen.append(atoms.copy())
+        kept.append(atoms.calc.atoms)
+    assert kept == seen
+    assert [(x.info["step"], x.get_momenta().max()) for x in kept] == [(0, 0), (1, 1), (2, 2)]
+
+
 def test_the_stress_comes_along_once_it_was_asked_for(model_file):
     atoms = triclinic()
     atoms.calc = MLIPCalculator(model_file())

@@ -20,6 +20,7 @@ OF_THE_KERNELS = [
         "attention",
         "convolution",
         "linear",
+        "matrix_product",
         "message",
         "polynomial",
     )

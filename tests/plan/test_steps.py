@@ -86,6 +86,16 @@ def test_threads_agree_and_repeat(name):
             assert_all_close([torch.tensor(first[key])], [torch.tensor(serial[key])])
 
 
+@pytest.mark.parametrize("name", ["pace", "mace-densities", "ictp-four-layers", "nequip-switch"])
+def test_a_very_large_system_equals_its_cell(name):
+    """There the first layer runs twice, and each thread touches only a part of the gradients."""
+    engine, cell = engine_of(*plan_of(name)[:2]), many()
+    large, small = (evaluate_plan(engine, ELEMENTS, x, 2) for x in (cell.repeat((80, 3, 3)), cell))
+    for key in (*COMPARED, "descriptors"):
+        copies = large[key].reshape(-1, *small[key].shape)
+        assert np.abs(copies - small[key]).max() < 1e-9 * np.abs(small[key]).max()
+
+
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-12), ("float32", 1e-5)])
 @pytest.mark.parametrize("name", ["pace", "nequip-pseudo", "leignn"])
 def test_extrapolation_is_the_whitened_length(instruction_set, name, dtype, tolerance):

@@ -56,6 +56,7 @@ GATED = {"first_interaction": "nonlinear", "second_interaction": "nonlinear", "l
 NARROW = {"l_max": 1, "edge_channels": 2, "agnostic_product": True}
 CASES["mace-gated-plan"] = ({**CASES["mace"][0], **GATED, **NARROW}, LEAN)
 CASES["leignn-extrapolation-plan"] = (CASES["leignn"][0], LEAN)
+CASES["mace-tiny-plan"] = ({"architecture": "mace", "preset": "tiny", "radial_widths": [8]}, LEAN)
 
 
 def store(name, model, training, probe):

@@ -143,6 +143,8 @@ def test_the_weights_export_again(run, source, tmp_path):
 def test_the_configuration_keeps_its_meaning(run):
     stored = yaml.safe_load((run / "config.yaml").read_text())
     del stored["format_version"]
+    options = ARCHITECTURES[stored["model"]["architecture"]].options
+    stored["model"] = {options.aliases.get(key, key): x for key, x in stored["model"].items()}
     assert_holds(resolve_config(read_config(run / "config.yaml")).as_dict(), stored)
 
 

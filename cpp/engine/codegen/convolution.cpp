@@ -32,7 +32,11 @@ class EdgeTrace {
         channel_(channel),
         has_unit_source_(has_unit_source) {}
 
-  Number harmonic(int j) const { return j ? scalar(j) : Number{trace_.one(), {}}; }
+  // Y_0 is 1. In the sums it stays a factor, so that they round as in earlier releases.
+  Number harmonic(int j) const {
+    const bool is_left_out = j == 0 && (has_unit_source_ || !kind_.gives_outputs);
+    return is_left_out ? Number{trace_.one(), {}} : scalar(j);
+  }
 
   Number source(int component) const {
     return has_unit_source_ ? Number{trace_.one(), {}} : trace_.input(source_index(component));

@@ -31,9 +31,7 @@ class Results {
   Results(KindTrace& trace, RoutineArray array, int width)
       : trace_(trace), array_(array), sums_(width), is_written_(width) {}
 
-  void add(const std::vector<Number>& parts) {
-    for (size_t k = 0; k < sums_.size(); ++k) sums_[k] += trace_.result_of(parts[k]);
-  }
+  void add(int place, const Number& part) { sums_[place] += trace_.result_of(part); }
 
   void finish_loop(bool is_last) {
     for (size_t k = 0; k < sums_.size(); ++k) {
@@ -104,7 +102,7 @@ class PolynomialRoutines final : public CachedRoutines {
                                 group.term_slots.data(),
                                 {},
                                 nullptr};
-    std::vector<Number> x, y(output_width_), gradient(input_width_ + 1);
+    std::vector<Number> x, gradient(input_width_ + 1);
     std::vector<Number> sums(terms.slot_count), grad_slots(terms.slot_count);
     for (int i = 0; i < input_width_; ++i) x.push_back(trace.input(i * kind.channels));
     x.push_back({trace.one(), {}});
@@ -119,9 +117,10 @@ class PolynomialRoutines final : public CachedRoutines {
     };
     MLIP_TARGET::polynomial_gradient<Number>(terms, coefficient, x.data(), grad_output, sums.data(),
                                              grad_slots.data(), gradient.data(), on_term);
-    MLIP_TARGET::finish_polynomial<Number>(terms, x.data(), sums.data(), y.data());
-    if (kind.gives_outputs) outputs.add(y);
-    if (kind.gives_grad_inputs) gradients.add(gradient);
+    for (int s = 0; kind.gives_outputs && s < terms.slot_count; ++s) {
+      outputs.add(group.slots[s].output, sums[s] * x[group.slots[s].third]);
+    }
+    for (int i = 0; kind.gives_grad_inputs && i < input_width_; ++i) gradients.add(i, gradient[i]);
   }
 
   // For each slot, the lowest slot that is linked to it through pairs.

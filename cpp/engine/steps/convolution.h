@@ -82,6 +82,7 @@ class ConvolutionStep final : public Step<T> {
     }
     assembly.write(*this, output, RowsFor::kOwned, job_.output_width * job_.channels);
     this->signature.reads_edges = true;
+    this->signature.is_repeatable = !fields.has("source");
   }
 
   void start(System<T>& system) override { factors_.most_edges = system.most_edges; }

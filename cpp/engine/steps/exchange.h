@@ -2,7 +2,6 @@
 #pragma once
 
 #include "engine/assembly.h"
-#include "engine/threads.h"
 
 namespace torchmlip {
 
@@ -52,20 +51,11 @@ class HaloStep final : public Step<T> {
     system.backend.fill_ghosts(*system.exchange, rows(this->output(tile)), system.border);
   }
 
-  // The other threads' gradients are added to the first one's, in order.
   void start_backward(const Tile<T>& tile) override {
     const System<T>& system = tile.system;
-    T* const total = total_ = this->grad_output(tile);
-    const int64_t threads = system.threads, atoms = system.atoms;
-    on_threads(system.threads, [&](int thread) {
-      for (int64_t other = 1; other < threads; ++other) {
-        system.step_kernels.copy_rows(
-            {{total + other * atoms * stride_, stride_}, {total, stride_}, rows(total).width, true},
-            {atoms * thread / threads, atoms * (thread + 1) / threads, nullptr, nullptr});
-      }
-    });
-    if (system.exchange)
-      system.backend.sum_into_owners(*system.exchange, rows(total), system.border);
+    total_ = this->grad_output(tile);
+    if (!system.exchange) return;
+    system.backend.sum_into_owners(*system.exchange, rows(total_), system.border);
   }
 
   void backward(const Tile<T>& tile) const override {

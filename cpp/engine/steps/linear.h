@@ -28,6 +28,7 @@ class LinearStep final : public Step<T> {
             "only atoms have an element");
     assembly.write(*this, fields["output"].text(), rows, width_);
     this->signature.is_cheap = rows.kind == RowsFor::kListed || is_cheap();
+    this->signature.is_repeatable = true;
   }
 
   void forward(const Tile<T>& tile) const override {

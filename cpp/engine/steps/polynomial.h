@@ -37,6 +37,7 @@ class PolynomialStep final : public Step<T> {
                            ? assembly.write(*this, name + "/slopes", RowsFor::kOwned, input.width)
                            : signature.inputs[0].buffer};
     signature.inputs[0].must_assign = !has_slopes();
+    signature.is_repeatable = true;
     signature.depends_on_element = elements > 1;
   }
 

@@ -3,6 +3,7 @@
 #include "kernels/cpu/linear.h"
 #include "kernels/cpu/message.h"
 #include "kernels/kernel_set.h"
+#include "kernels/training_arguments.h"
 
 #ifdef MLIP_CALLS_ROUTINES
 #include "kernels/cpu/routine_calls.h"
@@ -26,10 +27,14 @@ extern const StepKernels<double> kDoubleSteps;
 // From atom_kernels.cpp.
 extern const KernelsOverAtoms<float> kFloatAtoms;
 extern const KernelsOverAtoms<double> kDoubleAtoms;
+// From training_kernels.cpp.
+extern const TrainingKernels<float> kFloatTraining;
+extern const TrainingKernels<double> kDoubleTraining;
 
 template <class T>
 constexpr Kernels<T> kernels_with(const StepKernels<T>* steps,
-                                  const KernelsOverAtoms<T>* over_atoms) {
+                                  const KernelsOverAtoms<T>* over_atoms,
+                                  const TrainingKernels<T>* training) {
   return {kPasses<T, false>,
           kPasses<T, true>,
           convolution_scratch_bytes<T>,
@@ -39,10 +44,11 @@ constexpr Kernels<T> kernels_with(const StepKernels<T>* steps,
           linear_matrix_gradient<T>,
           silu_derivative<T>,
           steps,
-          over_atoms};
+          over_atoms,
+          training};
 }
 
-extern const KernelSet kKernels = {kernels_with(&kFloatSteps, &kFloatAtoms),
-                                   kernels_with(&kDoubleSteps, &kDoubleAtoms)};
+extern const KernelSet kKernels = {kernels_with(&kFloatSteps, &kFloatAtoms, &kFloatTraining),
+                                   kernels_with(&kDoubleSteps, &kDoubleAtoms, &kDoubleTraining)};
 
 }  // namespace torchmlip::MLIP_TARGET

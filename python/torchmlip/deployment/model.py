@@ -18,7 +18,7 @@ from torchmlip.deployment.ellipsoids import Ellipsoids
 from torchmlip.deployment.metadata import StoredPlan, read_metadata, read_plan
 from torchmlip.deployment.operator_hook import load_operators_with_torch
 from torchmlip.deployment.trained_region import KINDS, new_warnings, trained_densities
-from torchmlip.errors import MLIPError, cause_of, explaining_shortages, require_argument
+from torchmlip.errors import MLIPError, cause_of, is_out_of_memory, require_argument
 from torchmlip.files import PathLike
 from torchmlip.installation import built_against
 from torchmlip.machine import (
@@ -66,6 +66,7 @@ class Model:
         self._place_of_number = np.full(len(atomic_numbers) + 1, -1)  # the last is for all beyond
         for place, element in enumerate(self.metadata["elements"]):
             self._place_of_number[atomic_numbers[element]] = place
+        self._last_places = b"", np.zeros(0, int)  # with the atomic numbers that they are for
         lacks_kernels = device == "cuda" and not built_against("cuda")
         self._plan = None if lacks_kernels else read_plan(Path(path), self.metadata)
         self._engine = self._plan and open_engine(self._plan, str(path), device)
@@ -157,9 +158,12 @@ class Model:
 
     def _places(self, atoms: Atoms) -> np.ndarray:
         """Of the atoms' elements among the file's."""
-        places = self._place_of_number.take(atoms.numbers, mode="clip")
-        if places.min(initial=0) < 0:
-            require_known(atoms.get_chemical_symbols(), self.metadata["elements"])
+        numbers, places = self._last_places
+        if numbers != atoms.numbers.tobytes():
+            places = self._place_of_number.take(atoms.numbers, mode="clip")
+            if places.min(initial=0) < 0:
+                require_known(atoms.get_chemical_symbols(), self.metadata["elements"])
+            self._last_places = atoms.numbers.tobytes(), places
         return places
 
     def _by_torchscript(self, atoms: Atoms, with_strain: bool, descriptors: bool) -> Prediction:
@@ -171,15 +175,17 @@ class Model:
                 "They need a file with a plan, from this release's "
                 "'mlip-deploy build', without --portable."
             )
-        return torchscript.predict(self.module, atoms, with_strain, self._torch_device)
+        results = torchscript.predict(self.module, atoms, with_strain, self._torch_device)
+        energy = float(results["energies"].sum())
+        is_finite = np.isfinite(energy + results["forces"].sum())
+        return results | {"energy": energy, "is_finite": is_finite}
 
     def _finish(self, results: Prediction, atoms: Atoms, volume: float) -> Prediction:
         extent = results.pop("extent", None)
-        results["energy"] = float(results["energies"].sum())
-        if not np.isfinite(results["energy"] + results["forces"].sum()):
+        if not results.pop("is_finite"):
             raise self._explain(atoms, "The energy or a force is not finite. Check the structure.")
         if self._warned is not None and extent is not None and len(atoms) > 0:
-            names = cast(list[int], range(len(atoms))), cast(list[str], atoms.symbols)
+            names: tuple[Any, Any] = range(len(atoms)), atoms.symbols
             for message in new_warnings(
                 extent, trained_densities(self.metadata), self._warned, *names
             ):
@@ -220,25 +226,23 @@ def predict_together(
         models[0]._require_room(atoms)
     volume = volume_of(atoms) if stress else 0.0
     committee = [(model._engine, model._places(atoms)) for model in models if model._engine]
-    geometry, found = (atoms.positions, atoms.cell.array, atoms.pbc), []
-    model = models[0]
+    geometry, wanted = (
+        (atoms.positions, atoms.cell.array, atoms.pbc),
+        (volume > 0, bool(descriptors)),
+    )
+    model, planned, found = models[0], [], []
     try:
-        with explaining_shortages(FEWER_ATOMS):
-            wanted = volume > 0, bool(descriptors)
-            planned = (
-                _engine.evaluate(
-                    committee, *geometry, *wanted, bool(extrapolation), engine_threads()
-                )
-                if committee
-                else []
+        if committee:
+            planned = _engine.evaluate(
+                committee, *geometry, *wanted, bool(extrapolation), engine_threads()
             )
-            for model in models:
-                found.append(
-                    planned.pop(0) if model._engine else model._by_torchscript(atoms, *wanted)
-                )
+        for model in models:
+            found.append(planned.pop(0) if model._engine else model._by_torchscript(atoms, *wanted))
     except MLIPError:
         raise
-    except (RuntimeError, ValueError) as error:
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if is_out_of_memory(error):
+            raise MLIPError(f"The memory ran out. {FEWER_ATOMS}") from None
         raise model._explain(atoms, cause_of(error)) from None
     return [model._finish(x, atoms, volume) for model, x in zip(models, found, strict=True)]
 

@@ -1,6 +1,5 @@
 """A model bound to an OpenMM topology, and the engine as a PythonForce calls it. No torch."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Iterable, Sequence
@@ -27,6 +26,8 @@ CHANGED_BOX = (
     "no pressure. Remove the barostat, or give the topology the box that you run in."
 )
 NOT_FINITE = "The energy or a force is not finite. Do two atoms overlap?"
+NO_CELL = np.zeros((3, 3))
+PERIODIC = {is_periodic: np.full(3, is_periodic) for is_periodic in (False, True)}
 
 
 class Binding(NamedTuple):
@@ -89,13 +90,18 @@ def bind(
 
 
 def positions_and_box(state: Any) -> list[np.ndarray]:
-    """In nm. There is a box if the force is periodic."""
-    from openmm import OpenMMException, unit
+    """In nm. There is a box if the force is periodic.
 
-    arrays = [state.getPositions(asNumpy=True)]
-    with contextlib.suppress(OpenMMException):
-        arrays.append(state.getPeriodicBoxVectors(asNumpy=True))
-    return [array.value_in_unit(unit.nanometer) for array in arrays]
+    OpenMM's public methods attach units, which takes a third of a small molecule's step.
+    """
+    import openmm
+
+    positions = np.empty((state._getNumParticles(), 3))
+    state._getVectorAsNumpy(state.Positions, positions)
+    try:
+        return [positions, np.array(openmm._openmm.State_getPeriodicBoxVectors(state))]
+    except openmm.OpenMMException:
+        return [positions]
 
 
 class EngineComputation:
@@ -112,6 +118,7 @@ class EngineComputation:
         self.indices = np.array(self.binding.indices)
         self.places = np.array([self.binding.elements.index(x) for x in self.binding.symbols])
         self.warned = [0] * KINDS
+        self.is_in_order = self.binding.indices == list(range(len(self.indices)))
 
     def __reduce__(self) -> tuple[type, tuple[str, bytes, dict[str, Any], str]]:
         return type(self), (*self.plan, self.binding._asdict(), self.device)
@@ -123,12 +130,14 @@ class EngineComputation:
     def __call__(self, state: Any) -> tuple[float, np.ndarray]:
         """In kJ/mol and nm."""
         binding, (positions, *box) = self.binding, positions_and_box(state)
-        cell = 10 * box[0] if box else np.zeros((3, 3))
+        cell = 10 * box[0] if box else NO_CELL
         if binding.needs_box and not box:
             raise MLIPError(NO_BOX)
         if box and binding.fixed_box and not np.allclose(cell, binding.fixed_box, 1e-4, 1e-3):
             raise MLIPError(CHANGED_BOX)
-        geometry = 10 * positions[self.indices], cell, np.full(3, bool(box))
+        acts_on_all = self.is_in_order and len(positions) == len(self.indices)
+        own = positions if acts_on_all else positions[self.indices]
+        geometry = 10 * own, cell, PERIODIC[bool(box)]
         committee = [(self.engine, self.places)]
         try:
             (results,) = _engine.evaluate(
@@ -136,14 +145,15 @@ class EngineComputation:
             )
         except (RuntimeError, ValueError) as error:
             raise MLIPError(str(error)) from None
-        energy = (results["energies"].sum() + binding.offset) / KILOJOULE_PER_MOLE
-        if not np.isfinite(energy + results["forces"].sum()):
+        if not results["is_finite"]:
             raise MLIPError(NOT_FINITE)
         names = binding.indices, binding.symbols
         for message in new_warnings(
             results["extent"], binding.trained_densities, self.warned, *names
         ):
             warnings.warn(message)  # noqa: B028
-        forces = np.zeros_like(positions)
-        forces[self.indices] = results["forces"] * (10 / KILOJOULE_PER_MOLE)
-        return float(energy), forces
+        forces = own_forces = results["forces"] * (10 / KILOJOULE_PER_MOLE)
+        if not acts_on_all:
+            forces = np.zeros_like(positions)
+            forces[self.indices] = own_forces
+        return (results["energy"] + binding.offset) / KILOJOULE_PER_MOLE, forces

@@ -12,6 +12,7 @@ from torchmlip.layers.freezing import Freezable, FreezeTarget
 from torchmlip.ops.channels import to_weight_blocks
 from torchmlip.ops.convolution import EdgeWeights, Tables
 from torchmlip.ops.graph import Graph
+from torchmlip.ops.matrix_product import Multiplier
 from torchmlip.ops.spline import Knots
 from torchmlip.ops.transfer import sent_to
 from torchmlip.plan.formulas import Arrays, Formula
@@ -75,7 +76,7 @@ def number_pairs(species: Tensor, element_count: int) -> tuple[Tensor, Tensor]:
     return pairs, pairs.new_zeros(element_count**2).put(pairs, places).view(element_count, -1)
 
 
-class RadialWeights(Freezable):
+class RadialWeights(Freezable, Multiplier):
     """Evaluates `functions` for the convolutions of a model: on each edge, or through tables.
 
     `functions(lengths, pairs)` takes two tensors that broadcast to a shape S, the pairs being
@@ -166,7 +167,7 @@ class RadialWeights(Freezable):
             for tensor in knots.interpolation(shortest)
         )
         return [
-            ((gain * matrix) @ on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
+            self.times(gain * matrix, on_grid.flatten(2)).unflatten(2, on_grid.shape[2:])
             for gain, on_grid in zip(
                 self.gains, self.functions(samples[None], pairs[:, None]), strict=True
             )

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchmlip.ops.library import keep_constants
 from torchmlip.ops.linear import ChannelMap, add_to_scalars
+from torchmlip.ops.matrix_product import Multiplier
 from torchmlip.plan.formulas import Arrays, Formula
 from torchmlip.plan.steps import padded
 
@@ -19,7 +20,7 @@ def normal_parameter(*shape: int) -> nn.Parameter:
     return nn.Parameter(torch.randn(shape, dtype=torch.float64))
 
 
-class Linear(nn.Module):
+class Linear(Multiplier):
     """A map of scalars, without bias. `gain` multiplies its input."""
 
     def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
@@ -34,7 +35,7 @@ class Linear(nn.Module):
         return arrays.of(self.weight) * self.scale
 
     def forward(self, x: Tensor) -> Tensor:
-        return x @ self.matrix()
+        return self.times(x, self.weight, self.scale)
 
 
 def perceptron(widths: Sequence[int], gain: float = ACTIVATION_GAIN) -> nn.Sequential:

@@ -14,6 +14,7 @@ from torchmlip.layers.linear import normal_parameter
 from torchmlip.ops.channels import to_blocks
 from torchmlip.ops.coupling import clebsch_gordan, coupled_degrees
 from torchmlip.ops.library import keep_constants
+from torchmlip.ops.matrix_product import Multiplier
 from torchmlip.ops.polynomial import Monomial, Polynomial
 from torchmlip.plan.formulas import Formula
 from torchmlip.plan.steps import Plan
@@ -82,7 +83,7 @@ def polynomial_step(plan: Plan, polynomial: Polynomial, factors: str, coefficien
     )
 
 
-class ProductBasis(Freezable):
+class ProductBasis(Freezable, Multiplier):
     """Maps [atoms, components, copies × channels] to [atoms, output components, channels].
 
     With three copies, factor k of each product reads copy k. There is a weight for each element,
@@ -110,7 +111,7 @@ class ProductBasis(Freezable):
         self.weight = initial_weights(paths, element_count, channels)
 
     def coefficients(self) -> Tensor:
-        return to_blocks(self.folding @ self.weight)
+        return to_blocks(self.times(self.folding, self.weight))
 
     def forward(self, x: Tensor, species: Tensor) -> Tensor:
         return self.polynomial(x.reshape(len(x), *self.input_shape), self.coefficients(), species)

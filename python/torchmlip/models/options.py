@@ -19,6 +19,7 @@ FORCE_LED_LOSS = {
     "force_weight": 0.999,
     "late_energy_factor": 1.0,
 }
+TINY = {"channels": 16, "hidden_l": 0, "l_max": 2, "cutoff": 4.2}
 # For a paper's recipe that ends by its patience, or names no end.
 OPEN_END = {"epochs": 10_000}
 
@@ -129,6 +130,8 @@ def spelled_out(given: dict[str, Any], key: str, meaning: Mapping[str, Any]) -> 
 class TensorProductOptions(ModelOptions):
     """The sizes of an architecture that couples its features with edge harmonics."""
 
+    preset: Literal["tiny", "small", "medium", "paper"] = "small"  # type: ignore[assignment]
+    """A set of sizes. [`tiny`](choosing.md#the-preset-tiny) is the fastest."""
     channels: int = Field(ge=1, le=2048)
     """The number of features of each degree. Multiples of 16 are the most efficient."""
     hidden_l: int = Field(ge=0, le=3)

@@ -1,7 +1,7 @@
 """A whole training configuration, checked and with its defaults filled in."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -51,7 +51,7 @@ class Config:
     training: TrainingConfig
     output: Path
     start: TrainedModel | None  # what training.start_from names
-    given_training: TrainingConfig  # without the defaults that depend on the model
+    given_training: TrainingConfig = field(compare=False)  # without the model's defaults
 
     def with_training(self, **changes: Any) -> Self:
         return replace(self, training=self.training.model_copy(update=changes))

@@ -7,10 +7,13 @@ ones, as in AdEMAMix (Pagliardini et al., 2024).
 
 from collections import defaultdict
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+
+from torchmlip.ops.matrix_product import matrix_product
 
 BETAS = (0.95, 0.99)
 LATEST_SHARE = 0.04
@@ -46,20 +49,55 @@ class SOAP(torch.optim.Optimizer):
             parameters = group["params"]
             shape = matrix_shape(parameters[0])
             gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
-            stacked = torch.cat([gradient.reshape(-1, *shape) for gradient in gradients])
-            update = advance(self.state[parameters[0]], stacked).flatten()
-            pieces = update.split([parameter.numel() for parameter in parameters])
-            steps = [piece.view_as(p) for piece, p in zip(pieces, parameters, strict=True)]
+            stacked = _flatten_dense_tensors(gradients).view(-1, *shape)
+            update = advance(self.state[parameters[0]], stacked)
+            steps = _unflatten_dense_tensors(update.view(-1), parameters)
             torch._foreach_add_(parameters, steps, alpha=-group["lr"])
 
 
 def rotate(matrices: Tensor, bases: dict[int, Tensor], back: bool = False) -> Tensor:
     """Into the eigenbases of the rows (axis 1) and the columns (axis 2), or back out of them."""
     if 1 in bases:
-        matrices = (bases[1] if back else bases[1].mT) @ matrices
+        matrices = matrix_product(bases[1] if back else bases[1].mT, matrices)
     if 2 in bases:
-        matrices = matrices @ (bases[2].mT if back else bases[2])
+        matrices = matrix_product(matrices, bases[2].mT if back else bases[2])
     return matrices
+
+
+class Rates(NamedTuple):
+    fast: float  # the share of the latest gradient in each of the three averages
+    slow: float
+    variance: float
+    latest_share: float
+    slow_weight: float
+    epsilon: float
+    correction: float  # for the fast average and the variance, which start at zero
+
+
+def rates_at(step: int) -> Rates:
+    slow = 1 / min(step**SLOW_MEMORY_POWER, LONGEST_SLOW_MEMORY)
+    slow_weight = SLOW_WEIGHT * min(1.0, step / SLOW_WARMUP_STEPS)
+    correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
+    return Rates(1 - BETAS[0], slow, 1 - BETAS[1], LATEST_SHARE, slow_weight, EPSILON, correction)
+
+
+def update_of(state: dict[str, Any], gradient: Tensor, rates: Rates) -> Tensor:
+    """This also takes the gradient into the averages."""
+    rotated = rotate(gradient, state["bases"])
+    state["fast"].lerp_(rotated, rates.fast)
+    state["slow"].lerp_(rotated, rates.slow)
+    state["variance"].lerp_(rotated.square(), rates.variance)
+    direction = state["fast"].lerp(rotated, rates.latest_share)
+    direction.add_(state["slow"], alpha=rates.slow_weight)
+    spread = state["variance"].sqrt().add_(rates.epsilon)
+    return rotate(direction.div_(spread), state["bases"], back=True).mul_(rates.correction)
+
+
+def update_by_kernel(state: dict[str, Any], gradient: Tensor, rates: Rates) -> Tensor:
+    averages, bases = (state["fast"], state["slow"], state["variance"]), state["bases"]
+    return torch.ops.torchmlip.soap_update.default(
+        gradient, *averages, bases.get(1), bases.get(2), rates
+    )
 
 
 def advance(state: dict[str, Any], gradient: Tensor) -> Tensor:
@@ -78,22 +116,13 @@ def advance(state: dict[str, Any], gradient: Tensor) -> Tensor:
         return torch.zeros_like(gradient)
 
     state["step"] += 1
-    step, bases = state["step"], state["bases"]
-    rotated = rotate(gradient, bases)
-    state["fast"].lerp_(rotated, 1 - BETAS[0])
-    state["slow"].lerp_(rotated, 1 / min(step**SLOW_MEMORY_POWER, LONGEST_SLOW_MEMORY))
-    state["variance"].lerp_(rotated.square(), 1 - BETAS[1])
-    direction = state["fast"].lerp(rotated, LATEST_SHARE)
-    direction.add_(state["slow"], alpha=SLOW_WEIGHT * min(1.0, step / SLOW_WARMUP_STEPS))
-    # The fast average and the variance start at zero. One factor makes up for that.
-    correction = (1 - BETAS[1] ** step) ** 0.5 / (1 - BETAS[0] ** step)
-    spread = state["variance"].sqrt().add_(EPSILON)
-    update = rotate(direction.div_(spread), bases, back=True).mul_(correction)
+    step = state["step"]
+    update = (update_by_kernel if gradient.is_cpu else update_of)(state, gradient, rates_at(step))
 
     stride = 1 if step <= RESTLESS_STEPS else SETTLED_STRIDE
     if step % stride == 0:
         for axis, covariance in state["covariances"].items():
-            covariance.baddbmm_(*factors(gradient, axis), beta=BETAS[1], alpha=1 - BETAS[1])
+            covariance.lerp_(matrix_product(*factors(gradient, axis)), 1 - BETAS[1])
             if step % (stride * GRADIENTS_PER_BASIS) == 0:
                 renew_basis(state, axis)
     return update
@@ -107,9 +136,9 @@ def factors(gradient: Tensor, axis: int) -> tuple[Tensor, Tensor]:
 def renew_basis(state: dict[str, Any], axis: int) -> None:
     """One power iteration, with the directions kept in order."""
     old = state["bases"][axis]
-    stretched = without_ties(state["covariances"][axis]) @ old
+    stretched = matrix_product(without_ties(state["covariances"][axis]), old)
     order = (old * stretched).sum(1).argsort(dim=1, descending=True)
-    new = torch.linalg.qr(stretched.gather(2, order[:, None].expand_as(old))).Q
+    new = torch.linalg.qr(stretched.gather(2, order[:, None].expand_as(old))).Q.contiguous()
     state["bases"][axis] = new
     for name in ("fast", "slow"):
         state[name] = rotate(rotate(state[name], {axis: old}, back=True), {axis: new})
@@ -134,4 +163,4 @@ def without_ties(covariance: Tensor) -> Tensor:
 def eigenvectors(covariance: Tensor) -> Tensor:
     """In columns, the largest eigenvalue first."""
     found = torch.linalg.eigh(without_ties(covariance).double()).eigenvectors
-    return found.flip(2).to(covariance.dtype)
+    return found.flip(2).to(covariance.dtype).contiguous()

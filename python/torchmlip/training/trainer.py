@@ -165,8 +165,8 @@ class Trainer:
         own = total = self.add_gradients(self.feed, 1.0, self.stress_offset.virial)
         if self.replay_feed is not None:
             total = own + self.add_gradients(self.replay_feed, settings.replay_weight)
-        limit = settings.gradient_clip or math.inf
-        norm = torch.nn.utils.clip_grad_norm_(self.parameters, limit, foreach=True)
+        gradients = [x.grad for x in self.parameters if x.grad is not None]
+        norm = torch.linalg.vector_norm(torch.stack(torch._foreach_norm(gradients)))
         loss, *others = torch.stack([own, total, norm]).tolist()
         if not math.isfinite(sum(others)):
             self.has_diverged = True
@@ -177,6 +177,8 @@ class Trainer:
                 f"{'; '.join(frame.origin for frame in frames)}. Check those "
                 "frames, or lower training.learning_rate."
             )
+        if (shrinkage := (settings.gradient_clip or math.inf) / (others[1] + 1e-6)) < 1:
+            torch._foreach_mul_(gradients, shrinkage)
         self.update_weights(schedule.learning_rate())
         self.recent_losses.append(loss)
 

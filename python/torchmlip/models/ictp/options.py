@@ -3,9 +3,10 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from torchmlip.models.options import TensorProductOptions, spelled_out
+from torchmlip.models.options import TINY, TensorProductOptions, spelled_out
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "tiny": TINY,
     "small": {"channels": 32, "hidden_l": 2},
     "medium": {"channels": 128, "hidden_l": 2},
     "paper": {"channels": 256, "hidden_l": 2, "zbl": False, "density_scale": None},

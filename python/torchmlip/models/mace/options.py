@@ -3,11 +3,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchmlip.models.options import TensorProductOptions
+from torchmlip.models.options import TINY, TensorProductOptions
 
 Interaction = Literal["plain", "residual", "density", "density_residual", "nonlinear"]
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "tiny": TINY,
     "small": {"channels": 32, "hidden_l": 1},
     "medium": {"channels": 128, "hidden_l": 1},
     "paper": {"channels": 256, "hidden_l": 2, "zbl": False, "density_scale": None},

@@ -2,9 +2,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from torchmlip.models.options import TensorProductOptions
+from torchmlip.models.options import TINY, TensorProductOptions
 
 PRESETS: dict[str, dict[str, Any]] = {
+    "tiny": {**TINY, "n_radial": 8},
     "small": {"channels": 32, "hidden_l": 1, "n_radial": 8},
     "medium": {"channels": 64, "hidden_l": 2, "n_radial": 8},
     "paper": {"channels": 256, "hidden_l": 2, "n_radial": 4, "zbl": False, "density_scale": None},
