@@ -32,6 +32,7 @@ OURS = {
     "small, 16 channels": {"channels": 16},
     "small": {},
 }
+NAMED_BELOW = ("tiny", "small, 16 channels", "qSNAP")  # in the picture
 TIMED_SECONDS = 0.1  # of one run
 
 
@@ -52,7 +53,7 @@ def contenders(element: str, conda: Path | None) -> dict[str, Contender]:
             train_on_one_core(config | {"training": {"max_minutes": MINUTES}})
         lines[name] = f'pair_style mlip device cpu\npair_coeff * * "{output}/model.pt" {element}'
     lines["SNAP"] = light_peers.snap(element, False)
-    lines["Quadratic SNAP"] = light_peers.snap(element, True)
+    lines["qSNAP"] = light_peers.snap(element, True)
     lines["POD"] = light_peers.pod(element, frames, folder)
     found = {name: Contender("lmp", text) for name, text in lines.items()}
     if conda:
@@ -111,8 +112,7 @@ def plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
         others = [point for name, point in points.items() if name not in OURS]
         axes.plot(*zip(*others, strict=True), "s", color="gray", label="others")
         for name, point in points.items():
-            color, rise = ("C0", -13) if name in OURS else ("black", 6)
-            rise = 6 if name == "small" else rise
+            color, rise = "C0" if name in OURS else "black", -13 if name in NAMED_BELOW else 6
             axes.annotate(
                 name, point, (0, rise), textcoords="offset points", ha="center", size=8, color=color
             )

@@ -19,7 +19,8 @@ CYCLE = 30  # steps, in which SOAP renews its bases once
 
 
 def training_timer(values: dict[str, Any]) -> Callable[[], float]:
-    config = resolve_config(values | {"training": values["training"] | {"epochs": 10**6}})
+    standing = {"epochs": 10**6, "learning_rate": 1e-6}  # the jump below would upset a real rate
+    config = resolve_config(values | {"training": values["training"] | standing})
     trainer = Trainer(config, load_dataset(config))
     for _ in range(2):
         trainer.train_step()

@@ -44,8 +44,8 @@ BUILDS = {
 if "avx512" in torch.ops.torchmlip.available_instruction_sets():  # the engine's build has those
     del BUILDS["64-byte vectors"]
 OPTIONS = ["-m", "pytest", "-v", "-x", "-s", "-p", "no:cacheprovider"]
-# These repeat one call hundreds of times, which shows a sanitizer nothing new.
-OPTIONS += ["-k", "not finite_differences"]
+# These repeat one call or one cell hundreds of times, which takes a sanitizer many minutes.
+OPTIONS += ["-k", "not finite_differences and not very_large"]
 
 
 @pytest.fixture(scope="module")

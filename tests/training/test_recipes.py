@@ -40,8 +40,9 @@ def test_oc20_has_a_recipe_of_its_own():
 @pytest.mark.parametrize(
     ("version", "rate", "decay"), [({}, 0.00301, 0.03), ({"format_version": 4}, 0.00442, 0)]
 )
-def test_gemnet_is_steadied_unless_its_configuration_is_older(version, rate, decay):
-    given = {"data": {"train": "x"}, "model": {"architecture": "gemnet"}, **version}
+@pytest.mark.parametrize("architecture", ["gemnet", "leignn"])
+def test_steadying_spares_older_configurations(architecture, version, rate, decay):
+    given = {"data": {"train": "x"}, "model": {"architecture": architecture}, **version}
     found = resolve_config(given).training
     assert (found.learning_rate, found.weight_decay) == (rate, decay)
 

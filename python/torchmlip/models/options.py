@@ -116,6 +116,15 @@ def unscaled_learning_rate(channels: int) -> dict[str, Any]:
     return {"learning_rate": round(0.025 / channels**0.5, 5)}
 
 
+def steadied(channels: int) -> dict[str, Any]:
+    """For such weights where, at that rate and without decay, a long training blows up."""
+    return {"learning_rate": round(0.017 / channels**0.5, 5), "weight_decay": 0.03}
+
+
+def before_steadying(channels: int, version: float) -> dict[str, Any]:
+    return unscaled_learning_rate(channels) | {"weight_decay": 0.0} if version <= 4 else {}
+
+
 def spelled_out(given: dict[str, Any], key: str, meaning: Mapping[str, Any]) -> dict[str, Any]:
     """The given options, and those that their shorthand `key` stands for."""
     for name, value in meaning.items():

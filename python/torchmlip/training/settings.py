@@ -100,8 +100,8 @@ class TrainingConfig(Schema):
     """`soap` is Adam, applied along the principal axes of each weight matrix's gradients. Ours adds
     a look-ahead and a second, slower average of the gradient."""
     learning_rate: float = Field(0.02, gt=0)
-    """The [size of the steps](training.md#the-recipe). The default is 0.025/√`channels` for LEIGNN
-    and MABNet, and 0.017/√`channels` for GemNet. Fine-tuning multiplies the default by 0.15, or by
+    """The [size of the steps](training.md#the-recipe). The default is 0.025/√`channels` for MABNet,
+    and 0.017/√`channels` for GemNet and LEIGNN. Fine-tuning multiplies the default by 0.15, or by
     0.5 for NequIP, or by 0.1 with `replay`."""
     warmup_steps: int = Field(30, ge=0)
     """The number of steps over which the learning rate rises at the start"""
@@ -119,8 +119,8 @@ class TrainingConfig(Schema):
     epoch_factor: float = Field(1.0, gt=0, le=1)
     """Each epoch multiplies the learning rate by this"""
     weight_decay: float = Field(0.0, ge=0)
-    """Each step shrinks the weights by this number times the learning rate. GemNet's default is
-    0.03."""
+    """Each step shrinks the weights by this number times the learning rate. For GemNet and LEIGNN
+    the default is 0.03."""
     weight_decay_on: Literal["all", "paper"] = "all"
     """`paper` shrinks only the weights that the architecture's authors do (GemNet's default)"""
     gradient_clip: float | None = Field(1.0, gt=0)

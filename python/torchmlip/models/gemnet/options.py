@@ -7,8 +7,9 @@ from torchmlip.models.options import (
     FORCE_LED_LOSS,
     OPEN_END,
     ModelOptions,
+    before_steadying,
     spelled_out,
-    unscaled_learning_rate,
+    steadied,
 )
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -124,17 +125,12 @@ class GemNetOptions(ModelOptions):
         return not self.quadruplets  # those tell atoms apart by sums of edge vectors
 
     def training_defaults(self) -> dict[str, Any]:
-        """At a higher rate or without decay, the weights run away after some thousand steps."""
-        steady = {
-            "learning_rate": round(0.017 / self.channels**0.5, 5),
-            "weight_decay": 0.03,
-            "weight_decay_on": "paper",
-        }
+        steady = steadied(self.channels) | {"weight_decay_on": "paper"}
         return steady | (PAPER_LOSS if self.preset in ("paper", "oc20") else {})
 
     def former_training_defaults(self, version: float) -> dict[str, Any]:
-        undecayed = {"weight_decay": 0.0, "weight_decay_on": "all"}
-        return unscaled_learning_rate(self.channels) | undecayed if version <= 4 else {}
+        former = before_steadying(self.channels, version)
+        return former and former | {"weight_decay_on": "all"}
 
     def paper_recipe(self) -> dict[str, Any]:
         """For OC20 or for MD17. The latter's decay of 2e-6 for each step is ours times the rate."""

@@ -2,7 +2,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from torchmlip.models.options import FORCE_LED_LOSS, OPEN_END, ModelOptions, unscaled_learning_rate
+from torchmlip.models.options import (
+    FORCE_LED_LOSS,
+    OPEN_END,
+    ModelOptions,
+    before_steadying,
+    steadied,
+)
 
 PRESETS: dict[str, dict[str, Any]] = {
     "small": {"channels": 32, "layers": 3, "n_radial": 20},
@@ -49,8 +55,10 @@ class LEIGNNOptions(ModelOptions):
         return self.forces == "gradient"
 
     def training_defaults(self) -> dict[str, Any]:
-        rate = unscaled_learning_rate(self.channels)
-        return rate | (PAPER_LOSS if self.preset == "paper" else {})
+        return steadied(self.channels) | (PAPER_LOSS if self.preset == "paper" else {})
+
+    def former_training_defaults(self, version: float) -> dict[str, Any]:
+        return before_steadying(self.channels, version)
 
     def paper_recipe(self) -> dict[str, Any]:
         """For dynamics."""
