@@ -63,6 +63,15 @@ def decayed_names(config, *settings):
     return {name for name, weight in weights.items() if weight.max() < 1}, set(weights)
 
 
+@pytest.mark.parametrize(
+    ("version", "preset", "factor"), [(5, "small", 1), (4, "small", 5), (4, "paper", 1)]
+)
+def test_leignns_energy_weight_rises_only_in_older_configurations(version, preset, factor):
+    model = {"architecture": "leignn", "preset": preset}
+    found = resolve_config({"format_version": version, "data": {"train": "x"}, "model": model})
+    assert found.training.late_energy_factor == factor
+
+
 def test_gemnet_spares_the_element_table_the_biases_and_the_frequencies(tiny_config):
     config = tiny_config | {"model": {"architecture": "gemnet", "channels": 4, "bias": True}}
     decayed, names = decayed_names(config)

@@ -141,7 +141,7 @@ class TrainingConfig(Schema):
     """The factor on the stress errors in the loss. null means 5 times `force_weight`, or 30 times
     with `mse`, for the frames that have a stress."""
     late_energy_factor: float = Field(5.0, gt=0)
-    """Multiplies `energy_weight` in the last 40% of the run"""
+    """Multiplies `energy_weight` in the last 40% of the run. LEIGNN's default is 1."""
     favour_hot_frames: bool = True
     """Visit frames with large forces [more often](training.md#the-recipe)"""
     fit_readout: bool = True

@@ -55,10 +55,14 @@ class LEIGNNOptions(ModelOptions):
         return self.forces == "gradient"
 
     def training_defaults(self) -> dict[str, Any]:
-        return steadied(self.channels) | (PAPER_LOSS if self.preset == "paper" else {})
+        """A sudden rise of the energy weight upsets it for the rest of a long training."""
+        steady = steadied(self.channels) | {"late_energy_factor": 1.0}
+        return steady | (PAPER_LOSS if self.preset == "paper" else {})
 
     def former_training_defaults(self, version: float) -> dict[str, Any]:
-        return before_steadying(self.channels, version)
+        former = before_steadying(self.channels, version)
+        rose = former and self.preset != "paper"
+        return former | ({"late_energy_factor": 5.0} if rose else {})
 
     def paper_recipe(self) -> dict[str, Any]:
         """For dynamics."""
