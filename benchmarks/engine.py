@@ -131,19 +131,15 @@ def lammps_timer(model: Path, atoms: Atoms, is_release: bool = False) -> Timer:
     return timer
 
 
-def three_ways(old: Path, timer_of: "functools.partial[Timer]") -> dict[str, Timer]:
-    return {
-        "Release": timer_of(old, is_release=True),
-        "Its file, today": timer_of(old),
-        "Exported today": timer_of(exported(old)),
-    }
-
-
 def release(rounds: int) -> Iterator[Row]:
     """µs per atom-step in LAMMPS"""
     for system, name, options in BESIDE_THE_RELEASE:
         atoms, old = structure(system), trained(five_frames(system), options, by_release=True)
-        timers = three_ways(old, functools.partial(lammps_timer, atoms=atoms))
+        timers = {
+            "Release": lammps_timer(old, atoms, is_release=True),
+            "Its file, today": lammps_timer(old, atoms),
+            "Exported today": lammps_timer(exported(old), atoms),
+        }
         yield f"{name}, {system}", in_turns(timers, rounds, 1e-6 * len(atoms))
 
 

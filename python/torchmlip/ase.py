@@ -73,7 +73,7 @@ class MLIPCalculator(Calculator):
                 model._require_extrapolation()
         return super().get_property(name, atoms, allow_calculation)
 
-    # ASE's own comparison and copy each cost as much as a small molecule's forces.
+    # ASE's own comparison and copy are fixed costs that a small molecule's step feels.
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         known = self.atoms
         if known is None or tol > 1e-15 or all_but_positions(known) != all_but_positions(atoms):

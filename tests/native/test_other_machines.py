@@ -8,7 +8,7 @@ from support.programs import run, succeeded
 
 CORES = 32
 EVALUATE = """
-import json, resource, sys, numpy, torchmlip
+import json, sys, torchmlip
 from ase.build import bulk
 from torchmlip import _engine
 

@@ -226,10 +226,8 @@ def predict_together(
         models[0]._require_room(atoms)
     volume = volume_of(atoms) if stress else 0.0
     committee = [(model._engine, model._places(atoms)) for model in models if model._engine]
-    geometry, wanted = (
-        (atoms.positions, atoms.cell.array, atoms.pbc),
-        (volume > 0, bool(descriptors)),
-    )
+    geometry = atoms.positions, atoms.cell.array, atoms.pbc
+    wanted = volume > 0, bool(descriptors)
     model, planned, found = models[0], [], []
     try:
         if committee:

@@ -92,7 +92,7 @@ def bind(
 def positions_and_box(state: Any) -> list[np.ndarray]:
     """In nm. There is a box if the force is periodic.
 
-    OpenMM's public methods attach units, which takes a third of a small molecule's step.
+    OpenMM's public methods attach units, a fixed cost that a small molecule's step feels.
     """
     import openmm
 
