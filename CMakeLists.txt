@@ -95,6 +95,13 @@ if(SKBUILD)
   set_target_properties(_engine PROPERTIES INSTALL_RPATH $ORIGIN/lib)
   target_link_libraries(_engine PRIVATE torchmlip_engine)
   install(TARGETS _engine DESTINATION torchmlip)
+  # Torch brings OpenMP, which a machine without a compiler may lack.
+  set_property(TARGET torchmlip_engine APPEND PROPERTY INSTALL_RPATH $ORIGIN/../../torch/lib)
+
+  # For `mlip build-plugin`.
+  install(DIRECTORY pair_style DESTINATION torchmlip/plugin_source)
+  install(DIRECTORY cpp/engine cpp/kernels cpp/runtime DESTINATION torchmlip/plugin_source/cpp
+    FILES_MATCHING PATTERN *.h PATTERN loader.cpp)
 endif()
 
 if(MLIP_TORCH_DIR)
@@ -105,6 +112,7 @@ endif()
 if(MLIP_LAMMPS_INCLUDE)
   add_library(torchmlipplugin MODULE
     cpp/runtime/loader.cpp
+    pair_style/compatibility.cpp
     pair_style/halo.cpp
     pair_style/pair_mlip.cpp
     pair_style/pair_mlip_checks.cpp
@@ -119,24 +127,25 @@ if(MLIP_LAMMPS_INCLUDE)
   set_target_properties(torchmlipplugin PROPERTIES PREFIX "")
   target_include_directories(torchmlipplugin SYSTEM PRIVATE
     ${MLIP_LAMMPS_INCLUDE} ${MLIP_MPI_INCLUDE})
+  if(DEFINED MLIP_LAMMPS_MPI AND NOT MLIP_LAMMPS_MPI)
+    target_include_directories(torchmlipplugin PRIVATE pair_style/serial)
+  endif()
   target_compile_definitions(torchmlipplugin PRIVATE
     LAMMPS_${MLIP_LAMMPS_SIZES}
     MPICH_SKIP_MPICXX OMPI_SKIP_MPICXX
     MLIP_LAMMPS_VERSION=${MLIP_LAMMPS_VERSION})
-  if(MLIP_TORCH_DIR)
-    target_compile_definitions(torchmlipplugin PRIVATE
-      MLIP_TORCH_DIR="${MLIP_TORCH_DIR}"
-      MLIP_TORCH_VERSION="${MLIP_TORCH_VERSION}")
+  set_source_files_properties(cpp/runtime/loader.cpp PROPERTIES
+    COMPILE_DEFINITIONS MLIP_TORCH_DIR="${MLIP_TORCH_DIR}")
+  # LAMMPS's headers choose their formatting library by the language version.
+  if(NOT MLIP_LAMMPS_STD_FORMAT)
+    set_target_properties(torchmlipplugin PROPERTIES CXX_STANDARD 17)
   endif()
-  # LAMMPS's headers choose their formatting library by the language version, and it uses C++17.
-  set_target_properties(torchmlipplugin PROPERTIES CXX_STANDARD 17)
   target_link_libraries(torchmlipplugin PRIVATE torchmlip_engine ${CMAKE_DL_LIBS})
   install(TARGETS torchmlipplugin DESTINATION ${LIBRARY_FOLDER})
 elseif(SKBUILD)
-  message(WARNING "LAMMPS's headers were not found, so pair_style mlip is not built.")
+  message(WARNING "There is no LAMMPS from PyPI here. Build the plugin with 'mlip build-plugin'.")
 endif()
 
 file(WRITE ${CMAKE_BINARY_DIR}/build.json
-  "{\"torch\": \"${MLIP_TORCH_VERSION}\", \"lammps\": \"${MLIP_LAMMPS_VERSION}\", "
-  "\"cuda\": \"${built_cuda}\"}\n")
+  "{\"lammps\": \"${MLIP_LAMMPS_VERSION}\", \"cuda\": \"${built_cuda}\"}\n")
 install(FILES ${CMAKE_BINARY_DIR}/build.json DESTINATION ${LIBRARY_FOLDER})

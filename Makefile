@@ -1,3 +1,4 @@
+SHELL := bash
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
@@ -9,15 +10,16 @@ CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h'
 BUILD_REQUIRES := import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["build-system"]["requires"], sep="\n")
 
 BUILD_MANUAL := NO_MKDOCS_2_WARNING=1 "$(BIN)/mkdocs" build --strict
+TEST_EXTRAS := all,dev
 WORKERS := --numprocesses auto --maxprocesses 4
 TEST_MODELS := $(abspath build/test-models)
 PYTEST := OMP_NUM_THREADS=1 TORCHMLIP_TEST_MODELS="$(TEST_MODELS)" \
 	"$(BIN)/pytest" $(WORKERS) --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-all test-extended test-installs test-torchforce torchforce-packages \
-	torchforce-install clean-test-models lint format docs install bench peer clean
+	torchforce-install clean-test-models lint format docs install wheel bench peer clean
 
-demo: install
+demo: $(VENV)/$(if $(wildcard $(VENV)/installed),installed,installed-for-demo)
 	bash examples/silicon/demo.sh runs/demo
 
 test: lint clean-test-models
@@ -32,9 +34,12 @@ test-extended: install peer clean-test-models
 clean-test-models:
 	rm -rf "$(TEST_MODELS)"
 
-# Before a release: the last commit, installed in each way into a fresh environment.
+# Before a release: each way to install, other builds of LAMMPS, Arm, and two hosts.
 test-installs: install
-	OMP_NUM_THREADS=1 "$(BIN)/pytest" tests/release/installs.py
+	OMP_NUM_THREADS=1 "$(BIN)/pytest" $(filter-out %/conftest.py,$(wildcard tests/elsewhere/*.py))
+
+wheel: install
+	"$(BIN)/python" tools/build_wheel.py
 
 # The one set of wheels in which openmm-torch works. It is also the oldest torch that we support.
 torchforce-packages:
@@ -101,16 +106,30 @@ install: $(VENV)/installed
 
 # The build tools stay in the environment, so a change to the C++ recompiles only what it touches.
 $(VENV)/build-tools: pyproject.toml
+	@echo "Fetching torch and the build tools into $(VENV)"
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv "$(VENV)"
-	"$(BIN)/python" -c '$(BUILD_REQUIRES)' > "$@.txt"
-	"$(BIN)/pip" install --quiet cmake ninja --requirement "$@.txt"
+	@"$(BIN)/python" -c '$(BUILD_REQUIRES)' > "$@.txt"
+	"$(BIN)/pip" install --quiet --no-compile cmake ninja --requirement "$@.txt"
 	touch "$@"
 
-$(VENV)/installed: $(VENV)/build-tools CMakeLists.txt $(wildcard cmake/*.*) $(CPP)
-	@echo "Compiling the kernels and the LAMMPS plugin. The first time takes a few minutes."
-	"$(BIN)/pip" install --quiet --no-build-isolation --editable ".[all,dev]" --config-settings build-dir=build
-	touch "$@"
+# Takes the extras, and ON or OFF for the CUDA kernels. Of pip's log it shows the compiler's progress.
+define install_editable
+@echo "Compiling the kernels and the LAMMPS plugin. The first time takes a few minutes."
+@set -o pipefail; "$(BIN)/pip" install --verbose --no-compile --no-build-isolation --editable ".[$1]" \
+	--config-settings build-dir=build --config-settings cmake.define.MLIP_CUDA=$2 2>&1 \
+	| tee "$@.log" | sed -unE 's|^ *(\[[0-9]+/[0-9]+\] )(.*/)?|  \1|p; s|^(Installing) collected.*|\1 the packages|p' \
+	|| { tail -n 60 "$@.log"; echo "The install failed. Its whole log is $@.log"; exit 1; }
+@touch "$@"
+endef
+BUILT_FROM := $(VENV)/build-tools CMakeLists.txt $(wildcard cmake/*.*) $(CPP)
+
+$(VENV)/installed: $(BUILT_FROM)
+	$(call install_editable,$(TEST_EXTRAS),ON)
+
+# The demo needs no tools for tests, and CUDA kernels only where there is a GPU.
+$(VENV)/installed-for-demo: $(BUILT_FROM)
+	$(call install_editable,all,$(if $(shell command -v nvidia-smi),ON,OFF))
 
 clean:
-	rm -rf build "$(VENV)/installed"
+	rm -rf build "$(VENV)/installed" "$(VENV)/installed-for-demo"

@@ -47,7 +47,7 @@ void MLIPHalo::carry_only(std::vector<char> is_wanted) {
   is_carried_ = std::move(is_wanted);
   carried_of_list_.clear();
   is_choosing_ = true;
-  lmp_->comm->reverse_comm(pair_, 1);
+  lmp_->comm->reverse_comm(pair_);
   is_choosing_ = false;
 }
 
@@ -64,11 +64,11 @@ std::vector<int64_t> MLIPHalo::border() {
 }
 
 void MLIPHalo::fill_ghosts(const torchmlip::Rows& rows) {
-  for_each_slice(rows, [&] { lmp_->comm->forward_comm(pair_, slice_doubles_); });
+  for_each_slice(rows, [&] { lmp_->comm->forward_comm(pair_); });
 }
 
 void MLIPHalo::sum_into_owners(const torchmlip::Rows& rows) {
-  for_each_slice(rows, [&] { lmp_->comm->reverse_comm(pair_, slice_doubles_); });
+  for_each_slice(rows, [&] { lmp_->comm->reverse_comm(pair_); });
 }
 
 void MLIPHalo::sum_over_ranks(double* values, int64_t count) {

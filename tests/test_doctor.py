@@ -46,10 +46,10 @@ def test_a_foreign_program_first_on_the_path_is_found(tmp_path, monkeypatch, nam
 
 
 def test_another_torch_is_found(monkeypatch):
-    monkeypatch.setattr(doctor, "built_against", lambda _: "2.9.1")
+    monkeypatch.setattr(doctor, "installed", lambda _: "2.1.0+cpu")
     (problem,) = doctor.examine_torch()
     assert problem.status == "problem"
-    assert "pip install torch==2.9.1" in problem.fix
+    assert "and not 2.1.0+cpu. Run: pip install 'torch==2." in problem.fix
 
 
 @needs_no_gpu

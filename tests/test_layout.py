@@ -7,11 +7,9 @@ import re
 from support.programs import REPOSITORY
 
 PACKAGE = REPOSITORY / "python/torchmlip"
-PYTHON_LAYERS = (
-    "errors files pages schema installation machine ops plan layers models data deployment fitness"
-)
-PYTHON_LAYERS += " training nn lammps ase openmm openmm_ml calculators properties comparison"
-PYTHON_LAYERS += " learning cli __main__"
+PYTHON_LAYERS = """errors files pages schema programs installation machine ops plan layers models
+data deployment fitness training nn lammps ase openmm openmm_ml plugin calculators properties
+comparison learning cli __main__"""
 CPP_LAYERS = "kernels engine ops runtime"
 
 

@@ -14,7 +14,7 @@ namespace {
 // With `sums`, the products of two stacks are added up into one matrix.
 template <class T>
 at::Tensor multiplied(const at::Tensor& left, const at::Tensor& right, double scale, bool sums) {
-  constexpr int64_t kBand = 48, kWorkForThread = 1 << 20;  // rows, and multiply-adds
+  constexpr int64_t kBand = 48, kWorkForThread = 1 << 17;  // rows, and multiply-adds
   const int64_t rows = left.size(-2), depth = left.size(-1), columns = right.size(-1);
   const bool has_stack = left.dim() == 3 || right.dim() == 3;
   const int64_t count = has_stack ? (left.dim() == 3 ? left : right).size(0) : 1;

@@ -6,6 +6,7 @@
 #include <filesystem>
 #include <fstream>
 #include <iterator>
+#include <map>
 #include <stdexcept>
 
 #include "engine/gpu/gpu.h"
@@ -14,15 +15,23 @@
 namespace torchmlip {
 namespace {
 
-#ifdef MLIP_TORCH_VERSION
 namespace fs = std::filesystem;
-
-constexpr bool kHasTorch = true;
 
 fs::path own_folder() {
   Dl_info info{};
   dladdr(reinterpret_cast<void*>(&own_folder), &info);
   return fs::absolute(info.dli_fname).parent_path();
+}
+
+// Our operators, by the minor version of torch that each library is for.
+std::map<std::string, fs::path> operator_libraries() {
+  const std::string start = "libtorchmlip-";
+  std::map<std::string, fs::path> found;
+  for (const fs::directory_entry& entry : fs::directory_iterator(own_folder())) {
+    const std::string name = entry.path().stem();
+    if (name.rfind(start, 0) == 0) found[name.substr(start.size())] = entry.path();
+  }
+  return found;
 }
 
 // The folder that holds lib/libtorch.so: the one named by the user or by our Python package, else
@@ -33,16 +42,18 @@ fs::path torch_folder() {
   return fs::exists(beside / "lib") ? beside : fs::path(MLIP_TORCH_DIR);
 }
 
+// Empty if there is no torch.
 std::string torch_version_in(const fs::path& folder) {
-  std::ifstream header(folder / "include/torch/headeronly/version.h");
-  if (!header) header.open(folder / "include/torch/csrc/api/include/torch/version.h");
-  const std::string text(std::istreambuf_iterator<char>(header), {});
-  const size_t open = text.find('"', text.find("#define TORCH_VERSION "));
-  if (open == std::string::npos) {
-    throw std::runtime_error("There is no torch in " + folder.string() + ". Install torch " +
-                             MLIP_TORCH_VERSION + ", or set TORCHMLIP_TORCH_DIR to its folder.");
+  for (const auto& [file, mark] :
+       {std::pair{"version.py", "__version__ = "},
+        {"include/torch/headeronly/version.h", "#define TORCH_VERSION "},
+        {"include/torch/csrc/api/include/torch/version.h", "#define TORCH_VERSION "}}) {
+    std::ifstream stream(folder / file);
+    const std::string text(std::istreambuf_iterator<char>(stream), {});
+    const size_t open = text.find_first_of("'\"", text.find(mark));
+    if (open != text.npos) return text.substr(open + 1, text.find(text[open], open + 1) - open - 1);
   }
-  return text.substr(open + 1, text.find('"', open + 1) - open - 1);
+  return "";
 }
 
 void* open_library(const fs::path& path) {
@@ -55,40 +66,38 @@ void* open_library(const fs::path& path) {
 
 LoadModel* open_runtime() {
   const fs::path torch = torch_folder();
-  if (const std::string found = torch_version_in(torch); found != MLIP_TORCH_VERSION) {
-    throw std::runtime_error(
-        "torchmlip was built against torch " MLIP_TORCH_VERSION ", but " + torch.string() +
-        " holds torch " + found +
-        ". Install torch " MLIP_TORCH_VERSION
-        ", or build torchmlip against that one ('pip install --no-build-isolation', or CMake).");
+  const std::string version = torch_version_in(torch);
+  std::string choices;
+  for (const auto& [series, library] : operator_libraries()) {
+    choices += (choices.empty() ? "" : " or ") + series;
+    if (version.rfind(series + ".", 0) != 0) continue;
+    open_library(torch / "lib" / "libtorch.so");
+    return reinterpret_cast<LoadModel*>(dlsym(open_library(library), "torchmlip_load_model"));
   }
-  open_library(torch / "lib" / "libtorch.so");
-  void* runtime = open_library(own_folder() / "libtorchmlip.so");
-  return reinterpret_cast<LoadModel*>(dlsym(runtime, "torchmlip_load_model"));
+  throw std::runtime_error("Running a file this way needs torch " + choices + ", but " +
+                           torch.string() + " holds " +
+                           (version.empty() ? "none" : "torch " + version) +
+                           ". Install such a torch, or set TORCHMLIP_TORCH_DIR to its folder.");
 }
 
 std::unique_ptr<Model> load_scripted(const ModelRequest& request) {
+  if (operator_libraries().empty()) {
+    throw std::runtime_error("Running " + request.path +
+                             " this way needs libtorch, and this plugin was built without it. An "
+                             "older file needs none once you export it again with 'mlip-deploy "
+                             "build'. Otherwise, build the plugin with -D MLIP_TORCH_DIR.");
+  }
   static LoadModel* const load = open_runtime();
   std::unique_ptr<Model> model;
   load(request, model);
   return model;
 }
-#else
-constexpr bool kHasTorch = false;
-
-std::unique_ptr<Model> load_scripted(const ModelRequest& request) {
-  throw std::runtime_error("Running " + request.path +
-                           " this way needs libtorch, and this plugin was built without it. PACE, "
-                           "MACE, ICTP and LEIGNN need none once they are exported with this "
-                           "release's 'mlip-deploy build'. For the rest, "
-                           "build the plugin with -D MLIP_TORCH_DIR.");
-}
-#endif
 
 std::unique_ptr<Model> choose_model(const ModelRequest& request) {
   const bool may_use_torch = request.runner != "engine";
   const bool lacks_kernels = request.device == "cuda" && !has_cuda_kernels();
-  if (request.runner == "torchscript" || (may_use_torch && lacks_kernels && kHasTorch)) {
+  const bool torch_may_help = may_use_torch && lacks_kernels && !operator_libraries().empty();
+  if (request.runner == "torchscript" || torch_may_help) {
     return load_scripted(request);
   }
   std::unique_ptr<Model> planned =

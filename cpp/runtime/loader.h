@@ -6,8 +6,8 @@
 
 namespace torchmlip {
 
-// libtorchmlip.so must lie beside the calling library. Throws std::exception with a message that is
-// meant for the user.
+// Each libtorchmlip-<torch's version>.so must lie beside the calling library. Throws std::exception
+// with a message that is meant for the user.
 std::unique_ptr<Model> load_model(const ModelRequest& request);
 
 }  // namespace torchmlip

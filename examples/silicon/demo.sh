@@ -3,7 +3,7 @@
 # Usage: demo.sh FOLDER [MINUTES OF TRAINING] [STEPS OF DYNAMICS] [KEY=VALUE ...]
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-minutes=${2:-1.5} steps=${3:-1500}
+minutes=${2:-1} steps=${3:-1500}
 mkdir -p "$1" && cd "$1"
 
 printf '\n== Labelling frames with the Stillinger-Weber potential\n'

@@ -23,6 +23,22 @@ def built_against(package: str) -> str:
     return json.loads((library_folder() / "build.json").read_text())[package]
 
 
+def operator_libraries(folder: Path) -> dict[str, Path]:
+    """By the minor version of torch that each is for, as 2.13, the oldest first."""
+    found = {x.stem.removeprefix("libtorchmlip-"): x for x in folder.glob("libtorchmlip-*.so")}
+    return {key: found[key] for key in sorted(found, key=lambda key: (len(key), key))}
+
+
+def operators_for(torch_version: str) -> Path:
+    libraries = operator_libraries(library_folder())
+    if library := libraries.get(".".join(torch_version.split(".")[:2])):
+        return library
+    raise MLIPError(
+        f"Training and exporting need torch {' or '.join(libraries)}, which this torchmlip was "
+        f"built for, and not {torch_version}. Run: pip install 'torch=={[*libraries][-1]}.*'"
+    )
+
+
 def install_command(extra: str) -> str:
     return f'pip install "torchmlip[{extra}]"'
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from torchmlip.errors import MLIPError, require_argument
 from torchmlip.installation import import_engine, install_command, library_folder
+from torchmlip.programs import Outcome
 
 __all__ = ["create", "plugin_folder"]
 
@@ -49,6 +50,16 @@ def create(cmdargs: Sequence[str] | None = None, comm: Any = None) -> Any:
     if not instance.has_style("pair", "torchmlip"):
         instance.close()
         raise MLIPError(
-            f"This LAMMPS did not load the pair style. Run: {install_command('lammps')}"
+            "This LAMMPS did not load the pair style. Build that for it with 'mlip build-plugin', "
+            f"or run: {install_command('lammps')}"
         )
     return instance
+
+
+def complaint_in(outcome: Outcome) -> str:
+    """Of a run of LAMMPS. The plugin's own word comes before the error that follows from it."""
+    for start in ("torchmlip:", "Open of file", "ERROR"):
+        for line in outcome.text.splitlines():
+            if line.startswith(start):
+                return line
+    return outcome.last_line

@@ -176,10 +176,9 @@ def test_another_torch_is_explained(model_file, tmp_path):
     [
         ("int lammps_version() { return 20240829; }", "20250722, and this program has LAMMPS 2024"),
         ("int lammps_extract_setting() { return 8; }", "this program has 64-bit atom IDs"),
-        (
-            'int MPI_Get_library_version(char* to) { return !__builtin_strcpy(to, "Open MPI"); }',
-            "built for an MPICH-like MPI, and this program has Open MPI",
-        ),
+        ("int lammps_config_has_mpi_support() { return 8; }", "and this program has Open MPI"),
+        ("int lammps_config_has_mpi_support() { return 0; }", "and this program has no MPI"),
+        ("void* lammps_extract_global() { return 0; }", "the headers of another update"),
     ],
 )
 def test_another_lammps_or_mpi_is_explained(model_file, tmp_path, function, message):

@@ -74,7 +74,7 @@ def test_the_plugin_builds_and_runs_without_python_or_torch(model_file, tmp_path
 def test_with_libtorch_it_runs_files_without_a_plan(model_file, tmp_path):
     install(tmp_path)
     libraries = libraries_of_a_right_run(tmp_path, model_file(WITHOUT_PLAN))
-    assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip.so" in libraries
+    assert f"{tmp_path}/site/lib/torchmlip/libtorchmlip-2." in libraries
     assert "libpython" not in libraries
 
 

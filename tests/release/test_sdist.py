@@ -5,7 +5,7 @@ import tarfile
 
 from support.programs import REPOSITORY, run, succeeded
 
-SOURCES = ["cmake/*", "cpp/**/*.*", "pair_style/*", "python/**/*.py", "CMakeLists.txt"]
+SOURCES = ["cmake/*", "cpp/**/*.*", "pair_style/**/*.*", "python/**/*.py", "CMakeLists.txt"]
 BUILD = "import sys, scikit_build_core.build as backend; backend.build_sdist(sys.argv[1])"
 
 

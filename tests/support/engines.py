@@ -46,10 +46,10 @@ def lammps_system(atoms, types, box_options=""):
     return "\n".join(lines)
 
 
-def run_lammps(folder, script, ranks=1, env=None, options=()):
+def run_lammps(folder, script, ranks=1, env=None, options=(), program=("lmp",)):
     (folder / "in.test").write_text(script)
     launcher = ["mpirun", "-np", ranks] if ranks > 1 else []
-    return run(*launcher, "lmp", *options, "-in", "in.test", cwd=folder, env=env, timeout=400)
+    return run(*launcher, *program, *options, "-in", "in.test", cwd=folder, env=env, timeout=400)
 
 
 def snapshot(name, columns=""):
@@ -66,7 +66,7 @@ def read_snapshot(folder, name):
     return atoms, Partial(TOTALS_ONLY, energy=energy, forces=atoms.get_forces())
 
 
-def lammps_results(folder, jobs, ranks=1, unit_style="metal", stress=True):
+def lammps_results(folder, jobs, ranks=1, unit_style="metal", stress=True, program=("lmp",)):
     """The results of each (atoms, types, pair commands), all from one start of LAMMPS.
 
     Pair commands that end with `EXTRAPOLATION` also get that.
@@ -91,7 +91,7 @@ dump_modify all sort id format float %.17g
 run 0 post no
 print "$(pe:%.17g) {pressure * stress}" file totals.{index}
 """
-    succeeded(run_lammps(folder, script, ranks))
+    succeeded(run_lammps(folder, script, ranks, program=program))
     results = []
     for index, (atoms, _, pair_commands) in enumerate(jobs):
         totals = np.loadtxt(folder / f"totals.{index}", ndmin=1)
@@ -106,8 +106,8 @@ print "$(pe:%.17g) {pressure * stress}" file totals.{index}
     return results
 
 
-def pair_lines(model, types, settings=""):
-    return f"pair_style mlip {settings}\npair_coeff * * {model} {' '.join(types)}"
+def pair_lines(model, types, settings="", style="mlip"):
+    return f"pair_style {style} {settings}\npair_coeff * * {model} {' '.join(types)}"
 
 
 def lammps_input(atoms, model):

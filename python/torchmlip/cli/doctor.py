@@ -5,7 +5,6 @@ import json
 import os
 import platform
 import shutil
-import subprocess
 import sys
 import sysconfig
 import tempfile
@@ -15,11 +14,13 @@ from typing import Literal, NamedTuple
 
 import torchmlip
 from torchmlip.errors import MLIPError
-from torchmlip.installation import built_against, install_command, library_folder
+from torchmlip.installation import built_against, install_command, library_folder, operators_for
+from torchmlip.lammps import complaint_in
+from torchmlip.programs import Outcome, outcome_of
 
-PATIENCE = 120  # seconds for one program
 INSTALL_LAMMPS = install_command("lammps")
 ACTIVATE = f"Put {sysconfig.get_path('scripts')} first on PATH, by activating its environment."
+BUILD_PLUGIN = "'mlip build-plugin lmp -o FOLDER'"
 REBUILD = "build torchmlip again with 'pip install --no-build-isolation .'"
 
 KERNELS = """
@@ -63,33 +64,6 @@ class Finding(NamedTuple):
     fix: str = ""
 
 
-class Outcome(NamedTuple):
-    succeeded: bool
-    text: str
-
-    @property
-    def last_line(self) -> str:
-        return (self.text.strip().splitlines() or ["It printed nothing."])[-1]
-
-
-def outcome_of(*command: str, folder: str | None = None) -> Outcome:
-    try:
-        process = subprocess.run(
-            command,
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=PATIENCE,
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return Outcome(False, str(error))
-    if process.returncode == 0:
-        return Outcome(True, process.stdout)
-    return Outcome(False, process.stdout + process.stderr)
-
-
 def installed(package: str) -> str | None:
     try:
         return importlib.metadata.version(package)
@@ -98,12 +72,13 @@ def installed(package: str) -> str | None:
 
 
 def examine_torch() -> Iterator[Finding]:
-    found, wanted = installed("torch") or "none", built_against("torch")
-    if found.partition("+")[0] != wanted:
-        fix = f"Run 'pip install torch=={wanted}', or {REBUILD}."
-        yield Finding("torch", "problem", f"{found}, but torchmlip was built for {wanted}", fix)
+    found = installed("torch") or "none"
+    try:
+        operators_for(found)
+    except MLIPError as error:
+        yield Finding("torch", "problem", found, str(error))
         return
-    yield Finding("torch", "ok", f"{found}, as at the build")
+    yield Finding("torch", "ok", found)
     kernels = outcome_of(sys.executable, "-c", KERNELS)
     if not kernels.succeeded:
         cause = kernels.last_line.removeprefix("torchmlip.errors.MLIPError: ")
@@ -157,15 +132,6 @@ def try_lammps(*command: str) -> Outcome:
         return outcome_of(*command, "-in", "in.doctor", "-log", "none", folder=folder)
 
 
-def lammps_complaint(outcome: Outcome) -> str:
-    """The plugin's own word comes before the error that follows from it."""
-    for start in ("torchmlip:", "Open of file", "ERROR"):
-        for line in outcome.text.splitlines():
-            if line.startswith(start):
-                return line
-    return outcome.last_line
-
-
 def examine_lammps() -> Iterator[Finding]:
     lmp, mpirun = shutil.which("lmp"), shutil.which("mpirun")
     if lmp is None:
@@ -176,15 +142,15 @@ def examine_lammps() -> Iterator[Finding]:
         return
     serial = try_lammps(lmp)
     if REACHED_THE_FILE not in serial.text:
-        if not built_against("lammps"):
-            fix = f"The plugin was not built. Run {INSTALL_LAMMPS}, and {REBUILD}."
-        elif "TORCHMLIP_TORCH_DIR" in os.environ and "torch " in lammps_complaint(serial):
+        if "TORCHMLIP_TORCH_DIR" in os.environ and "torch " in complaint_in(serial):
             fix = "Unset TORCHMLIP_TORCH_DIR."
+        elif not built_against("lammps"):
+            fix = f"The installation has no plugin for it. Run {BUILD_PLUGIN}."
         elif Path(lmp).parent.resolve() == Path(sysconfig.get_path("scripts")).resolve():
-            fix = f"Run {INSTALL_LAMMPS}, which installs the versions of the build."
+            fix = f"Run {INSTALL_LAMMPS} for the LAMMPS of the build, or {BUILD_PLUGIN}."
         else:
-            fix = f"{ACTIVATE} Or build the plugin for this lmp with CMake (docs/clusters.md)."
-        yield Finding("LAMMPS", "problem", f"{lmp}: {lammps_complaint(serial)}", fix)
+            fix = f"{ACTIVATE} Or, to use this lmp, run {BUILD_PLUGIN}."
+        yield Finding("LAMMPS", "problem", f"{lmp}: {complaint_in(serial)}", fix)
         return
     yield Finding("LAMMPS", "ok", f"{lmp}, {serial.text.splitlines()[0]}, loads pair_style mlip")
 
@@ -196,7 +162,7 @@ def examine_lammps() -> Iterator[Finding]:
         yield Finding("MPI", "ok", f"{mpirun} starts one LAMMPS on two ranks")
     else:
         is_foreign = "ranks 1" in parallel.text
-        cause = "starts separate copies of lmp" if is_foreign else lammps_complaint(parallel)
+        cause = "starts separate copies of lmp" if is_foreign else complaint_in(parallel)
         fix = f"Use the mpirun of the MPI that lmp was built with. {ACTIVATE}"
         yield Finding("MPI", "problem", f"{mpirun}: {cause}", fix)
 

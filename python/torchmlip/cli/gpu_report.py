@@ -17,21 +17,15 @@ from ase.build import bulk
 
 import torchmlip
 from torchmlip import _engine
-from torchmlip.deployment.build import export
 from torchmlip.deployment.model import Model
-from torchmlip.deployment.trained import TrainedModel
+from torchmlip.deployment.untrained import untrained_file
 from torchmlip.errors import MLIPError
 from torchmlip.installation import built_against
 from torchmlip.machine import torch_has_gpu
-from torchmlip.models.contract import Statistics
-from torchmlip.models.potential import Potential
-from torchmlip.models.registry import ARCHITECTURES, resolve_options
+from torchmlip.models.registry import ARCHITECTURES
 
 LONG_ENOUGH, MOST_CELLS = 0.02, 8  # seconds of a step; cubic cells along each axis
 TOLERANCE = 1e-3  # of the largest value, in float32
-SILICON = Statistics(
-    elements=["Si"], mean_neighbors=28.0, energy_scale=1.0, reference_energies=[0.0]
-)
 Row = dict[str, Any]
 
 
@@ -60,21 +54,6 @@ def try_kernels(gpu: int) -> Iterator[Row]:
         yield from _engine.try_kernels(gpu)
     except _engine.GpuError as error:
         yield {"name": "kernels", "error": str(error)}
-
-
-def untrained_file(architecture: str, folder: str) -> Path:
-    options, path = resolve_options({"architecture": architecture}), Path(folder, architecture)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        weights = Potential(options, SILICON).state_dict()
-        weights |= {name: torch.randn_like(x) / 10 for name, x in weights.items() if is_blank(x)}
-    export(TrainedModel(options, SILICON, weights, "float32", {}), path, "float32", ["Si"])
-    return path
-
-
-def is_blank(weight: torch.Tensor) -> bool:
-    """A layer that starts at zero would hide all before it."""
-    return weight.is_floating_point() and not weight.any()
 
 
 def timed(model: Model, atoms: Atoms) -> tuple[dict[str, Any], float]:

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from torchmlip.cli import assessment, learning
+from torchmlip.cli import assessment, learning, setting_up
 from torchmlip.cli import reading_flags as flags
 from torchmlip.cli.common import (
     WITH_EXTRAS,
@@ -220,30 +220,5 @@ def bench(
             logging.getLogger("torchmlip").warning(advice)
 
 
-@app.command()
-def doctor(
-    gpu: Annotated[
-        bool,
-        typer.Option("--gpu", help="Compare every CUDA kernel and a whole step with the CPU."),
-    ] = False,
-    as_json: JsonFlag = False,
-) -> None:
-    """Test the installation, and say how to fix any problem."""
-    from torchmlip.cli.doctor import examine
-
-    if gpu:
-        from torchmlip.cli.gpu_report import report
-
-        with user_facing():
-            has_passed = report(as_json)
-        raise typer.Exit(0 if has_passed else 1)
-    findings = []
-    for finding in examine():
-        findings.append(finding)
-        if not as_json:
-            fix = f"\n{'':<21}{finding.fix}" if finding.fix else ""
-            print(f"{finding.status:<9}{finding.name:<12}{finding.found}{fix}", flush=True)
-    is_healthy = all(finding.status != "problem" for finding in findings)
-    if as_json:
-        print(json.dumps({"healthy": is_healthy, "findings": [f._asdict() for f in findings]}))
-    raise typer.Exit(0 if is_healthy else 1)
+app.command()(setting_up.doctor)
+app.command()(setting_up.build_plugin)

@@ -52,7 +52,7 @@ def digest_of(path: Path) -> str:
 def code_version() -> list[Any]:
     package = Path(__file__).parents[1]
     sources = sorted([*package.glob("data/**/*.py"), *package.glob("training/*.py")])
-    built = (library_folder() / "libtorchmlip.so").stat()
+    built = (library_folder() / "libtorchmlip_engine.so").stat()
     versions = [importlib.metadata.version(name) for name in LIBRARIES]
     return [*map(digest_of, sources), built.st_size, built.st_mtime_ns, *versions]
 

@@ -38,12 +38,13 @@ dump         frames all custom 100 {dump} id element xu yu zu
 dump_modify  frames element {elements} sort id
 run          ${{steps}}
 """
+# The style's second name works also where the MTP package has taken the first.
 MODEL_ALONE = """\
-pair_style   mlip
+pair_style   torchmlip
 pair_coeff   * * {model} {elements}"""
 WITH_D3 = """\
-pair_style   hybrid/overlay mlip dispersion/d3 bj pbe {cutoffs}
-pair_coeff   * * mlip {model} {elements}
+pair_style   hybrid/overlay torchmlip dispersion/d3 bj pbe {cutoffs}
+pair_coeff   * * torchmlip {model} {elements}
 pair_coeff   * * dispersion/d3 {elements}
 neigh_modify one {neighbors} page {page}"""
 

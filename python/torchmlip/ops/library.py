@@ -4,17 +4,11 @@ import torch
 from torch import Tensor, nn
 
 from torchmlip.errors import MLIPError
-from torchmlip.installation import built_against, library_folder
+from torchmlip.installation import operators_for
 
 
 def load_library() -> None:
-    found, wanted = torch.__version__.partition("+")[0], built_against("torch")
-    if found != wanted:
-        raise MLIPError(
-            f"torchmlip was built against torch {wanted}, but torch {found} is installed. Install "
-            f"torch=={wanted}, or build torchmlip again with 'pip install --no-build-isolation'."
-        )
-    torch.ops.load_library(str(library_folder() / "libtorchmlip.so"))
+    torch.ops.load_library(str(operators_for(torch.__version__)))
     try:
         instruction_set()
     except RuntimeError as error:  # TORCHMLIP_ISA names one that is not there

@@ -1,0 +1,28 @@
+# Describes the torch in a folder that has lib/: a Python package, or an unpacked libtorch.
+# Sets torch_series (as 2.13) and torch_include.
+function(describe_torch folder)
+  # conda-forge keeps the headers in its prefix, and links to the libraries there.
+  set(library ${folder}/lib/libc10.so)
+  if(EXISTS ${library})
+    file(REAL_PATH ${library} library)
+  endif()
+  cmake_path(APPEND library ../../include OUTPUT_VARIABLE linked)
+  cmake_path(NORMAL_PATH linked)
+  foreach(include ${folder}/include ${linked})
+    foreach(header torch/headeronly/version.h torch/csrc/api/include/torch/version.h)
+      if(NOT series AND EXISTS ${include}/${header})
+        file(READ ${include}/${header} text)
+        string(REGEX MATCH "define TORCH_VERSION[^0-9_]+([0-9]+[.][0-9]+)" text "${text}")
+        set(series "${CMAKE_MATCH_1}")
+        set(torch_include ${include} PARENT_SCOPE)
+      endif()
+    endforeach()
+  endforeach()
+  if(NOT series)
+    message(FATAL_ERROR "There is no libtorch in '${folder}'. Set -D MLIP_TORCH_DIR to the "
+      "folder that holds its include/ and lib/.")
+  elseif(series VERSION_LESS 2.9 OR series VERSION_GREATER 2.14)
+    message(FATAL_ERROR "torchmlip builds against torch 2.9 to 2.14, not ${series}.")
+  endif()
+  set(torch_series ${series} PARENT_SCOPE)
+endfunction()

@@ -1,0 +1,1 @@
+"""`mlip build-plugin`: the pair style, compiled for a LAMMPS that pip did not install."""
