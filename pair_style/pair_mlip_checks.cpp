@@ -75,8 +75,9 @@ double PairMLIP::energy_unit() const {
 void PairMLIP::check_size() const {
   constexpr double kMostNeighbors = 10000, kMostImages = 1e5, kBytesPerEdge = 64;
   const double* inverse = domain->h_inv;  // xx, yy, zz, yz, xz, xy
+  // With two arguments, hypot would tie a wheel to a newer C library.
   const double per_height[3] = {std::hypot(inverse[0], inverse[5], inverse[4]),
-                                std::hypot(inverse[1], inverse[3]), inverse[2]};
+                                std::hypot(inverse[1], inverse[3], 0.0), inverse[2]};
   double images = 1, neighbors = atom->natoms * M_PI / 6;  // if the atoms are evenly spread
   for (int axis = 0; axis < domain->dimension; ++axis) {
     const double spanned = 2 * reach_ * per_height[axis];

@@ -8,6 +8,7 @@ import json
 import os
 import shlex
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -59,6 +60,8 @@ def hosts(tmp_path):
                 "link set lo up",
             ):
                 succeeded(run("ip", "-n", namespace, *words.split()))
+        while "state UP" not in succeeded(run("ip", "-n", second, "link", "show", "cable")).stdout:
+            time.sleep(0.1)
         yield made
     finally:
         for namespace in made.namespaces:
@@ -66,7 +69,8 @@ def hosts(tmp_path):
 
 
 def test_lammps_equals_ase(hosts, model_file, tmp_path):
-    launcher = ["ip", "netns", "exec", hosts.namespaces[0], "mpirun", "-iface", "cable"]
+    launcher = ["env", "MPIR_CVAR_CH4_NETMOD=ofi", "FI_PROVIDER=tcp"]  # UCX would share memory
+    launcher += ["ip", "netns", "exec", hosts.namespaces[0], "mpirun", "-iface", "cable"]
     launcher += ["-launcher", "ssh", "-launcher-exec", hosts.enter, "-hosts", ",".join(ADDRESSES)]
     jobs = [(triclinic(), ELEMENTS, pair_lines(model_file(x), ELEMENTS)) for x in DEFAULT_CASES]
     results = lammps_results(tmp_path, jobs, program=[*launcher, "-np", 2, "lmp"])
