@@ -56,8 +56,12 @@ std::string torch_version_in(const fs::path& folder) {
   return "";
 }
 
-void* open_library(const fs::path& path) {
-  void* library = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);
+// The BLAS of the program would replace the one inside libtorch, and OpenBLAS's batched product
+// crashes on torch's calls. Deep binding upsets preloaded allocators, so it is used only then.
+int binding_for_torch() { return dlsym(RTLD_DEFAULT, "cblas_dgemm_batch") ? RTLD_DEEPBIND : 0; }
+
+void* open_library(const fs::path& path, int binding = 0) {
+  void* library = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL | binding);
   if (!library) {
     throw std::runtime_error(std::string(dlerror()) + ". Install torchmlip again.");
   }
@@ -71,7 +75,7 @@ LoadModel* open_runtime() {
   for (const auto& [series, library] : operator_libraries()) {
     choices += (choices.empty() ? "" : " or ") + series;
     if (version.rfind(series + ".", 0) != 0) continue;
-    open_library(torch / "lib" / "libtorch.so");
+    open_library(torch / "lib" / "libtorch.so", binding_for_torch());
     return reinterpret_cast<LoadModel*>(dlsym(open_library(library), "torchmlip_load_model"));
   }
   throw std::runtime_error("Running a file this way needs torch " + choices + ", but " +

@@ -22,6 +22,10 @@ def is_out_of_memory(error: Exception) -> bool:
     return says_so or isinstance(error, MemoryError)
 
 
+def memory_ran_out(fix: str) -> MLIPError:
+    return MLIPError(f"The memory ran out. {fix}")
+
+
 @contextmanager
 def explaining_shortages(fix: str) -> Iterator[None]:
     """A full memory or disk is no fault of the program, and gets a message too."""
@@ -30,7 +34,7 @@ def explaining_shortages(fix: str) -> Iterator[None]:
     except (MemoryError, RuntimeError) as error:
         if not is_out_of_memory(error):
             raise
-        raise MLIPError(f"The memory ran out. {fix}") from None
+        raise memory_ran_out(fix) from None
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

@@ -53,7 +53,7 @@ def test_float64_on_two_threads_equals_plain_torch(on_arm, model_file, case):
     metadata = read_metadata(model_file(case))
     if read_plan(model_file(case), metadata) is None:
         pytest.skip("this model has no plan")
-    atoms = ethanol() if metadata["isolated_only"] else many()
+    atoms = ethanol() if eager_potential(case).options.isolated_only else many()
     reference = copy.deepcopy(eager_potential(case))
     use_references_(reference)
     energy, forces, *stress = evaluate(reference, atoms)

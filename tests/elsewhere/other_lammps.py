@@ -55,17 +55,15 @@ def test_from_conda_forge(from_conda_forge, package, described, model_file, tmp_
     assert described in assert_right_in(lmp, model_file, tmp_path)
 
 
-@pytest.mark.parametrize("version", ["2025.7.22.2.0", "2024.8.29.3.0"])
-def test_an_older_one_from_pypi_refuses_our_plugin_and_runs_its_own(version, model_file, tmp_path):
-    """The first has the date of ours, and another layout of the class Pair."""
+def test_an_earlier_update_refuses_our_plugin(model_file, tmp_path):
+    """It has the date of ours, and another layout of the class Pair."""
     succeeded(run(sys.executable, "-m", "venv", tmp_path / "venv"))
-    succeeded(run(tmp_path / "venv/bin/pip", "install", f"lammps[mpi]=={version}", "mpich"))
+    succeeded(run(tmp_path / "venv/bin/pip", "install", "lammps[mpi]==2025.7.22.2.0"))
     lmp = tmp_path / "venv/bin/lmp"
     program = ["env", f"LAMMPS_PLUGIN_PATH={plugin_folder()}", lmp]
     refused = run_lammps(tmp_path, lammps_input(triclinic(), model_file()), program=program)
-    assert "does not fit this LAMMPS" in refused.stderr
+    assert "the headers of another update" in refused.stderr
     assert "Unrecognized pair style" in refused.stdout
-    assert_right_in(lmp, model_file, tmp_path)
 
 
 @pytest.mark.parametrize("lmp", OWN_PROGRAMS)

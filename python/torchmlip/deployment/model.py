@@ -18,7 +18,7 @@ from torchmlip.deployment.ellipsoids import Ellipsoids
 from torchmlip.deployment.metadata import StoredPlan, read_metadata, read_plan
 from torchmlip.deployment.operator_hook import load_operators_with_torch
 from torchmlip.deployment.trained_region import KINDS, new_warnings, trained_densities
-from torchmlip.errors import MLIPError, cause_of, is_out_of_memory, require_argument
+from torchmlip.errors import MLIPError, cause_of, is_out_of_memory, memory_ran_out, require_argument
 from torchmlip.files import PathLike
 from torchmlip.installation import built_against
 from torchmlip.machine import (
@@ -240,7 +240,7 @@ def predict_together(
         raise
     except (MemoryError, RuntimeError, ValueError) as error:
         if is_out_of_memory(error):
-            raise MLIPError(f"The memory ran out. {FEWER_ATOMS}") from None
+            raise memory_ran_out(FEWER_ATOMS) from None
         raise model._explain(atoms, cause_of(error)) from None
     return [model._finish(x, atoms, volume) for model, x in zip(models, found, strict=True)]
 

@@ -26,7 +26,7 @@ from torchmlip.errors import MLIPError
 from torchmlip.files import PathLike, as_path, require_file
 from torchmlip.models.contract import Statistics
 from torchmlip.models.options import ModelOptions
-from torchmlip.models.potential import Potential
+from torchmlip.models.potential import Potential, random_potential
 from torchmlip.models.registry import resolve_options
 from torchmlip.plan.formulas import WEIGHTS
 from torchmlip.schema import parse
@@ -43,8 +43,7 @@ class TrainedModel:
 
     def potential(self) -> Potential:
         """In float64, on the CPU."""
-        with torch.random.fork_rng(devices=[]):  # building draws weights that are then replaced
-            potential = Potential(self.options, self.statistics)
+        potential = random_potential(self.options, self.statistics)
         potential.load_state_dict(self.weights)
         return potential.eval()
 

@@ -183,3 +183,10 @@ def with_lone_atoms(graph: Graph, element_count: int) -> Graph:
         graph.structure_count + element_count,
     )
     return with_true_vectors(extended, graph.true_vectors)
+
+
+def random_potential(options: ModelOptions, statistics: Statistics, seed: int = 0) -> Potential:
+    """Drawing its weights leaves the program's random numbers as they are."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        return Potential(options, statistics)

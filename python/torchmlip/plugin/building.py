@@ -51,7 +51,7 @@ def run_compiler(program: Program, *arguments: object) -> None:
         errors = [line for line in outcome.text.splitlines() if "error" in line]
         raise MLIPError(
             f"The plugin does not compile: {errors[0] if errors else outcome.last_line}\n"
-            f"Set CXX to a compiler like the one that built this LAMMPS, {program.compiler}."
+            + program.advice
         )
 
 
@@ -81,7 +81,7 @@ def build_plugin(program: Program, output: Path, headers: Path | None, mpi: Path
         of_mpi = sources / "pair_style/serial" if is_serial else mpi_headers(program, mpi)
         of_lammps = lammps_headers(program, headers, scratch)
         places = [x for x in (of_lammps, of_mpi) if not {scratch, sources} & {*x.parents}]
-        logger.info(f"Compiling with {name}" + "".join(f", the headers in {x}" for x in places))
+        logger.info(f"Compiling with {name}" + "".join(f"\n  headers: {x}" for x in places))
         shutil.copytree(library_folder(), built, ignore=shutil.ignore_patterns(PLUGIN))
         # A serial LAMMPS may bring an mpi.h, and the folder of a real one may hold any atom.h.
         in_order = [of_mpi, of_lammps] if is_serial else [of_lammps, of_mpi]

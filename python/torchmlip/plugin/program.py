@@ -45,6 +45,14 @@ class Program(NamedTuple):
     def release(self) -> str:
         return f"{self.version}{f', update {self.update}' * bool(self.update)}"
 
+    @property
+    def advice(self) -> str:
+        """For a plugin that does not compile or does not work."""
+        return (
+            "Give --headers the folder src of exactly this LAMMPS's source code, and set CXX to a "
+            f"compiler like the one that built it, {self.compiler}."
+        )
+
     def __str__(self) -> str:
         return f"LAMMPS {self.release}, with {self.mpi} and {self.sizes} integers"
 

@@ -1,5 +1,6 @@
 """One step of a random model in the user's LAMMPS, compared with the same step in Python."""
 
+import re
 from pathlib import Path
 
 import ase.io
@@ -38,10 +39,11 @@ def try_plugin(program: Program, plugin_folder: Path, scratch: Path) -> None:
     (scratch / "in.trial").write_text(SCRIPT)
     command = [str(program.path), "-in", "in.trial", "-log", "none"]
     outcome = outcome_of(*command, folder=scratch, LAMMPS_PLUGIN_PATH=str(plugin_folder))
-    fix = (
-        "Give --headers the folder src of exactly this LAMMPS, and set CXX to a compiler like the "
-        f"one that built it, {program.compiler}."
-    )
+    fix = program.advice
+    if re.search(r"undefined symbol: _ZN9LAMMPS_NS\w*cxx11", outcome.text):
+        fix += (
+            " If it was built with the C++ strings of before GCC 5, no plugin of ours can fit it."
+        )
     if not outcome.succeeded:
         raise MLIPError(f"The new plugin does not run. LAMMPS says: {complaint_in(outcome)}\n{fix}")
     columns = np.loadtxt(scratch / "trial.dump", skiprows=9)

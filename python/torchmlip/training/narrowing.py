@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmlip.deployment.trained import TrainedModel
 from torchmlip.layers.elements import ElementTable
 from torchmlip.layers.linear import ElementLinear, Linear
-from torchmlip.models.potential import Potential
+from torchmlip.models.potential import Potential, random_potential
 from torchmlip.training.new_elements import of_elements
 
 
@@ -34,8 +34,7 @@ class Narrowing:
                 "reference_energies": [energies[row] for row in self.rows],
             }
         )
-        with torch.random.fork_rng(devices=[]):
-            built = Potential(whole.options, whole.statistics)
+        built = random_potential(whole.options, whole.statistics)
         if whole.statistics.contact_floors:  # the core follows them, and they may have moved
             core = {k: x for k, x in built.state_dict().items() if k.startswith("core.")}
             whole = replace(whole, weights=whole.weights | core)
@@ -50,8 +49,7 @@ class Narrowing:
 
     def potential(self) -> Potential:
         """The smaller model, in float64."""
-        with torch.random.fork_rng(devices=[]):
-            potential = Potential(self.whole.options, self.statistics)
+        potential = random_potential(self.whole.options, self.statistics)
         for name, scale in self.scales.items():  # which follow the number of elements
             potential.get_submodule(name).scale = scale  # type: ignore[assignment]
         weights = self.whole.weights

@@ -12,7 +12,7 @@ from torchmlip.data.survey import NOBLE_GASES
 from torchmlip.deployment.trained import TrainedModel
 from torchmlip.layers.elements import ElementTable
 from torchmlip.layers.linear import ElementLinear, Linear
-from torchmlip.models.potential import Potential
+from torchmlip.models.potential import random_potential
 
 logger = logging.getLogger(__name__)
 
@@ -44,9 +44,7 @@ def with_elements(start: TrainedModel, wanted: list[str]) -> TrainedModel:
     update = {"reference_energies": energies, "mean_bindings": bindings}
     statistics = start.statistics.model_copy(update=update | {"elements": [*known, *donors]})
     before = start.potential()
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        grown = Potential(start.options, statistics)
+    grown = random_potential(start.options, statistics)
     for name, module in grown.named_modules():
         copy_weights(before.get_submodule(name), module, torch.tensor(sources), len(known))
     weights = grown.state_dict()

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmlip.data.frames import Labels
 from torchmlip.errors import MLIPError
-from torchmlip.models.potential import Potential
+from torchmlip.models.potential import Potential, random_potential
 from torchmlip.training.config import Config
 from torchmlip.training.dataset import Dataset
 from torchmlip.training.feed import Feed, replay_feed
@@ -109,9 +109,7 @@ class Trainer:
         if dataset.start is not None:
             potential = dataset.start.potential()
         else:
-            with torch.random.fork_rng(devices=[]):
-                torch.manual_seed(self.settings.seed)
-                potential = Potential(self.config.model, dataset.statistics)
+            potential = random_potential(self.config.model, dataset.statistics, self.settings.seed)
         potential.set_precision_(self.settings.dtype)
         potential.to(device)
         if device == "cpu":

@@ -29,7 +29,7 @@ from torchmlip.files import PathLike, require_file
 from torchmlip.models.contract import Statistics
 from torchmlip.models.mace.network import MACE
 from torchmlip.models.options import ModelOptions
-from torchmlip.models.potential import Potential
+from torchmlip.models.potential import random_potential
 from torchmlip.models.registry import resolve_options
 from torchmlip.ops.repulsion import Repulsion
 
@@ -184,8 +184,7 @@ def convert(
         energy_scale=scale,
         reference_energies=(by_head[head, kept] + shift).tolist(),
     )
-    with torch.random.fork_rng(devices=[]):
-        potential = Potential(options, statistics)
+    potential = random_potential(options, statistics)
     assert isinstance(potential.network, MACE)
     assign_network(potential.network, model, kept, head, statistics.mean_neighbors)
     if isinstance(potential.core, Repulsion):

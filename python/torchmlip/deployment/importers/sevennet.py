@@ -23,7 +23,7 @@ from torchmlip.errors import MLIPError, cause_of
 from torchmlip.models.contract import Statistics
 from torchmlip.models.nequip.network import NequIP
 from torchmlip.models.options import ModelOptions
-from torchmlip.models.potential import Potential
+from torchmlip.models.potential import random_potential
 from torchmlip.models.registry import resolve_options
 
 # These hold only the settings of the training, which are not read.
@@ -171,8 +171,7 @@ def convert(
         energy_scale=energy_scale,
         reference_energies=(shifts + scales * constant).tolist(),
     )
-    with torch.random.fork_rng(devices=[]):
-        potential = Potential(options, statistics)
+    potential = random_potential(options, statistics)
     assert isinstance(potential.network, NequIP)
     checkpoint.assign_to(potential.network, kept, head, statistics.mean_neighbors)
     potential.network.element_scales.copy_(scales / energy_scale)
