@@ -1,6 +1,7 @@
 // What the ranks of one LAMMPS partition settle among themselves.
 #pragma once
 
+#include <cstdint>
 #include <string>
 
 #include "lammps.h"
