@@ -35,7 +35,7 @@ clean-test-models:
 	rm -rf "$(TEST_MODELS)"
 
 # Before a release: each way to install, other builds of LAMMPS, Arm, and two hosts.
-test-installs: install
+test-installs: wheel
 	OMP_NUM_THREADS=1 "$(BIN)/pytest" $(filter-out %/conftest.py,$(wildcard tests/elsewhere/*.py))
 
 wheel: install

@@ -1,8 +1,6 @@
 """The product where users have it. These files take long and fetch much, so their names keep them
 out of `make test-all`. `make test-installs` runs them."""
 
-import sys
-
 import pytest
 from support.programs import REPOSITORY, run, succeeded
 
@@ -16,14 +14,10 @@ def clone(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def wheel(request, tmp_path_factory):
-    """The one that `make wheel` has left in dist, or a new one."""
-    folder = REPOSITORY / "dist"
-    if not any(folder.glob("*manylinux*.whl")):
-        folder = tmp_path_factory.mktemp("wheel")
-        script = request.getfixturevalue("clone") / "tools/build_wheel.py"
-        succeeded(run(sys.executable, script, "--output", folder, timeout=7200))
-    return max(folder.glob("*manylinux*.whl"), key=lambda file: file.stat().st_mtime)
+def wheel():
+    """`make test-installs` builds it first."""
+    wheels = REPOSITORY.glob("dist/*manylinux*.whl")
+    return max(wheels, key=lambda file: file.stat().st_mtime)
 
 
 @pytest.fixture

@@ -152,7 +152,7 @@ def examine_lammps() -> Iterator[Finding]:
             fix = f"{ACTIVATE} Or, to use this lmp, run {BUILD_PLUGIN}."
         yield Finding("LAMMPS", "problem", f"{lmp}: {complaint_in(serial)}", fix)
         return
-    yield Finding("LAMMPS", "ok", f"{lmp}, {serial.text.splitlines()[0]}, loads pair_style mlip")
+    yield Finding("LAMMPS", "ok", f"{lmp}, {serial.text.splitlines()[0]}, loads our pair style")
 
     if mpirun is None:
         yield Finding("MPI", "absent", "no mpirun on PATH", INSTALL_LAMMPS)
