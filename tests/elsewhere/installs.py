@@ -106,7 +106,7 @@ def test_the_wheel_trains_with_every_torch_and_runs_with_none(shell, alloy_frame
 def test_with_the_extras(shell, source, tmp_path):
     run = shell(source, "[all]")
     shutil.copytree(REPOSITORY / "examples", tmp_path / "examples")
-    demo = succeeded(run("bash examples/silicon/demo.sh demo 0.15 60"))
+    demo = succeeded(run("bash examples/silicon/demo.sh demo 10 60 training.epochs=3"))
     assert "OpenMM (PythonForce) ran 20 steps" in demo.stdout
     assert "warning" not in demo.stderr.lower()
     succeeded(run("mlip doctor"))
