@@ -83,7 +83,6 @@ bench: install peer
 	"$(BIN)/python" benchmarks/engine.py
 	"$(BIN)/python" benchmarks/error_and_time.py
 	"$(BIN)/python" benchmarks/pretrained.py --only speed
-	"$(BIN)/python" benchmarks/kernels.py
 	"$(BIN)/python" benchmarks/references.py
 	"$(BIN)/python" benchmarks/gemnet.py
 	"$(BIN)/python" benchmarks/pair_style.py

@@ -32,6 +32,7 @@ OURS = {
     "small, 16 channels": {"channels": 16},
     "small": {},
 }
+NAMED_BESIDE = ("ACE, 300",)
 NAMED_BELOW = ("tiny", "small, 16 channels", "qSNAP")  # in the picture
 TIMED_SECONDS = 0.1  # of one run
 
@@ -112,9 +113,11 @@ def plot(results: dict[str, dict[str, list[float]]], path: Path) -> None:
         others = [point for name, point in points.items() if name not in OURS]
         axes.plot(*zip(*others, strict=True), "s", color="gray", label="others")
         for name, point in points.items():
-            color, rise = "C0" if name in OURS else "black", -13 if name in NAMED_BELOW else 6
+            offset = (0, -13) if name in NAMED_BELOW else (0, 6)
+            offset = (26, -3) if name in NAMED_BESIDE else offset
+            color = "C0" if name in OURS else "black"
             axes.annotate(
-                name, point, (0, rise), textcoords="offset points", ha="center", size=8, color=color
+                name, point, offset, textcoords="offset points", ha="center", size=8, color=color
             )
         axes.set(xscale="log", yscale="log", title=element, xlabel="µs per atom-step, one core")
         axes.set_yticks([10, 20, 50, 100, 200, 500], ["10", "20", "50", "100", "200", "500"])

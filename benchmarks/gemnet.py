@@ -10,17 +10,24 @@ from pathlib import Path
 import torch
 import torchmlip
 import workloads
-from kernels import peak
 from speed import Row, burst_timer, in_turns, print_table
 from torchmlip.data.batches import find_edges
 from torchmlip.deployment.entry_points import EntryPoints
 from torchmlip.deployment.torchscript import structure_tensors
 from torchmlip.deployment.trained import read_trained
 from torchmlip.models.gemnet.lists import use_lists_
-from workloads import run_lammps, silicon
+from workloads import FOLDER, HERE, run_lammps, silicon
 
 CELLS = {"T": (3, 3, 3), "Q": (1, 1, 1)}  # a list of quadruplets takes 0.5 GB for each atom
 PASSES = 3  # forward multiply-adds are counted, and forces as twice that again
+
+
+def peak() -> float:
+    """Multiply-adds in a second, on one core."""
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    flags = ["-std=c++20", "-O2", "-march=native", "-ffp-contract=fast", "-I", HERE.parent / "cpp"]
+    workloads.output_of("g++", *flags, HERE / "peak.cpp", "-o", FOLDER / "peak")
+    return max(float(workloads.output_of(FOLDER / "peak")) for _ in range(5))
 
 
 def paper_model(variant: str) -> Path:
