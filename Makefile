@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export TORCHMLIP_PEER ?= $(HOME)/.cache/torchmlip/mace
 TORCHFORCE_VENV ?= $(HOME)/.cache/torchmlip/torchforce
+# Ninja would start two more, and the large files then compile more slowly.
+export CMAKE_BUILD_PARALLEL_LEVEL ?= $(shell OMP_NUM_THREADS= nproc)
 export PATH := $(BIN):$(PATH)
 
 CPP := $(shell find benchmarks cpp pair_style tests -name '*.cpp' -o -name '*.h' -o -name '*.cu')

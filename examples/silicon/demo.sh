@@ -3,12 +3,13 @@
 # Usage: demo.sh FOLDER [MINUTES OF TRAINING] [STEPS OF DYNAMICS] [KEY=VALUE ...]
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
-minutes=${2:-1} steps=${3:-1500}
+minutes=${2:-0.5} steps=${3:-1000}
 mkdir -p "$1" && cd "$1"
 
 printf '\n== Labelling frames with the Stillinger-Weber potential\n'
-python "$here/label_frames.py" train.xyz 1
+python "$here/label_frames.py" train.xyz 1 &
 python "$here/label_frames.py" test.xyz 2
+wait $!
 
 printf '\n== Training PACE\n'
 mlip train "$here/pace.yaml" "training.max_minutes=$minutes" "${@:4}" --overwrite
