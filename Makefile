@@ -83,7 +83,7 @@ docs: install
 bench: install peer
 	"$(BIN)/python" benchmarks/speed.py
 	"$(BIN)/python" benchmarks/engine.py
-	"$(BIN)/python" benchmarks/error_and_time.py
+	"$(BIN)/python" benchmarks/error_and_time.py $(if $(CONDA_PEERS),--conda "$(CONDA_PEERS)")
 	"$(BIN)/python" benchmarks/pretrained.py --only speed
 	"$(BIN)/python" benchmarks/references.py
 	"$(BIN)/python" benchmarks/gemnet.py
