@@ -17,5 +17,5 @@ def test_an_unknown_instruction_set_is_refused():
 
 def test_another_torch_is_refused_with_both_versions():
     process = run(sys.executable, "-c", f"import torch; torch.__version__ = '2.1.0'; {SHOW}")
-    assert "was built against torch 2." in process.stderr
-    assert "but torch 2.1.0 is installed" in process.stderr
+    assert "need torch 2." in process.stderr
+    assert "and not 2.1.0. Run: pip install 'torch==2." in process.stderr
