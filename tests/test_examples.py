@@ -34,8 +34,10 @@ def test_the_demo(tmp_path):
 
 
 CONFIGS = [*REPOSITORY.glob("examples/acetylacetone/*.yaml")]
-# A fifth above what each reaches in eight epochs. The forces themselves are near 1.05 eV/Å.
-FORCE_ERRORS = {"gemnet": 0.19, "ictp": 0.17, "leignn": 0.44, "mabnet": 0.36}
+# LEIGNN starts slowly: after eight epochs its dynamics hold for only some seeds and processors.
+EPOCHS = {"gemnet": 8, "ictp": 8, "leignn": 32, "mabnet": 8}
+# A fifth above what each reaches. The forces themselves are near 1.05 eV/Å.
+FORCE_ERRORS = {"gemnet": 0.19, "ictp": 0.17, "leignn": 0.16, "mabnet": 0.36}
 
 
 @pytest.mark.parametrize("config", sorted(CONFIGS), ids=lambda path: path.stem)
@@ -47,7 +49,8 @@ def test_the_acetylacetone_configurations_learn(config, real_data, tmp_path, mon
             ase.io.read(real_data / "acac" / file, ":60" if name == "train" else ":20"),
         )
     monkeypatch.chdir(tmp_path)
-    result = torchmlip.train(with_overrides(values, ["training.epochs=8", "training.batch_size=5"]))
+    settings = [f"training.epochs={EPOCHS[config.stem]}", "training.batch_size=5"]
+    result = torchmlip.train(with_overrides(values, settings))
     assert result.metrics["test"]["force_rmse"] < FORCE_ERRORS[config.stem]
     script = [sys.executable, config.with_name("run_nve.py"), "--picoseconds", 0.05]
     printed = succeeded(run(*script, result.model, values["data"]["test"])).stdout
