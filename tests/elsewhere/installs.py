@@ -102,7 +102,10 @@ def test_the_wheel_trains_with_every_torch_and_runs_with_none(shell, alloy_frame
     assert energies == pytest.approx([energies[0]] * len(energies), abs=1e-5)
 
 
-@pytest.mark.parametrize("source", ["wheel", "sdist", "clone"])
+SOURCES = pytest.mark.parametrize("source", ["wheel", "sdist", "clone"])
+
+
+@SOURCES
 def test_with_the_extras(shell, source, tmp_path):
     run = shell(source, "[all]")
     shutil.copytree(REPOSITORY / "examples", tmp_path / "examples")
@@ -112,8 +115,9 @@ def test_with_the_extras(shell, source, tmp_path):
     succeeded(run("mlip doctor"))
 
 
-def test_without_the_extras(shell, alloy_frames, tmp_path):
-    run = shell("wheel", "")
+@SOURCES
+def test_without_the_extras(shell, source, alloy_frames, tmp_path):
+    run = shell(source, "")
     shutil.copy(alloy_frames, tmp_path / "frames.xyz")
     jobs = [run(f"{TRAIN} output=run"), run("mlip-deploy build run -o model.pt")]
     jobs += [run("mlip eval model.pt frames.xyz"), run("python -c", IN_ASE)]

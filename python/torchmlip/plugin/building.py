@@ -39,8 +39,9 @@ def flags_for(program: Program, sources: Path, headers: list[Path]) -> list[str]
     macros += ["NDEBUG", "MPICH_SKIP_MPICXX", "OMPI_SKIP_MPICXX"]
     torch_folder = json.dumps(str(Path(torch.__file__).parent), ensure_ascii=False)
     macros.append(f"MLIP_TORCH_DIR={torch_folder}")
-    standard = "-std=c++20" if program.uses_std_format else "-std=c++17"
-    flags = [standard, "-O2", "-fPIC", "-fvisibility=hidden", f"-fmacro-prefix-map={sources}/="]
+    # Where the compiler lacks <format>, LAMMPS's headers would silently take another library.
+    standard = ["-std=c++20", "-include", "format"] if program.uses_std_format else ["-std=c++17"]
+    flags = [*standard, "-O2", "-fPIC", "-fvisibility=hidden", f"-fmacro-prefix-map={sources}/="]
     flags += [f"-I{sources / 'cpp'}", *(f"-isystem{folder}" for folder in headers)]
     return flags + [f"-D{macro}" for macro in macros]
 
@@ -58,8 +59,6 @@ def run_compiler(program: Program, *arguments: object) -> None:
 def compile_plugin(program: Program, headers: list[Path], sources: Path, folder: Path) -> None:
     """`folder` has the engine, and gets the plugin."""
     flags = flags_for(program, sources, headers)
-    if program.uses_std_format:  # without it, LAMMPS's headers would silently take another library
-        flags += ["-include", "format"]
     files = sorted(sources.rglob("*.cpp"))
     objects = [folder.parent / f"{file.stem}.o" for file in files]
     with ThreadPoolExecutor(_engine.usable_cores()) as pool:

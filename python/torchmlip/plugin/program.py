@@ -10,7 +10,6 @@ from torchmlip.programs import outcome_of
 
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 DATE = rf"(\d+) ({'|'.join(MONTHS)})\w* (\d{{4}})"
-OLDEST = "29 Aug 2024"
 
 
 class Version(NamedTuple):
@@ -24,6 +23,9 @@ class Version(NamedTuple):
     @property
     def number(self) -> int:
         return 10_000 * self.year + 100 * self.month + self.day
+
+
+OLDEST = Version(2024, 8, 29)
 
 
 def version_in(text: str) -> Version | None:
@@ -65,7 +67,7 @@ def from_help(path: Path, text: str) -> Program:
     title = field(r"^Large-scale Atomic/Molecular Massively Parallel Simulator - (.*)")
     if (version := version_in(title)) is None:
         raise MLIPError(f"{path} -h does not print LAMMPS's help. Name the program lmp.")
-    if version < (version_in(OLDEST) or version):
+    if version < OLDEST:
         raise MLIPError(f"{path} is LAMMPS {version}. The pair style needs {OLDEST} or later.")
     packages = text.partition("Installed packages:")[2].partition("List of")[0].split()
     if "PLUGIN" not in packages:
